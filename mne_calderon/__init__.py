@@ -1,0 +1,1 @@
+"""Symmetric-BEM forward models for MNE-Python."""

@@ -1,0 +1,1 @@
+"""MNE objects and user files in, MNE objects out."""

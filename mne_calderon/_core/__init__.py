@@ -1,0 +1,1 @@
+"""The numerics: arrays in SI units, with no import of MNE."""

@@ -1,0 +1,1 @@
+"""Meshes, compartments, their faults and their repair."""

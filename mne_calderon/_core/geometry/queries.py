@@ -1,0 +1,195 @@
+"""Nearest points, containment and neighbouring triangles, through the mesh tree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.jit import exact_kernel, kernel
+from ..runtime.threads import chunks, run_tasks
+from .mesh import Mesh
+from .tree import Tree
+from .vectors import Vector, corners_of, cross, dot, nearest_on_segment, norm, row, sub
+
+_POINTS_PER_TASK = 2048
+# Rays follow the last axis of a frame that no mesh is aligned with.
+_RAY_FRAME = np.linalg.qr(np.sqrt([[2, 3, 5], [7, 11, 13], [23, 19, 17]]))[0]
+
+
+class Nearest(NamedTuple):
+    """For each query point, the closest point of a mesh."""
+
+    distances: np.ndarray
+    triangles: np.ndarray
+    weights: np.ndarray
+
+
+@kernel
+def nearest_on_triangle(
+    point: Vector, a: Vector, b: Vector, c: Vector
+) -> tuple[float, Vector]:
+    """Return the distance to a triangle, and the weights of its closest point."""
+    normal = cross(sub(b, a), sub(c, a))
+    size = dot(normal, normal)
+    if size > 0:
+        u = dot(cross(sub(b, point), sub(c, point)), normal) / size
+        v = dot(cross(sub(c, point), sub(a, point)), normal) / size
+        if u >= 0 and v >= 0 and u + v <= 1:
+            return abs(dot(sub(point, a), normal)) / np.sqrt(size), (u, v, 1 - u - v)
+    to_ab, on_ab = nearest_on_segment(point, a, b)
+    to_bc, on_bc = nearest_on_segment(point, b, c)
+    to_ca, on_ca = nearest_on_segment(point, c, a)
+    if to_ab <= to_bc and to_ab <= to_ca:
+        return np.sqrt(to_ab), (1 - on_ab, on_ab, 0.0)
+    if to_bc <= to_ca:
+        return np.sqrt(to_bc), (0.0, 1 - on_bc, on_bc)
+    return np.sqrt(to_ca), (on_ca, 0.0, 1 - on_ca)
+
+
+@kernel
+def _find_nearest(
+    tree: Tree, corners: np.ndarray, points: np.ndarray, out: Nearest
+) -> None:
+    stack = np.empty(64, np.int64)
+    for i in range(len(points)):
+        point = row(points, i)
+        stack[0], top = 0, 1
+        while top > 0:
+            top -= 1
+            node = stack[top]
+            reach = tree.radii[node] + out.distances[i]
+            if norm(sub(point, row(tree.centers, node))) > reach:
+                continue
+            left = 2 * node + 1
+            if left < len(tree.radii):
+                to_left = sub(point, row(tree.centers, left))
+                to_right = sub(point, row(tree.centers, left + 1))
+                left_is_closer = int(dot(to_left, to_left) < dot(to_right, to_right))
+                stack[top] = left + left_is_closer
+                stack[top + 1] = left + 1 - left_is_closer
+                top += 2
+                continue
+            for slot in range(tree.start[node], tree.stop[node]):
+                a, b, c = corners_of(corners, tree.order[slot])
+                distance, weights = nearest_on_triangle(point, a, b, c)
+                if distance < out.distances[i]:
+                    out.distances[i], out.triangles[i] = distance, tree.order[slot]
+                    out.weights[i, 0], out.weights[i, 1], out.weights[i, 2] = weights
+
+
+def nearest(mesh: Mesh, points: np.ndarray, within: float = np.inf) -> Nearest:
+    """Find closest points. Those beyond ``within`` get that distance and no weights."""
+    points = np.array(points, dtype=float, order="C")
+    n_points = len(points)
+    out = Nearest(
+        np.full(n_points, float(within)),
+        np.zeros(n_points, np.int64),
+        np.zeros((n_points, 3)),
+    )
+    tree, corners = mesh.tree, mesh.corners
+
+    def search(part: slice) -> None:
+        _find_nearest(tree, corners, points[part], Nearest(*(f[part] for f in out)))
+
+    run_tasks(search, chunks(n_points, _POINTS_PER_TASK))
+    return out
+
+
+@exact_kernel
+def _count_ray_hits(tree: Tree, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    hits = np.zeros(len(points), np.int64)
+    stack = np.empty(64, np.int64)
+    for i in range(len(points)):
+        point = row(points, i)
+        stack[0], top = 0, 1
+        while top > 0:
+            top -= 1
+            node = stack[top]
+            x, y, z = sub(row(tree.centers, node), point)
+            if x * x + y * y > tree.radii[node] ** 2 or z < -tree.radii[node]:
+                continue
+            if 2 * node + 1 < len(tree.radii):
+                stack[top], stack[top + 1] = 2 * node + 1, 2 * node + 2
+                top += 2
+                continue
+            for slot in range(tree.start[node], tree.stop[node]):
+                a, b, c = corners_of(corners, tree.order[slot])
+                a, b, c = sub(a, point), sub(b, point), sub(c, point)
+                # Neighbours get exactly opposite values, so no ray slips between.
+                u = b[0] * c[1] - b[1] * c[0]
+                v = c[0] * a[1] - c[1] * a[0]
+                w = a[0] * b[1] - a[1] * b[0]
+                if (u > 0) == (v > 0) == (w > 0):
+                    hits[i] += (u * a[2] + v * b[2] + w * c[2]) * (u + v + w) > 0
+    return hits
+
+
+def contains(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Tell which points a closed mesh encloses, whatever its winding."""
+    tree = mesh.tree._replace(centers=mesh.tree.centers @ _RAY_FRAME)
+    corners = (mesh.vertices @ _RAY_FRAME)[mesh.triangles]
+    return _count_ray_hits(tree, corners, np.asarray(points, float) @ _RAY_FRAME) % 2 == 1
+
+
+@kernel
+def _find_overlaps(
+    tree: Tree,
+    scale: float,
+    items: tuple[np.ndarray, np.ndarray],
+    queries: tuple[np.ndarray, np.ndarray],
+    counts: np.ndarray,
+    found: np.ndarray,
+) -> int:
+    """Count the overlaps, and list as many of them as fit into ``found``."""
+    stack = np.empty(64, np.int64)
+    total = 0
+    for i in range(len(counts)):
+        center, radius = row(queries[0], i), queries[1][i]
+        stack[0], top, before = 0, 1, total
+        while top > 0:
+            top -= 1
+            node = stack[top]
+            reach = tree.radii[node] + radius + (scale - 1) * items[1][node]
+            if norm(sub(center, row(tree.centers, node))) > reach:
+                continue
+            if 2 * node + 1 < len(items[1]):
+                stack[top], stack[top + 1] = 2 * node + 1, 2 * node + 2
+                top += 2
+                continue
+            for slot in range(tree.start[node], tree.stop[node]):
+                item = tree.order[slot]
+                reach = radius + scale * items[0][item, 3]
+                if norm(sub(center, row(items[0], item))) <= reach:
+                    if total < len(found):
+                        found[total] = item
+                    total += 1
+        counts[i] = total - before
+    return total
+
+
+def neighbours(
+    first: Mesh, second: Mesh, scale: float = 1.0, margin: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """List the triangle pairs within ``scale * (sum of radii) + margin``.
+
+    The pairs are sorted by their triangle of ``first``.
+    """
+    tree = second.tree
+    n_leaves = (len(tree.radii) + 1) // 2
+    largest = np.maximum.reduceat(second.radii[tree.order], tree.start[-n_leaves:])
+    levels = [largest]
+    while len(levels[0]) > 1:
+        levels.insert(0, levels[0].reshape(-1, 2).max(axis=1))
+    items = np.column_stack([second.centroids, second.radii]), np.concatenate(levels)
+    centers, reach = first.centroids, scale * first.radii + margin
+    counts = np.zeros(first.n_triangles, np.int64)
+
+    def search(part: slice) -> np.ndarray:
+        queries, total = (centers[part], reach[part]), 128 * _POINTS_PER_TASK
+        while True:
+            found = np.empty(total, np.int64)
+            total = _find_overlaps(tree, scale, items, queries, counts[part], found)
+            if total <= len(found):
+                return found[:total]
+
+    found = run_tasks(search, chunks(first.n_triangles, _POINTS_PER_TASK))
+    return np.repeat(np.arange(first.n_triangles), counts), np.concatenate(found)

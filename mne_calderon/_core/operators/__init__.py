@@ -1,0 +1,1 @@
+"""Boundary integral operators and sparse surface matrices."""

@@ -1,0 +1,137 @@
+"""Layer potentials of a surface, and their gradients, at points off it."""
+
+import numpy as np
+
+from ..geometry.mesh import Mesh
+from ..geometry.vectors import Vector, add_scaled, corners_of, cross, dot, row, scaled, sub
+from ..runtime.jit import inlined, kernel
+from .galerkin import Elements, make_elements
+from .triangle import (
+    BATCH_SIZE,
+    DOUBLE,
+    GRADIENT,
+    GREEN,
+    LANES,
+    POINT,
+    SINGLE,
+    evaluate_triangle,
+    load,
+    store,
+)
+
+# Beyond this many radii from its centroid, a triangle is three point sources.
+_FAR = 7.0
+
+
+@kernel
+def _fill_potentials(
+    corners: np.ndarray,
+    triangles: np.ndarray,
+    points: np.ndarray,
+    single: np.ndarray,
+    double: np.ndarray,
+) -> None:
+    batch = np.zeros(BATCH_SIZE)
+    for i in range(len(points)):
+        store(batch, POINT + i, row(points, i))
+    for t in range(len(corners)):
+        evaluate_triangle(corners_of(corners, t), batch, len(points))
+        for i in range(len(points)):
+            single[t, i] = batch[SINGLE + i]
+        for k in range(3):
+            values, target = batch[DOUBLE + k * LANES :], double[triangles[t, k]]
+            for i in range(len(points)):
+                target[i] += values[i]
+
+
+def layer_potentials(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the exact single layer per triangle and double layer per vertex.
+
+    Both have one column for each of at most ``LANES`` points.
+    """
+    single = np.empty((mesh.n_triangles, len(points)))
+    double = np.zeros((mesh.n_vertices, len(points)))
+    _fill_potentials(mesh.corners, mesh.triangles, np.array(points, order="C"), single, double)
+    return single, double
+
+
+@inlined
+def _add_pole(total: Vector, pole: Vector, point: Vector) -> Vector:
+    offset = sub(pole, point)
+    inverse = np.float32(1) / np.sqrt(dot(offset, offset))
+    return add_scaled(total, offset, inverse * inverse * inverse)
+
+
+@kernel
+def _fill_gradients(
+    elements: Elements,
+    corners: np.ndarray,
+    spheres: np.ndarray,
+    points: np.ndarray,
+    single: np.ndarray,
+    double: np.ndarray,
+) -> None:
+    n_points, zero = len(points), np.float32(0)
+    width = min((n_points + 15) // 16 * 16, LANES)
+    tile, batch = np.zeros(BATCH_SIZE, np.float32), np.zeros(BATCH_SIZE)
+    close = np.empty(LANES, np.int64)
+    center, spread = row(points, 0), 0.0
+    for i in range(n_points):
+        for x in range(3):
+            tile[POINT + x * LANES + i] = points[i, x]
+        offset = sub(row(points, i), center)
+        spread = max(spread, np.sqrt(dot(offset, offset)))
+    for t in range(len(corners)):
+        a, b, c = corners_of(elements.points, t)
+        weight = elements.areas[t] * np.float32(GREEN / 3)
+        for i in range(width):
+            point = load(tile, POINT + i)
+            total = _add_pole(_add_pole((zero, zero, zero), a, point), b, point)
+            store(tile, GRADIENT + i, scaled(_add_pole(total, c, point), weight))
+
+        middle, reach = row(spheres, t), spheres[t, 3]
+        offset = sub(middle, center)
+        if dot(offset, offset) < (reach + spread) ** 2:
+            n_close = np.int64(0)
+            for i in range(n_points):
+                offset = sub(row(points, i), middle)
+                if dot(offset, offset) < reach * reach:
+                    store(batch, POINT + n_close, row(points, i))
+                    close[n_close] = i
+                    n_close += 1
+            if n_close:
+                evaluate_triangle(corners_of(corners, t), batch, n_close)
+            for j in range(n_close):
+                for x in range(3):
+                    tile[GRADIENT + x * LANES + close[j]] = batch[GRADIENT + x * LANES + j]
+
+        for x in range(3):
+            values, target = tile[GRADIENT + x * LANES :], single[t, x]
+            for i in range(n_points):
+                target[i] = values[i]
+        for k in range(3):
+            curl, sums = row(elements.curls[t], k), double[elements.triangles[t, k]]
+            for i in range(n_points):
+                term = cross(load(tile, GRADIENT + i), curl)
+                sums[0, i] += term[0]
+                sums[1, i] += term[1]
+                sums[2, i] += term[2]
+
+
+class LayerGradients:
+    """Gradients of a surface's layer potentials, exact close to it."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self._origin = mesh.vertices.mean(axis=0)
+        self._elements = make_elements(mesh, self._origin)
+        self._corners = mesh.corners - self._origin
+        self._spheres = np.column_stack([mesh.centroids - self._origin, _FAR * mesh.radii])
+
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return both layers by unknown, axis and point, for up to ``LANES`` points."""
+        single = np.empty((self._mesh.n_triangles, 3, len(points)), np.float32)
+        double = np.zeros((self._mesh.n_vertices, 3, len(points)), np.float32)
+        shifted = np.ascontiguousarray(points - self._origin)
+        _fill_gradients(self._elements, self._corners, self._spheres, shifted, single, double)
+        return single, double

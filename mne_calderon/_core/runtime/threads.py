@@ -1,0 +1,89 @@
+"""One thread budget, spent either on kernels or on BLAS but never on both.
+
+Kernels release the GIL and run as short tasks in a pool. The calling thread only
+waits, so it can show progress and take Ctrl-C between tasks.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks)
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Progress = Callable[[Iterable[Any], int, str], Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class _Budget:
+    n_threads: int = 1
+    pool: ThreadPoolExecutor | None = None
+    progress: Progress | None = None
+
+
+_SERIAL = _Budget()
+_budget: ContextVar[_Budget] = ContextVar("budget", default=_SERIAL)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def thread_budget(n_threads: int, progress: Progress | None = None) -> Iterator[None]:
+    """Run the enclosed work on at most ``n_threads`` threads."""
+    pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
+    token = _budget.set(_Budget(n_threads, pool, progress))
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _budget.reset(token)
+        if pool is not None:
+            pool.shutdown(cancel_futures=True)
+
+
+def threaded_blas() -> AbstractContextManager[Any]:
+    """Hand the budget to BLAS, for large calls made outside the pool."""
+    return _blas().limit(limits=min(thread_count(), os.cpu_count() or 1))
+
+
+def thread_count() -> int:
+    """Return the current budget."""
+    return _budget.get().n_threads
+
+
+def with_progress(items: Iterable[Item], total: int, label: str) -> Iterable[Item]:
+    """Report each item as it is consumed."""
+    progress = _budget.get().progress
+    return items if progress is None else progress(items, total, label)
+
+
+def run_tasks(
+    task: Callable[[Item], Result], items: Sequence[Item], label: str | None = None
+) -> list[Result]:
+    """Map ``task`` over ``items`` in the pool, keeping their order."""
+    pool = _budget.get().pool
+    serial = pool is None or len(items) < 2
+    results = map(task, items) if serial or pool is None else pool.map(task, items)
+    return list(with_progress(results, len(items), label) if label else results)
+
+
+def chunks(total: int, size: int) -> list[slice]:
+    """Cut ``range(total)`` into near-equal slices of at most ``size``."""
+    edges = np.linspace(0, total, -(-total // max(size, 1)) + 1).round().astype(int)
+    return [slice(int(lo), int(hi)) for lo, hi in zip(edges[:-1], edges[1:])]
+
+
+def shares(total: int) -> list[slice]:
+    """Cut ``range(total)`` into one slice for each thread."""
+    return chunks(total, -(-total // thread_count()))

@@ -1,0 +1,50 @@
+"""The loop around every solver: correct, then check the true residual."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from .tall import Operator, column_norms
+
+
+class Solver(Protocol):
+    """An approximate inverse, with the norm in which it measures residuals."""
+
+    metric: Operator
+
+    def correct(self, b: np.ndarray, tol: float, report: Callable[[float], None]) -> np.ndarray:
+        """Approach a residual of ``tol``, reporting the worst one at each step."""
+
+
+def solve(
+    operator: Operator, solver: Solver, b: np.ndarray, tol: float
+) -> tuple[np.ndarray, list[float]]:
+    """Return the solution, and the worst relative residual from each iteration.
+
+    A solver's own estimate drifts in single precision, so only a residual that
+    was computed afresh ends the loop. It replaces the estimate in the history.
+    """
+    scale = np.abs(b).max(axis=0)
+    b = b / np.where(scale > 0, scale, 1)
+    norms = column_norms(b, solver.metric(b))
+    b /= np.where(norms > 0, norms, 1)
+    x, residual, worst = np.zeros(b.shape, np.float32), b, 1.0
+    history = [worst]
+    while norms.any():
+        # Aim a little low, so that the drift rarely costs a restart.
+        x += solver.correct(residual, 0.8 * tol, history.append)
+        residual = b - operator(x)
+        before, worst = worst, float(column_norms(residual, solver.metric(residual)).max())
+        history[-1] = worst
+        if worst <= tol:
+            break
+        if not worst < 0.7 * before:
+            raise RuntimeError(
+                f"The BEM solve did not converge: the residual stopped at {worst:.1e} "
+                f"after {len(history) - 1} iterations, above tol={tol:g}. Raise tol, try "
+                "another solver, or look for slivers and very thin layers with "
+                "check_surfaces."
+            )
+    x *= norms * scale
+    return x, history
