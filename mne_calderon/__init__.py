@@ -1,1 +1,41 @@
 """Symmetric-BEM forward models for MNE-Python."""
+
+from importlib import import_module as _import_module
+from importlib.metadata import version as _version
+
+from . import analytic
+from ._adapter.forward import write_forward_solution
+from ._bem import SymmetricBEM, make_bem_solution, read_bem_solution
+from ._checks import SurfaceReport, check_surfaces
+from ._cohort.batch import run_batch
+from ._dipole import fit_dipole
+from ._forward import estimate_error, make_forward_solution, project_electrodes
+from ._model import make_bem_model
+from ._repair import RepairReport, repair_surfaces
+from ._template import template_head
+
+__version__ = _version("mne-calderon")
+__all__ = [
+    "RepairReport",
+    "SurfaceReport",
+    "SymmetricBEM",
+    "analytic",
+    "check_surfaces",
+    "estimate_error",
+    "fit_dipole",
+    "make_bem_model",
+    "make_bem_solution",
+    "make_forward_solution",
+    "project_electrodes",
+    "read_bem_solution",
+    "repair_surfaces",
+    "run_batch",
+    "template_head",
+    "write_forward_solution",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name == "viz":  # pyplot is slow to import
+        return _import_module(".viz", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

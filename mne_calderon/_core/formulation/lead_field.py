@@ -51,12 +51,16 @@ class LeadField:
         self._gradients = [LayerGradients(mesh) for mesh in head.meshes]
         coils, contacts = gather_points(sensors, COIL), gather_points(sensors, CONTACT)
         points, homes = settle_contacts(head, conductivity, contacts.points)
-        coil_poles = np.c_[coils.points, MU_0 * coils.weights, np.zeros(len(coils.points))]
+        coil_poles = np.c_[
+            coils.points, MU_0 * coils.weights, np.zeros(len(coils.points))
+        ]
         # Coils see a source directly in every compartment, contacts only in theirs.
         self._direct = []
         for compartment, sigma in enumerate(conductivity):
             here = homes == compartment
-            poles = np.c_[points[here], 0 * points[here], contacts.weights[here] / sigma]
+            poles = np.c_[
+                points[here], 0 * points[here], contacts.weights[here] / sigma
+            ]
             self._direct.append(
                 (
                     np.ascontiguousarray(np.vstack([coil_poles, poles])),
@@ -78,7 +82,9 @@ class LeadField:
         _add_free_space(*self._direct[compartment], points, out)
         return out.transpose(0, 2, 1)
 
-    def at(self, points: np.ndarray, compartments: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    def at(
+        self, points: np.ndarray, compartments: np.ndarray, axes: np.ndarray
+    ) -> np.ndarray:
         """Return readings by sensor, point and dipole along each column of ``axes``."""
         gain = np.empty((len(self._solutions), len(points), 3))
         batches = []

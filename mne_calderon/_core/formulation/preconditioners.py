@@ -10,6 +10,7 @@ from ..geometry.head import Head
 from ..geometry.mesh import Mesh
 from ..operators.surface_matrices import dual_laplacian, gram, laplacian, mixed_gram
 from ..operators.unknowns import Unknowns
+from ..runtime.jit import padded_width
 from ..runtime.threads import run_tasks
 from ..solvers.sparse_factor import SparseFactor
 from ..solvers.tall import Operator
@@ -22,10 +23,16 @@ _ROOT_ACCURACY = 0.1
 
 class _BlockDiagonal:
     def __init__(
-        self, head: Head, conductivity: np.ndarray, on_potentials: _Builder, on_currents: _Builder
+        self,
+        head: Head,
+        conductivity: np.ndarray,
+        on_potentials: _Builder,
+        on_currents: _Builder,
     ) -> None:
         unknowns = Unknowns.of(head)
-        surfaces = list(zip(head.meshes, conductivity, conductivity_outside(head, conductivity)))
+        surfaces = list(
+            zip(head.meshes, conductivity, conductivity_outside(head, conductivity))
+        )
         plans = [(on_currents, *item) for item in zip(unknowns.currents, surfaces)]
         del plans[head.outermost]
         plans += [(on_potentials, *item) for item in zip(unknowns.potentials, surfaces)]
@@ -37,7 +44,10 @@ class _BlockDiagonal:
         y = np.empty_like(x)
 
         def apply(block: tuple[slice, Operator]) -> None:
-            y[block[0]] = block[1](x[block[0]])
+            rows, operator = block
+            wide = np.zeros((len(y[rows]), padded_width(x.shape[1])), x.dtype)
+            wide[:, : x.shape[1]] = x[rows]
+            y[rows] = operator(wide)[:, : x.shape[1]]
 
         run_tasks(apply, self._blocks)
         return y
@@ -94,12 +104,16 @@ def _inverse_patch_gram(mesh: Mesh, inside: float, outside: float) -> Operator:
 def calderon_pair(head: Head, conductivity: np.ndarray) -> tuple[Operator, Operator]:
     """Return the paper's Q G P Gᵀ Q, which stands between the two Z, and Q M² Q."""
     return (
-        _BlockDiagonal(head, conductivity, _inverse_laplacian, _dual_laplacian_in_patches),
+        _BlockDiagonal(
+            head, conductivity, _inverse_laplacian, _dual_laplacian_in_patches
+        ),
         _BlockDiagonal(head, conductivity, _inverse_hat_gram, _inverse_patch_gram),
     )
 
 
-def inverse_root_fractions(low: float, high: float) -> tuple[float, np.ndarray, np.ndarray]:
+def inverse_root_fractions(
+    low: float, high: float
+) -> tuple[float, np.ndarray, np.ndarray]:
     """Return c, w and t such that c + Σ w / (x + t) ≈ 1 / √x from ``low`` to ``high``.
 
     This is Zolotarev's best approximation, with as few poles as will do.
@@ -118,7 +132,11 @@ def inverse_root_fractions(low: float, high: float) -> tuple[float, np.ndarray, 
 
 
 def _half_power(
-    stiffness: sparse.sparray, masses: np.ndarray, radius: float, scale: float, inverse: bool
+    stiffness: sparse.sparray,
+    masses: np.ndarray,
+    radius: float,
+    scale: float,
+    inverse: bool,
 ) -> Operator:
     """Apply scale * (M⁻¹ K + 1/R²)^(±1/2) M⁻¹, for a diagonal Gram matrix M."""
     mass = sparse.diags_array(masses)

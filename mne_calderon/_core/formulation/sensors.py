@@ -74,7 +74,9 @@ def settle_contacts(
         # Away from the edges, the triangle's normal surely leads to the right side.
         feet = mesh.points_at(triangles, 0.999 * found.weights[moved] + 0.001 / 3)
         side = -1 if conductivity[surface] >= outside[surface] else 1
-        points[moved] = feet + side * 1e-5 * mesh.radii[triangles, None] * mesh.normals[triangles]
+        points[moved] = (
+            feet + side * 1e-5 * mesh.radii[triangles, None] * mesh.normals[triangles]
+        )
     return points, head.locate(points)
 
 
@@ -88,7 +90,9 @@ def potential_functionals(
         single, double = layer_potentials(head.meshes[surface], points)
         columns[unknowns.potentials[surface]] = -sign * double
         if unknowns.has_currents(surface):
-            columns[unknowns.currents[surface]] = sign / conductivity[compartment] * single
+            columns[unknowns.currents[surface]] = (
+                sign / conductivity[compartment] * single
+            )
     return columns
 
 
@@ -100,7 +104,9 @@ def _add_electrodes(head: Head, electrodes: PointSet, loads: np.ndarray) -> None
     np.add.at(loads, places, found.weights * electrodes.weights)
 
 
-def _sum_by_owner(owners: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sum_by_owner(
+    owners: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct owners, and the matrix that sums their weighted points."""
     distinct = np.unique(owners)
     return distinct, (owners[:, None] == distinct) * weights[:, None]
@@ -114,8 +120,14 @@ def _contact_loads(
         members = np.flatnonzero(compartments == compartment)
         for part in chunks(len(members), LANES):
             some = members[part]
-            owners, sums = _sum_by_owner(contacts.owners[some], contacts.weights[some, 0])
-            yield owners, potential_functionals(head, conductivity, compartment, points[some]) @ sums
+            owners, sums = _sum_by_owner(
+                contacts.owners[some], contacts.weights[some, 0]
+            )
+            yield (
+                owners,
+                potential_functionals(head, conductivity, compartment, points[some])
+                @ sums,
+            )
 
 
 def _coil_loads(
@@ -142,7 +154,9 @@ def _coil_loads(
     return run_tasks(integrate, chunks(len(coils.points), LANES))
 
 
-def sensor_loads(head: Head, conductivity: np.ndarray, sensors: Sequence[Sensor]) -> np.ndarray:
+def sensor_loads(
+    head: Head, conductivity: np.ndarray, sensors: Sequence[Sensor]
+) -> np.ndarray:
     """Return one column per sensor, whose product with the unknowns is its reading."""
     loads = np.zeros((Unknowns.of(head).size, len(sensors)))
     _add_electrodes(head, gather_points(sensors, ELECTRODE), loads)

@@ -40,7 +40,9 @@ class System:
         self.head, self.unknowns = head, Unknowns.of(head)
         weights: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros(3))
         for compartment, sigma in enumerate(conductivity):
-            for (a, sign_a), (b, sign_b) in product(head.boundary(compartment), repeat=2):
+            for (a, sign_a), (b, sign_b) in product(
+                head.boundary(compartment), repeat=2
+            ):
                 weights[a, b] += sign_a * sign_b * np.array([sigma, -1, 1 / sigma])
         self._matrix = operators.weighted(weights)
 
@@ -74,6 +76,10 @@ class System:
             factor.add(indices[part], indices[part], np.diag(self._leak[part, 0] / -2))
         scalp = indices[self._scalp]
         for part in chunks(len(scalp), 128):
-            factor.add(scalp[part], scalp, np.outer(self._deflation[part] / -2, self._deflation))
+            factor.add(
+                scalp[part],
+                scalp,
+                np.outer(self._deflation[part] / -2, self._deflation),
+            )
         factor.factorize()
         return factor

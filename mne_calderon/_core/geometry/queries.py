@@ -127,7 +127,9 @@ def contains(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     """Tell which points a closed mesh encloses, whatever its winding."""
     tree = mesh.tree._replace(centers=mesh.tree.centers @ _RAY_FRAME)
     corners = (mesh.vertices @ _RAY_FRAME)[mesh.triangles]
-    return _count_ray_hits(tree, corners, np.asarray(points, float) @ _RAY_FRAME) % 2 == 1
+    return (
+        _count_ray_hits(tree, corners, np.asarray(points, float) @ _RAY_FRAME) % 2 == 1
+    )
 
 
 @kernel

@@ -36,5 +36,7 @@ def build_tree(centers: np.ndarray, radii: np.ndarray, leaf_size: int) -> Tree:
         if level < depth:
             moments = np.add.reduceat(offsets[:, :, None] * offsets[:, None], start)
             axes = np.linalg.eigh(moments)[1][:, :, -1]
-            order = order[np.lexsort((np.einsum("ij,ij->i", offsets, axes[node]), node))]
+            order = order[
+                np.lexsort((np.einsum("ij,ij->i", offsets, axes[node]), node))
+            ]
     return Tree(order, *(np.concatenate(field) for field in zip(*levels)))

@@ -17,7 +17,7 @@ from .skeletons import interactions, interpolate, sample_cluster, thin_probes
 from .unknowns import CURRENT, POTENTIAL, Unknowns
 
 #: The relative accuracy of far blocks: the one setting of the compression.
-ACCURACY = 1e-5
+ACCURACY = 1e-4
 _KINDS = POTENTIAL, CURRENT
 _NONE = np.zeros(0, np.int64)
 
@@ -54,10 +54,14 @@ class _Assembler:
             return self.unknowns.potentials[cluster.surface].start + cluster.vertices
         return self.unknowns.currents[cluster.surface].start + cluster.triangles
 
-    def probe_far_fields(self, far_tilings: Sequence[Partners]) -> dict[Cluster, np.ndarray]:
+    def probe_far_fields(
+        self, far_tilings: Sequence[Partners]
+    ) -> dict[Cluster, np.ndarray]:
         """Sample, for each cluster, all that is far from it or from its ancestors."""
         everything = [cluster for clusters in self.clusters for cluster in clusters]
-        samples = {c: sample_cluster(self.head.meshes[c.surface], c) for c in everything}
+        samples = {
+            c: sample_cluster(self.head.meshes[c.surface], c) for c in everything
+        }
         seen: dict[Cluster, list[np.ndarray]] = {cluster: [] for cluster in everything}
         for tiling in far_tilings:
             for cluster, partners in tiling.items():
@@ -74,7 +78,9 @@ class _Assembler:
                     seen[child].append(kept)
         return probes
 
-    def build_transfers(self, probes: dict[Cluster, np.ndarray]) -> tuple[Blocks, list[np.ndarray]]:
+    def build_transfers(
+        self, probes: dict[Cluster, np.ndarray]
+    ) -> tuple[Blocks, list[np.ndarray]]:
         """Pick all skeletons from the leaves up."""
 
         def pick(item: tuple[Cluster, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -82,12 +88,16 @@ class _Assembler:
             below = [self.skeletons[child, kind].poles for child in cluster.children]
             inherited = np.hstack(below) if below else None
             mesh = self.head.meshes[cluster.surface]
-            return interpolate(mesh, cluster, kind, inherited, probes[cluster], self.accuracy)
+            return interpolate(
+                mesh, cluster, kind, inherited, probes[cluster], self.accuracy
+            )
 
         places, matrices, surfaces = [], [], []
         levels = sorted({cluster.level for cluster in probes}, reverse=True)
         for level in with_progress(levels, len(levels), "Compressing"):
-            items = [(c, kind) for c in probes if c.level == level for kind in self.kinds(c)]
+            items = [
+                (c, kind) for c in probes if c.level == level for kind in self.kinds(c)
+            ]
             for (cluster, kind), (poles, matrix) in zip(items, run_tasks(pick, items)):
                 rows = self.extended_size + np.arange(len(matrix))
                 self.extended_size += len(rows)
@@ -100,7 +110,9 @@ class _Assembler:
         transfers = allocate_blocks(places)
         for i, matrix in enumerate(matrices):
             block_at(transfers, i)[2][:] = matrix
-        groups = [np.flatnonzero(np.equal(surfaces, i)) for i in range(len(self.clusters))]
+        groups = [
+            np.flatnonzero(np.equal(surfaces, i)) for i in range(len(self.clusters))
+        ]
         return transfers, groups
 
     def side(self, clusters: Sequence[Cluster], is_far: bool) -> tuple[np.ndarray, int]:
@@ -110,7 +122,9 @@ class _Assembler:
 
     def poles(self, clusters: Sequence[Cluster]) -> np.ndarray:
         kinds = self.kinds(clusters[0])
-        return np.hstack([self.skeletons[c, kind].poles for kind in kinds for c in clusters])
+        return np.hstack(
+            [self.skeletons[c, kind].poles for kind in kinds for c in clusters]
+        )
 
     def select(self, clusters: Sequence[Cluster]) -> Selection:
         surface = clusters[0].surface
@@ -135,7 +149,9 @@ class _Assembler:
         if is_far:
             matrix[:] = interactions(self.poles([cluster]), self.poles(partners))
             return
-        fill_block(*elements, close, self.select([cluster]), self.select(partners), matrix)
+        fill_block(
+            *elements, close, self.select([cluster]), self.select(partners), matrix
+        )
         if cluster in partners:  # the transpose supplies the other half
             matrix[:, np.isin(columns, rows)] *= 0.5
 

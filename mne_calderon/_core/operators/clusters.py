@@ -78,7 +78,9 @@ def _are_far(a: Cluster, b: Cluster) -> bool:
 Partners = dict[Cluster, list[Cluster]]
 
 
-def pair_clusters(first: Cluster, second: Cluster, compress: bool) -> tuple[Partners, Partners]:
+def pair_clusters(
+    first: Cluster, second: Cluster, compress: bool
+) -> tuple[Partners, Partners]:
     """Tile two surfaces into (near, far) pairs, each unordered pair once."""
     near: Partners = {}
     far: Partners = {}

@@ -118,7 +118,9 @@ def fill_block(
     n_vertex_rows = 0
     for t in down.support:
         for k in range(3):
-            n_vertex_rows = max(n_vertex_rows, down.vertex_slots[rows.triangles[t, k]] + 1)
+            n_vertex_rows = max(
+                n_vertex_rows, down.vertex_slots[rows.triangles[t, k]] + 1
+            )
     one = np.float32(1)
     for first in range(0, len(across.support), LANES):
         members = across.support[first : first + LANES]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from ..runtime.jit import padded_width
 from ..runtime.threads import run_tasks, shares, thread_count
 from .blocks import Blocks, apply_blocks, block_at
 
@@ -40,7 +41,9 @@ class HierarchicalMatrix:
         """The number of panels."""
         return len(self.layout)
 
-    def weighted(self, weights: Mapping[tuple[int, int], np.ndarray]) -> "HierarchicalMatrix":
+    def weighted(
+        self, weights: Mapping[tuple[int, int], np.ndarray]
+    ) -> "HierarchicalMatrix":
         """Multiply the N, D and S blocks of each pair of surfaces by three factors."""
         panels = self.panels._replace(values=np.empty_like(self.panels.values))
 
@@ -57,16 +60,18 @@ class HierarchicalMatrix:
         return replace(self, panels=panels)
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        extended = np.zeros((self.extended_size, x.shape[1]), np.float32)
-        extended[: self.size] = x
+        extended = np.zeros((self.extended_size, padded_width(x.shape[1])), np.float32)
+        extended[: self.size, : x.shape[1]] = x
         run_tasks(
-            lambda up: apply_blocks(self.transfers, up, extended, extended, True, False),
+            lambda up: apply_blocks(
+                self.transfers, up, extended, extended, True, False
+            ),
             self.surface_transfers,
         )
         n_sums = min(thread_count(), _MAX_ACCUMULATORS)
 
         def couple(first: int) -> np.ndarray:
-            y = np.zeros_like(extended)
+            y = np.zeros(extended.shape, np.float32)
             mine = np.arange(first, self.n_panels, n_sums)
             apply_blocks(self.panels, mine, extended, y, True, True)
             return y
@@ -78,13 +83,15 @@ class HierarchicalMatrix:
             lambda up: apply_blocks(self.transfers, up[::-1].copy(), y, y, False, True),
             self.surface_transfers,
         )
-        return y[: self.size]
+        return np.ascontiguousarray(y[: self.size, : x.shape[1]])
 
     def expand(self, add: Callable[[np.ndarray, np.ndarray, np.ndarray], None]) -> None:
         """Call ``add(rows, columns, values)`` with disjoint pieces of Eᵀ B E."""
         extension = self._extension()
 
-        def to_unknowns(indices: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def to_unknowns(
+            indices: np.ndarray, matrix: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray]:
             if indices.max() < self.size:
                 return indices, matrix
             rows = extension[indices]

@@ -3,7 +3,16 @@
 import numpy as np
 
 from ..geometry.mesh import Mesh
-from ..geometry.vectors import Vector, add_scaled, corners_of, cross, dot, row, scaled, sub
+from ..geometry.vectors import (
+    Vector,
+    add_scaled,
+    corners_of,
+    cross,
+    dot,
+    row,
+    scaled,
+    sub,
+)
 from ..runtime.jit import inlined, kernel
 from .galerkin import Elements, make_elements
 from .triangle import (
@@ -51,7 +60,9 @@ def layer_potentials(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.nda
     """
     single = np.empty((mesh.n_triangles, len(points)))
     double = np.zeros((mesh.n_vertices, len(points)))
-    _fill_potentials(mesh.corners, mesh.triangles, np.array(points, order="C"), single, double)
+    _fill_potentials(
+        mesh.corners, mesh.triangles, np.array(points, order="C"), single, double
+    )
     return single, double
 
 
@@ -103,7 +114,9 @@ def _fill_gradients(
                 evaluate_triangle(corners_of(corners, t), batch, n_close)
             for j in range(n_close):
                 for x in range(3):
-                    tile[GRADIENT + x * LANES + close[j]] = batch[GRADIENT + x * LANES + j]
+                    tile[GRADIENT + x * LANES + close[j]] = batch[
+                        GRADIENT + x * LANES + j
+                    ]
 
         for x in range(3):
             values, target = tile[GRADIENT + x * LANES :], single[t, x]
@@ -126,12 +139,16 @@ class LayerGradients:
         self._origin = mesh.vertices.mean(axis=0)
         self._elements = make_elements(mesh, self._origin)
         self._corners = mesh.corners - self._origin
-        self._spheres = np.column_stack([mesh.centroids - self._origin, _FAR * mesh.radii])
+        self._spheres = np.column_stack(
+            [mesh.centroids - self._origin, _FAR * mesh.radii]
+        )
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return both layers by unknown, axis and point, for up to ``LANES`` points."""
         single = np.empty((self._mesh.n_triangles, 3, len(points)), np.float32)
         double = np.zeros((self._mesh.n_vertices, 3, len(points)), np.float32)
         shifted = np.ascontiguousarray(points - self._origin)
-        _fill_gradients(self._elements, self._corners, self._spheres, shifted, single, double)
+        _fill_gradients(
+            self._elements, self._corners, self._spheres, shifted, single, double
+        )
         return single, double

@@ -55,7 +55,9 @@ def dipoles(points: np.ndarray, moments: np.ndarray) -> np.ndarray:
     return np.vstack([points.T, np.zeros(len(points)), moments.T])
 
 
-def rule_poles(mesh: Mesh, triangles: np.ndarray, rule: np.ndarray, kind: int) -> np.ndarray:
+def rule_poles(
+    mesh: Mesh, triangles: np.ndarray, rule: np.ndarray, kind: int
+) -> np.ndarray:
     """Return the unit poles of one kind of unknown at a rule's points."""
     points = rule_points(mesh, rule, triangles).reshape(-1, 3)
     if kind == CURRENT:
@@ -77,7 +79,11 @@ def spread_out(points: np.ndarray, count: int) -> np.ndarray:
     picked = np.zeros(min(count, n_points), np.int64)
     gaps = np.full(n_points, np.inf)
     for k in range(1, len(picked)):
-        last = points[0, picked[k - 1]], points[1, picked[k - 1]], points[2, picked[k - 1]]
+        last = (
+            points[0, picked[k - 1]],
+            points[1, picked[k - 1]],
+            points[2, picked[k - 1]],
+        )
         for i in range(n_points):
             offset = sub((points[0, i], points[1, i], points[2, i]), last)
             gap = dot(offset, offset)
@@ -98,7 +104,9 @@ def thin_probes(cluster: Cluster, samples: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _pivoted_cholesky(fields: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+def _pivoted_cholesky(
+    fields: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Pick rows until they span all others; factorise their Gram matrix on the way."""
     n_rows, n_columns = fields.shape
     factor = np.zeros((min(n_rows, n_columns), n_rows))
@@ -159,7 +167,9 @@ def interpolate(
     probes[3:] *= np.concatenate([scale, scale * distances])
 
     triangles = cluster.support if kind == POTENTIAL else cluster.triangles
-    poles = rule_poles(mesh, triangles, DEGREE_2, kind) if inherited is None else inherited
+    poles = (
+        rule_poles(mesh, triangles, DEGREE_2, kind) if inherited is None else inherited
+    )
     fields = interactions(poles, probes)
     picked, factor = _pivoted_cholesky(fields, tolerance)
     if inherited is not None:

@@ -21,7 +21,9 @@ def _stiffness(sides: np.ndarray, areas: np.ndarray) -> np.ndarray:
 
 def gram(mesh: Mesh) -> sparse.csr_array:
     """Return the Gram matrix of the hat functions."""
-    return _sum_elements(mesh.triangles, mesh.areas[:, None, None] * (1 + np.eye(3)) / 12)
+    return _sum_elements(
+        mesh.triangles, mesh.areas[:, None, None] * (1 + np.eye(3)) / 12
+    )
 
 
 def laplacian(mesh: Mesh) -> sparse.csr_array:
@@ -33,7 +35,9 @@ def _dual_hats(mesh: Mesh) -> tuple[np.ndarray, sparse.csr_array]:
     """Return each triangle's seven nodes, and the dual hats' values at all nodes."""
     cells = np.arange(mesh.n_triangles)
     centers = cells + mesh.n_vertices + len(mesh.edges)
-    nodes = np.column_stack([mesh.triangles, mesh.side_edges + mesh.n_vertices, centers])
+    nodes = np.column_stack(
+        [mesh.triangles, mesh.side_edges + mesh.n_vertices, centers]
+    )
     values = 1 / np.bincount(nodes.ravel())[nodes.ravel()]
     return nodes, sparse.csr_array((values, (nodes.ravel(), np.repeat(cells, 7))))
 
@@ -53,4 +57,6 @@ def mixed_gram(mesh: Mesh) -> sparse.csr_array:
     nodes, hats = _dual_hats(mesh)
     integrals = np.outer(mesh.areas, np.bincount(_SIXTHS.ravel()) / 18)
     cells = np.repeat(np.arange(mesh.n_triangles), 7)
-    return (hats.T @ sparse.csr_array((integrals.ravel(), (nodes.ravel(), cells)))).tocsr()
+    return (
+        hats.T @ sparse.csr_array((integrals.ravel(), (nodes.ravel(), cells)))
+    ).tocsr()

@@ -6,7 +6,16 @@ offsets let the compiler prove that the lanes do not overlap, and so vectorise.
 
 import numpy as np
 
-from ..geometry.vectors import Vector, add_scaled, combine, cross, dot, norm, scaled, sub
+from ..geometry.vectors import (
+    Vector,
+    add_scaled,
+    combine,
+    cross,
+    dot,
+    norm,
+    scaled,
+    sub,
+)
 from ..runtime.jit import inlined, kernel
 from .elementary import arctan2, log_ratio
 

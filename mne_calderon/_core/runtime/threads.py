@@ -87,3 +87,19 @@ def chunks(total: int, size: int) -> list[slice]:
 def shares(total: int) -> list[slice]:
     """Cut ``range(total)`` into one slice for each thread."""
     return chunks(total, -(-total // thread_count()))
+
+
+@contextmanager
+def progress_meter(label: str) -> Iterator[Callable[[float], None]]:
+    """Give a function that takes the fraction done, for work that is not a loop."""
+    ticks, shown = iter(with_progress(range(100), 100, label)), 0
+
+    def advance(fraction: float) -> None:
+        nonlocal shown
+        while shown <= min(100 * fraction, 100):
+            next(ticks, None)
+            shown += 1
+
+    advance(0)
+    yield advance
+    advance(1)

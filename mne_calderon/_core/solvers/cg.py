@@ -26,7 +26,9 @@ class BlockCG:
     def _product(self, x: np.ndarray) -> np.ndarray:
         return self.operator(x).astype(np.float64)
 
-    def correct(self, b: np.ndarray, tol: float, report: Callable[[float], None]) -> np.ndarray:
+    def correct(
+        self, b: np.ndarray, tol: float, report: Callable[[float], None]
+    ) -> np.ndarray:
         """Iterate from zero."""
         x, residual = np.zeros(b.shape), b.copy()
         weighted = self.middle(residual)

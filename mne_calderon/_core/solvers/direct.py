@@ -131,7 +131,9 @@ class TiledCholesky:
                 blas.strsm(1, tile(k, k), band, 1, 1, 0, overwrite_b=True)
         return x
 
-    def correct(self, b: np.ndarray, tol: float, report: Callable[[float], None]) -> np.ndarray:
+    def correct(
+        self, b: np.ndarray, tol: float, report: Callable[[float], None]
+    ) -> np.ndarray:
         """Take one step of iterative refinement."""
         report(0.0)
         return self.solve(b)

@@ -8,11 +8,13 @@ from scipy.linalg import solve_triangular
 
 from .tall import Operator, inner, orthonormalizer, times
 
-_MAX_ITERATIONS = 300
-#: The Krylov basis holds at most this many vectors before a restart.
-MAX_BASIS = 2400
 # Single-precision Gram matrices cannot resolve shorter directions.
 _RANK_FLOOR = 1e-3
+
+
+def basis_size(n_vectors: int) -> int:
+    """Return how many Krylov vectors are held before a restart."""
+    return min(max(300, 40 * n_vectors), 2400) + n_vectors
 
 
 @dataclass
@@ -37,9 +39,11 @@ class BlockGMRES:
         to_unit, second = orthonormalizer(inner(basis, weighted), _RANK_FLOOR)
         return times(basis, to_unit), times(weighted, to_unit), second @ first
 
-    def correct(self, b: np.ndarray, tol: float, report: Callable[[float], None]) -> np.ndarray:
+    def correct(
+        self, b: np.ndarray, tol: float, report: Callable[[float], None]
+    ) -> np.ndarray:
         """Run one cycle."""
-        capacity = min(MAX_BASIS, _MAX_ITERATIONS * b.shape[1], len(b)) + b.shape[1]
+        capacity = min(basis_size(b.shape[1]), len(b) + b.shape[1])
         basis = np.empty((len(b), capacity), np.float32, order="F")
         weighted = np.empty_like(basis)
         block, weighted_block, rhs = self._orthonormalize(b, 1e-7)
@@ -51,10 +55,11 @@ class BlockGMRES:
             basis[:, start:stop], weighted[:, start:stop] = block, weighted_block
             block = self.operator(self.signs * weighted_block)
             column = np.zeros((stop, stop - start))
-            for _ in range(2):
-                overlap = inner(weighted[:, :stop], block)
-                block -= times(basis[:, :stop], overlap)
-                column += overlap
+            # The newest block takes most of the length, and with it the cancellation.
+            for known in (slice(start, stop), slice(0, stop)):
+                overlap = inner(weighted[:, known], block)
+                block -= times(basis[:, known], overlap)
+                column[known] += overlap
             block, weighted_block, below = self._orthonormalize(block, 1e-6)
 
             column = np.vstack([column, below])
@@ -69,5 +74,7 @@ class BlockGMRES:
             report(worst)
             if not worst > tol or stop + block.shape[1] > capacity:
                 break
-        y = solve_triangular(triangle[:stop, :stop], np.vstack(solved), check_finite=False)
+        y = solve_triangular(
+            triangle[:stop, :stop], np.vstack(solved), check_finite=False
+        )
         return self.signs * times(weighted[:, :stop], y)

@@ -13,12 +13,18 @@ class Solver(Protocol):
 
     metric: Operator
 
-    def correct(self, b: np.ndarray, tol: float, report: Callable[[float], None]) -> np.ndarray:
+    def correct(
+        self, b: np.ndarray, tol: float, report: Callable[[float], None]
+    ) -> np.ndarray:
         """Approach a residual of ``tol``, reporting the worst one at each step."""
 
 
 def solve(
-    operator: Operator, solver: Solver, b: np.ndarray, tol: float
+    operator: Operator,
+    solver: Solver,
+    b: np.ndarray,
+    tol: float,
+    on_step: Callable[[float], None] = lambda residual: None,
 ) -> tuple[np.ndarray, list[float]]:
     """Return the solution, and the worst relative residual from each iteration.
 
@@ -31,11 +37,19 @@ def solve(
     b /= np.where(norms > 0, norms, 1)
     x, residual, worst = np.zeros(b.shape, np.float32), b, 1.0
     history = [worst]
+
+    def report(estimate: float) -> None:
+        history.append(estimate)
+        on_step(estimate)
+
     while norms.any():
         # Aim a little low, so that the drift rarely costs a restart.
-        x += solver.correct(residual, 0.8 * tol, history.append)
+        x += solver.correct(residual, 0.8 * tol, report)
         residual = b - operator(x)
-        before, worst = worst, float(column_norms(residual, solver.metric(residual)).max())
+        before, worst = (
+            worst,
+            float(column_norms(residual, solver.metric(residual)).max()),
+        )
         history[-1] = worst
         if worst <= tol:
             break
@@ -46,5 +60,6 @@ def solve(
                 "another solver, or look for slivers and very thin layers with "
                 "check_surfaces."
             )
+    history[-1] *= norms.any()
     x *= norms * scale
     return x, history

@@ -41,7 +41,11 @@ class SparseFactor:
         pivots = 1 / lu.U.diagonal()
         parts = sparse.tril(lu.L, -1), sparse.triu(sparse.diags(pivots) @ lu.U, 1)
         self._lower, self._upper = (
-            (m.indptr.astype(np.int64), m.indices.astype(np.uint32), m.data.astype(dtype))
+            (
+                m.indptr.astype(np.int64),
+                m.indices.astype(np.uint32),
+                m.data.astype(dtype),
+            )
             for m in map(sparse.csr_array, parts)
         )
         self._pivots: np.ndarray = pivots.astype(dtype)[:, None]

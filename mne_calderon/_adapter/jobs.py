@@ -1,0 +1,42 @@
+"""Turn ``n_jobs`` and MNE's log level into a thread budget with progress bars."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+from mne.utils import ProgressBar, logger
+
+from .._core.runtime.limits import usable_cores
+from .._core.runtime.threads import thread_budget
+from .private_mne import validate_type
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+def count_threads(n_jobs: int | None) -> int:
+    """Resolve ``n_jobs``, never to more than the usable cores."""
+    validate_type(n_jobs, ("int-like", None), "n_jobs")
+    cores = usable_cores()
+    if n_jobs is None:
+        settings = [os.environ.get(name, "") for name in _THREAD_VARIABLES]
+        return max(1, min([cores] + [int(s) for s in settings if s.isdigit()]))
+    if n_jobs == 0:
+        raise ValueError("n_jobs must not be 0. Use None or -1 for all cores.")
+    return min(int(n_jobs), cores) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))
+
+
+def _progress_bar(items: Iterable[Any], total: int, label: str) -> Iterator[Any]:
+    if not logger.isEnabledFor(logging.INFO):
+        yield from items
+        return
+    bar = ProgressBar(total, mesg=label, delay=1)
+    for item in items:
+        yield item
+        bar.update_with_increment_value(1)
+
+
+def running(n_jobs: int | None) -> AbstractContextManager[None]:
+    """Enclose a computation."""
+    return thread_budget(count_threads(n_jobs), _progress_bar)

@@ -1,0 +1,90 @@
+"""Read and decimate meshes, through MNE, nibabel and the ``mesh`` extra."""
+
+import io
+import tempfile
+from pathlib import Path
+
+import mne
+import nibabel
+import numpy as np
+
+from .._core.geometry import topology
+from .._core.geometry.mending import mend
+from .._core.geometry.mesh import Mesh
+from .extras import import_extra
+from .files import decode_text
+
+_GENERIC = (".obj", ".off", ".ply", ".stl")
+_Arrays = tuple[np.ndarray, np.ndarray]
+
+
+def _plain_text(data: bytes) -> bytes:
+    """Leave what every parser can read: ASCII, single spaces and no blank lines."""
+    lines = (
+        " ".join(line.split()) for line in decode_text(data, "latin-1").split("\n")
+    )
+    return "".join(f"{line}\n" for line in lines if line).encode("ascii", "replace")
+
+
+def _is_binary(data: bytes, suffix: str) -> bool:
+    if suffix == ".stl":
+        return len(data) == 84 + 50 * int.from_bytes(data[80:84], "little")
+    return suffix == ".ply" and b"format binary" in data[:200]
+
+
+def _read_generic(path: Path, suffix: str) -> _Arrays:
+    trimesh = import_extra("trimesh", "mesh", f"Reading {suffix} files")
+    data = path.read_bytes()
+    stream = io.BytesIO(data if _is_binary(data, suffix) else _plain_text(data))
+    mesh = trimesh.load(
+        stream, suffix[1:], force="mesh", process=False, skip_materials=True
+    )
+    return np.array(mesh.vertices), np.array(mesh.faces)
+
+
+def _read_tri(path: Path) -> _Arrays:
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "surface.tri"
+        copy.write_bytes(_plain_text(path.read_bytes()))
+        return mne.read_tri(copy, verbose="error")
+
+
+def read_mesh_file(path: Path) -> _Arrays:
+    """Return vertices, in the file's own unit, and triangles."""
+    suffix = path.suffix.lower()
+    try:
+        if suffix in _GENERIC:
+            vertices, triangles = _read_generic(path, suffix)
+        elif suffix == ".tri":
+            vertices, triangles = _read_tri(path)
+        elif path.name.lower().endswith((".gii", ".gii.gz")):
+            vertices, triangles = nibabel.load(path).agg_data(("pointset", "triangle"))
+        else:
+            vertices, triangles = nibabel.freesurfer.read_geometry(path)
+        if len(triangles) == 0:
+            raise ValueError("it holds no triangles")
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # each parser fails in its own way
+        raise ValueError(
+            f"Could not read a surface from {path} ({error}). The formats are FreeSurfer, "
+            f".gii, .tri, {', '.join(_GENERIC)}; text needs decimal points."
+        ) from error
+    return np.asarray(vertices, float), np.asarray(triangles)
+
+
+def decimate(mesh: Mesh, n_triangles: int) -> Mesh:
+    """Collapse edges down to about ``n_triangles``, and mend what that leaves."""
+    if mesh.n_triangles <= n_triangles:
+        return mesh
+    library = import_extra("fast_simplification", "mesh", "Decimation")
+    mesh = topology.weld(mesh)
+    # The library's thresholds are absolute, and suit a mesh of about unit size.
+    center, scale = mesh.vertices.mean(axis=0), mesh.radius
+    vertices, triangles = library.simplify(
+        (mesh.vertices - center) / scale,
+        topology.orient(mesh).triangles,
+        target_count=n_triangles,
+    )
+    mended = mend(Mesh(vertices * scale + center, triangles))[0]
+    return topology.drop_unused(mended.vertices, mended.triangles)

@@ -1,0 +1,111 @@
+"""Keep the sources of an ``mne.SourceSpaces`` that lie where they may."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+from mne.transforms import apply_trans
+from mne.utils import logger, warn
+from scipy.spatial import KDTree
+
+from .._core.formulation.lead_field import CONTACT_RADIUS
+from .._core.formulation.sensors import CONTACT, Sensor, gather_points
+from .._core.geometry.head import TOUCHING, Head
+from .._core.geometry.queries import nearest
+from .private_mne import adjust_patch_info, ensure_src
+
+# Closer to a surface than this share of a triangle's radius (a fifth of its edge),
+# a source feels the facets.
+_SHALLOW = 0.35
+
+
+class Sources(NamedTuple):
+    """Source spaces in head coordinates, and their points in MRI coordinates."""
+
+    spaces: mne.SourceSpaces
+    points: np.ndarray
+    compartments: np.ndarray
+
+
+def _screen(
+    head: Head, region: Collection[int], points: np.ndarray, mindist: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each point's compartment, whether it stays, and whether it is shallow."""
+    compartments = head.locate(points)
+    kept, shallow = np.isin(compartments, list(region)), np.zeros(len(points), bool)
+    for surface, mesh in enumerate(head.meshes):
+        near = np.flatnonzero(
+            kept & np.isin(compartments, [surface, head.parents[surface]])
+        )
+        found = nearest(
+            mesh, points[near], within=_SHALLOW * mesh.radii.max() + TOUCHING
+        )
+        shallow[near] |= found.distances < _SHALLOW * mesh.radii[found.triangles]
+        kept[near] = found.distances >= TOUCHING
+    if mindist > 0:
+        vertices = np.vstack([head.meshes[i].vertices for i in head.outline(region)])
+        kept &= (
+            KDTree(vertices).query(points, distance_upper_bound=mindist)[0] >= mindist
+        )
+    return compartments, kept, shallow
+
+
+def read_sources(
+    src: Any,
+    mri_head_t: mne.Transform,
+    head: Head,
+    region: Collection[int],
+    mindist: float,
+) -> Sources:
+    """Copy the source spaces, and drop what is outside ``region`` or near its outline."""
+    spaces = ensure_src(src).copy()
+    for key in ("working_dir", "command_line"):
+        spaces.info.pop(key, None)
+    head_mri = np.linalg.inv(mri_head_t["trans"])
+    points, compartments, n_given, n_shallow = [], [], 0, 0
+    for space in spaces:
+        mne.transform_surface_to(space, "head", mri_head_t)
+        used = np.flatnonzero(space["inuse"])
+        positions = apply_trans(head_mri, space["rr"][used])
+        if not np.isfinite(positions).all():
+            raise ValueError("src has NaN or infinite positions; remove those sources")
+        homes, kept, shallow = _screen(head, region, positions, mindist)
+        space["inuse"][used[~kept]] = 0
+        space["vertno"], space["nuse"] = used[kept], int(kept.sum())
+        if not kept.all():
+            adjust_patch_info(space)
+        points.append(positions[kept])
+        compartments.append(homes[kept])
+        n_given, n_shallow = n_given + len(used), n_shallow + (shallow & kept).sum()
+    n_kept, names = sum(map(len, points)), [head.names[i] for i in region]
+    if n_kept == 0:
+        raise RuntimeError(
+            f"No points left in the source space: none of its {n_given} sources is in the "
+            f"compartments {names} and {1e3 * mindist:g} mm from their outline. Check the "
+            "units and frame of src, mindist and compartments."
+        )
+    logger.info(
+        f"Kept {n_kept} of {n_given} sources, those in the compartments {names}"
+    )
+    if n_shallow:
+        warn(
+            f"{n_shallow} of {n_kept} sources are too shallow for the mesh: closer to a "
+            "surface than a fifth of a triangle's edge, where the lead field loses "
+            "accuracy. Raise mindist, or use finer surfaces or refine."
+        )
+    return Sources(spaces, np.vstack(points), np.concatenate(compartments))
+
+
+def warn_of_sources_on_contacts(points: np.ndarray, sensors: Sequence[Sensor]) -> None:
+    """Say so if the rule for a source inside a contact comes into play."""
+    contacts = gather_points(sensors, CONTACT).points
+    if len(contacts) and (
+        n_close := (KDTree(contacts).query(points)[0] < CONTACT_RADIUS).sum()
+    ):
+        radius = f"{1e3 * CONTACT_RADIUS:g} mm"
+        warn(
+            f"{n_close} source(s) are within {radius} of a contact. A contact reads the mean "
+            f"potential over a ball of radius {radius}, so their lead field is finite, but "
+            "it says little about a real electrode."
+        )

@@ -1,0 +1,185 @@
+"""The commands' flags and help."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._adapter.freesurfer import CONDUCTIVITY
+from .._cohort.table import OPTIONAL, REQUIRED
+from . import commands
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _grade(text: str) -> int | None:
+    if text.lower() != "none" and not text.isdigit():
+        raise argparse.ArgumentTypeError(
+            f"expected a whole number or 'none', got {text!r}"
+        )
+    return int(text) if text.isdigit() else None
+
+
+def _add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    parser = subparsers.add_parser(
+        name, help=summary, description=summary, allow_abbrev=False
+    )
+    parser.set_defaults(run=getattr(commands, name))
+    add = parser.add_argument_group("general options").add_argument
+    add("--overwrite", action="store_true", help="replace outputs that exist")
+    if name != "check":
+        add(
+            "-j",
+            "--n-jobs",
+            type=int,
+            metavar="N",
+            help="threads (default: all usable cores)",
+        )
+    add("--verbose", action="store_true", help="log each stage and show progress")
+    add("--debug", action="store_true", help="show the traceback of an error")
+    return parser
+
+
+def _add_subjects_dir(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-d",
+        "--subjects-dir",
+        metavar="DIR",
+        help="FreeSurfer subjects (default: $SUBJECTS_DIR)",
+    )
+
+
+def _add_subject(
+    parser: argparse.ArgumentParser, choice: Any, ico: int | None, solved: bool
+) -> None:
+    choice.add_argument(
+        "-s",
+        "--subject",
+        required=choice is parser,
+        help="use the subject's bem/*.surf files",
+    )
+    _add_subjects_dir(parser)
+    parser.add_argument(
+        "--ico",
+        type=_grade,
+        default=ico,
+        help=f"resample these: 3, 4, 5 or none (default: {ico})",
+    )
+    if solved:
+        for tissue, sigma in zip(("brain", "skull", "scalp"), CONDUCTIVITY):
+            text = (
+                f"conductivity of the {tissue} in S/m (default for a subject: {sigma})"
+            )
+            parser.add_argument(f"--{tissue}c", type=float, metavar="SIGMA", help=text)
+        parser.add_argument(
+            "--refine",
+            type=int,
+            default=0,
+            metavar="K",
+            help="subdivide smoothly K times",
+        )
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Describe all commands."""
+    top = _Parser(
+        prog="mne-calderon", description="Symmetric-BEM forward models for MNE-Python."
+    )
+    top.add_argument("--version", action="version", version=version("mne-calderon"))
+    subparsers = top.add_subparsers(required=True, metavar="COMMAND")
+
+    parser = _add_command(
+        subparsers, "demo", "Localise a simulated source on a template head."
+    )
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output-dir",
+        type=Path,
+        default="demo-output",
+        help="(default: demo-output)",
+    )
+    add("--ico", type=int, default=4, choices=(3, 4, 5), help="mesh size (default: 4)")
+
+    parser = _add_command(
+        subparsers, "forward", "Compute a -fwd.fif file from MNE files."
+    )
+    add = parser.add_argument
+    add(
+        "--meas", "--info", required=True, help="a raw, epochs, evoked or info FIF file"
+    )
+    add("--trans", required=True, help="a -trans.fif file, or 'fsaverage'")
+    add("--src", required=True, help="a -src.fif file")
+    add("--fwd", required=True, help="the -fwd.fif file to write")
+    choice = parser.add_mutually_exclusive_group(required=True)
+    choice.add_argument("--bem", help="a -bem.fif, -bem-sol.fif or -bem.npz file")
+    _add_subject(parser, choice, 4, solved=True)
+    add(
+        "--mindist",
+        type=float,
+        default=0.0,
+        metavar="MM",
+        help="from the inner skull (default: 0)",
+    )
+    add("--compartments", nargs="+", metavar="NAME", help="where sources may lie")
+    only = parser.add_mutually_exclusive_group()
+    only.add_argument("--megonly", action="store_true", help="MEG channels only")
+    only.add_argument("--eegonly", action="store_true", help="EEG channels only")
+    add("--ignore-ref", action="store_true", help="ignore MEG reference channels (KIT)")
+
+    parser = _add_command(
+        subparsers, "bem", "Write a -bem-sol.fif file that stock MNE can use."
+    )
+    _add_subject(parser, parser, 4, solved=True)
+    parser.add_argument(
+        "--model",
+        metavar="FILE",
+        help="the output; a bare name goes into the subject's bem folder, and -bem.fif "
+        "becomes -bem-sol.fif (default: SUBJECT-N-N-N-bem-sol.fif for N triangles)",
+    )
+
+    parser = _add_command(
+        subparsers, "check", "Locate the faults of surfaces; exit 1 if fatal."
+    )
+    add = parser.add_argument
+    add("surfaces", nargs="*", metavar="FILE", help="mesh files, or one BEM file")
+    _add_subject(parser, parser.add_mutually_exclusive_group(), None, solved=False)
+    add(
+        "--units",
+        default="mm",
+        choices=("mm", "cm", "m"),
+        help="of mesh files (default: mm)",
+    )
+    add(
+        "--figure",
+        metavar="FILE",
+        help="write sections that mark the faults (.png, .pdf, .svg)",
+    )
+    add(
+        "--mri",
+        metavar="FILE",
+        help="the volume under them (default: the subject's T1.mgz)",
+    )
+
+    parser = _add_command(
+        subparsers, "batch", "Compute a -fwd.fif file for each row of a table."
+    )
+    add = parser.add_argument
+    add(
+        "table",
+        help=f"CSV with {', '.join(REQUIRED)}; optionally {', '.join(OPTIONAL)}",
+    )
+    add(
+        "-o",
+        "--output-dir",
+        type=Path,
+        required=True,
+        help="for the outputs and summary.csv",
+    )
+    _add_subjects_dir(parser)
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: run here)")
+    add("--encoding", help="the table's code page, if not Unicode or Windows-1252")
+    return top

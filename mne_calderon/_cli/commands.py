@@ -1,0 +1,133 @@
+"""What each command does. All return an exit status."""
+
+import sys
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import mne
+
+from .._adapter.files import atomic_write, existing_file, writable_file
+from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
+from .._adapter.freesurfer import subject_folder, subject_surfaces
+from .._bem import SymmetricBEM, as_bem, read_bem_solution
+from .._checks import check_surfaces
+from .._cohort.batch import SUMMARY, run_batch
+from .._forward import make_forward_solution
+from .._model import make_bem_model
+
+
+def _model(args: Namespace) -> SymmetricBEM:
+    surfs: Any = getattr(args, "bem", None)
+    if surfs is None:
+        surfs = subject_surfaces(
+            subject_folder(args.subject, args.subjects_dir), args.ico
+        )
+    model = as_bem(surfs, args.n_jobs, args.refine)
+    given = {name: getattr(args, f"{name}c") for name in ("brain", "skull", "scalp")}
+    changes = {name: sigma for name, sigma in given.items() if sigma is not None}
+    return model.with_conductivity(changes) if changes else model
+
+
+def demo(args: Namespace) -> int:
+    """Run the demonstration."""
+    from .._demo import run_demo  # pyplot is slow to import
+
+    run_demo(args.output_dir, args.ico, args.n_jobs, args.overwrite)
+    return 0
+
+
+def forward(args: Namespace) -> int:
+    """Write a forward solution."""
+    path = writable_file(args.fwd, args.overwrite, FORWARD_ENDINGS)
+    fwd = make_forward_solution(
+        args.meas,
+        args.trans,
+        args.src,
+        _model(args),
+        meg=not args.eegonly,
+        eeg=not args.megonly,
+        intracranial=not (args.megonly or args.eegonly),
+        compartments="all" if args.compartments == ["all"] else args.compartments,
+        mindist=args.mindist,
+        ignore_ref=args.ignore_ref,
+        n_jobs=args.n_jobs,
+    )
+    write_forward_solution(path, fwd, overwrite=args.overwrite)
+    print(f"Wrote {path}: {fwd['nchan']} channels, {fwd['nsource']} sources")
+    return 0
+
+
+def bem(args: Namespace) -> int:
+    """Write a solution in MNE's format."""
+    model = _model(args)
+    sizes = "-".join(str(surf["ntri"]) for surf in model.surfs)
+    name = args.model or f"{args.subject}-{sizes}-bem.fif"
+    if name.endswith("-bem.fif"):
+        name = name.removesuffix(".fif") + "-sol.fif"
+    if Path(name).name == name:
+        name = subject_folder(args.subject, args.subjects_dir) / "bem" / name
+    path = writable_file(name, args.overwrite, ("-sol.fif", "_sol.fif"))
+    exported = model.to_mne()
+    with atomic_write(path) as draft:
+        mne.write_bem_solution(draft, exported)
+    print(f"Wrote {path}")
+    return 0
+
+
+def check(args: Namespace) -> int:
+    """Print the report, and draw it."""
+    if bool(args.surfaces) == bool(args.subject):
+        raise ValueError("give either surface files or --subject")
+    path = args.figure and writable_file(
+        args.figure, args.overwrite, (".png", ".pdf", ".svg")
+    )
+    files, mri = args.surfaces, args.mri and existing_file(args.mri, "--mri")
+    surfs: Any
+    if args.subject:
+        folder = subject_folder(args.subject, args.subjects_dir)
+        surfs, t1 = subject_surfaces(folder, args.ico), folder / "mri" / "T1.mgz"
+        mri = mri or (t1 if t1.is_file() else None)
+    elif len(files) == 1 and files[0].endswith((".fif", ".fif.gz", ".h5", ".npz")):
+        surfs = read_bem_solution(files[0]) if files[0].endswith(".npz") else files[0]
+    else:
+        surfs = make_bem_model(
+            files, [1.0] * len(files), units=args.units, on_defects="ignore"
+        )
+    report = check_surfaces(surfs)
+    print(report)
+    if path:
+        from ..viz import plot_surfaces, plt  # pyplot is slow to import
+
+        figure = plot_surfaces(surfs, mri=mri, show=False)
+        with atomic_write(path) as draft:
+            figure.savefig(draft)
+        plt.close(figure)
+        print(f"Wrote {path}")
+    return int(not report.ok)
+
+
+def batch(args: Namespace) -> int:
+    """Run a table of subjects."""
+    summary = run_batch(
+        args.table,
+        args.output_dir,
+        subjects_dir=args.subjects_dir,
+        client=args.scheduler,
+        encoding=args.encoding,
+        n_jobs=args.n_jobs,
+        overwrite=args.overwrite,
+        verbose="info",
+    )
+    for row in summary:
+        if row["status"] != "skipped" and row["message"]:
+            print(
+                f"{row['subject']}: {row['status']}: {row['message']}", file=sys.stderr
+            )
+    counts = Counter(row["status"] for row in summary)
+    totals = ", ".join(
+        f"{counts[status]} {status}" for status in ("done", "skipped", "failed")
+    )
+    print(f"{totals}; see {args.output_dir / SUMMARY}")
+    return int(counts["failed"] > 0)

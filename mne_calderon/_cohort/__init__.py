@@ -1,0 +1,1 @@
+"""Forward solutions for a table of subjects."""

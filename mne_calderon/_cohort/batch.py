@@ -1,0 +1,123 @@
+"""Run a table of subjects."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import mne
+from mne.utils import logger, verbose
+
+from .._adapter.files import PathLike, existing_file
+from .._adapter.jobs import count_threads
+from .cluster import run_on_cluster
+from .job import Job, outcome, resolve, run_job
+from .table import check_columns, read_table, tidy_row, write_summary
+
+SUMMARY = "summary.csv"
+
+
+def _read_rows(table: Any, encoding: str | None) -> tuple[list[dict[str, str]], Path]:
+    """Return the rows, and the folder that their paths start from."""
+    if isinstance(table, str | os.PathLike):
+        path = existing_file(table, "table").absolute()
+        rows, folder = read_table(path, encoding), path.parent
+    elif isinstance(table, Sequence) and all(isinstance(row, Mapping) for row in table):
+        rows, folder = [tidy_row(row) for row in table], Path.cwd()
+        check_columns({column for row in rows for column in row}, "table")
+    else:
+        raise TypeError("table must be the path of a CSV file, or a list of dicts")
+    if not rows:
+        raise ValueError("table has no subjects")
+    return rows, folder
+
+
+@verbose
+def run_batch(
+    table: PathLike | Sequence[Mapping[str, Any]],
+    output_dir: PathLike,
+    *,
+    subjects_dir: PathLike | None = None,
+    client: Any = None,
+    encoding: str | None = None,
+    n_jobs: int | None = None,
+    overwrite: bool = False,
+    verbose: Any = None,
+) -> list[dict[str, Any]]:
+    """Write a forward solution for every row of a table.
+
+    A subject that fails does not stop the others. The outcomes are returned, and
+    kept up to date in ``summary.csv`` in ``output_dir``.
+
+    Parameters
+    ----------
+    table : path-like | list of dict
+        A CSV file, or its rows. The columns are ``subject``, ``info``, ``trans`` and
+        ``src``, and optionally ``bem``, ``fwd``, ``ico``, ``refine``, ``mindist``,
+        ``brainc``, ``skullc``, ``scalpc``, ``meg`` and ``eeg``.
+    output_dir : path-like
+        The folder for the ``<subject>-fwd.fif`` files. It is created if need be.
+    subjects_dir : path-like | None
+        Where rows without ``bem`` find their surfaces. The default is
+        ``SUBJECTS_DIR``.
+    client : distributed.Client | str | None
+        A Dask client or a scheduler's address (needs the ``cluster`` extra). The
+        workers must see the same files. ``None`` runs the subjects here, in turn.
+    encoding : str | None
+        The table's code page, if it is neither Unicode nor Windows-1252.
+    n_jobs : int | None
+        The threads for each subject. The default is all of the machine or worker.
+    overwrite : bool
+        Whether to compute outputs that exist. By default they are skipped.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    summary : list of dict
+        For each row, its ``subject``, ``status`` (``'done'``, ``'skipped'`` or
+        ``'failed'``), ``fwd``, ``seconds``, and a ``message`` with the error and any
+        warnings.
+    """
+    count_threads(n_jobs)
+    rows, folder = _read_rows(table, encoding)
+    destination = Path(output_dir).expanduser().absolute()
+    subjects_dir = subjects_dir or mne.get_config("SUBJECTS_DIR")
+    subjects = Path(subjects_dir).expanduser().absolute() if subjects_dir else None
+    jobs = []
+    for row in rows:
+        default = (
+            "_".join(row.get("subject", "").replace("\\", "/").split("/")) + "-fwd.fif"
+        )
+        jobs.append(
+            Job(row, folder, resolve(row.get("fwd", default), destination), subjects)
+        )
+
+    # Some file systems ignore case, so names that differ only in it clash too.
+    targets = [os.path.normpath(job.output).casefold() for job in jobs]
+    claims, summary, pending = Counter(targets), [], {}
+    for index, (job, target) in enumerate(zip(jobs, targets)):
+        if claims[target] > 1:
+            message = (
+                "Several rows have this output; give each its own name in a fwd column"
+            )
+            summary.append(outcome(job, "failed", message))
+        elif os.path.isfile(job.output) and not overwrite:
+            summary.append(outcome(job, "skipped", "The output exists"))
+        else:
+            summary.append(outcome(job, "pending"))
+            pending[index] = job
+    destination.mkdir(parents=True, exist_ok=True)
+    write_summary(destination / SUMMARY, summary)
+
+    results = (
+        ((index, run_job(job, n_jobs)) for index, job in pending.items())
+        if client is None
+        else run_on_cluster(client, pending, n_jobs)
+    )
+    for count, (index, result) in enumerate(results, 1):
+        summary[index] = result
+        write_summary(destination / SUMMARY, summary)
+        logger.info(f"[{count}/{len(pending)}] {result['subject']}: {result['status']}")
+    return summary

@@ -1,0 +1,141 @@
+"""One subject: from the cells of its row to its forward file."""
+
+import math
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import mne
+
+from .._adapter.files import remove_drafts, writable_file
+from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
+from .._adapter.freesurfer import CONDUCTIVITY, subject_folder, subject_surfaces
+from .._bem import as_bem
+from .._forward import make_forward_solution
+from .table import PROBLEM, REQUIRED
+
+_TISSUES = {"brainc": "brain", "skullc": "skull", "scalpc": "scalp"}
+_TRUTH = dict.fromkeys(("1", "true", "yes", "y"), True) | dict.fromkeys(
+    ("0", "false", "no", "n"), False
+)
+
+
+class Job(NamedTuple):
+    """A row, and what it needs from the batch. All paths are absolute."""
+
+    row: Mapping[str, str]
+    folder: Path
+    output: Path
+    subjects_dir: Path | None
+
+
+def resolve(cell: str, folder: Path) -> Path:
+    """Read a path, as typed on any system, relative to the table's folder."""
+    return folder / Path(cell.replace("\\", "/")).expanduser()
+
+
+def one_line(error: BaseException | str) -> str:
+    """Fold a message into a single line."""
+    return " ".join(str(error).split())
+
+
+def outcome(
+    job: Job, status: str, message: str = "", seconds: float = 0.0
+) -> dict[str, Any]:
+    """Return a row of the summary."""
+    return dict(
+        subject=job.row.get("subject", ""),
+        status=status,
+        fwd=str(job.output),
+        seconds=round(seconds, 1),
+        message=message,
+    )
+
+
+def _number(
+    row: Mapping[str, str], column: str, default: float, whole: bool = False
+) -> float:
+    """Read a number with a decimal point or comma; none is large enough to be grouped."""
+    try:
+        value = float(row.get(column, str(default)).replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf or (whole and value % 1):
+        kind = "a whole number" if whole else "a number"
+        raise ValueError(f"{column} must be {kind}, 0 or more, got {row[column]!r}")
+    return value
+
+
+def _flag(row: Mapping[str, str], column: str) -> bool:
+    if (cell := row.get(column, "yes").lower()) not in _TRUTH:
+        raise ValueError(f"{column} must be yes or no, got {row[column]!r}")
+    return _TRUTH[cell]
+
+
+def read_settings(job: Job) -> dict[str, Any]:
+    """Turn a row's cells into values."""
+    row = job.row
+    if PROBLEM in row:
+        raise ValueError(row[PROBLEM])
+    if empty := [column for column in REQUIRED if column not in row]:
+        raise ValueError(f"The row has no {', '.join(empty)}")
+    if "bem" in row and "ico" in row:
+        raise ValueError("ico does not apply to a bem file; leave one of the two empty")
+    paths: dict[str, Any] = {
+        key: resolve(row[key], job.folder)
+        for key in ("info", "trans", "src", "bem")
+        if key in row
+    }
+    if row["trans"].lower() == "fsaverage":
+        paths["trans"] = "fsaverage"
+    return dict(
+        paths,
+        ico=None
+        if row.get("ico", "").lower() == "none"
+        else int(_number(row, "ico", 4, True)),
+        refine=int(_number(row, "refine", 0, True)),
+        conductivity={
+            name: _number(row, key, 0) for key, name in _TISSUES.items() if key in row
+        },
+        mindist=_number(row, "mindist", 0),
+        meg=_flag(row, "meg"),
+        eeg=_flag(row, "eeg"),
+    )
+
+
+def _compute(job: Job, n_jobs: int | None) -> None:
+    settings = read_settings(job)
+    ico, refine, conductivity = (
+        settings.pop(key) for key in ("ico", "refine", "conductivity")
+    )
+    job.output.parent.mkdir(parents=True, exist_ok=True)
+    writable_file(job.output, True, FORWARD_ENDINGS)
+    remove_drafts(job.output)
+    if "bem" not in settings:
+        folder = subject_folder(job.row["subject"], job.subjects_dir)
+        settings["bem"] = subject_surfaces(folder, ico, CONDUCTIVITY)
+    settings["bem"] = as_bem(settings["bem"], n_jobs, refine)
+    if conductivity:
+        settings["bem"] = settings["bem"].with_conductivity(conductivity)
+    write_forward_solution(
+        job.output, make_forward_solution(**settings), overwrite=True
+    )
+
+
+def run_job(job: Job, n_jobs: int | None) -> dict[str, Any]:
+    """Compute one subject. Errors and warnings go into the outcome."""
+    start = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
+        warnings.simplefilter("always", RuntimeWarning)
+        try:
+            _compute(job, n_jobs)
+        except Exception as error:  # whatever it is, the other subjects go on
+            status, messages = "failed", [f"{type(error).__name__}: {error}"]
+        else:
+            status, messages = "done", []
+    messages += [f"Warning: {warning.message}" for warning in caught]
+    return outcome(
+        job, status, one_line(" ".join(messages)), time.perf_counter() - start
+    )

@@ -1,0 +1,134 @@
+"""Read a table of subjects and write a summary, in the dialects of spreadsheets."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from mne.utils import warn
+
+from .._adapter.files import atomic_write, decode_text
+
+REQUIRED = ("subject", "info", "trans", "src")
+OPTIONAL = (
+    "bem",
+    "fwd",
+    "ico",
+    "refine",
+    "mindist",
+    "brainc",
+    "skullc",
+    "scalpc",
+    "meg",
+    "eeg",
+)
+#: Holds the reason why a row cannot be run.
+PROBLEM = ""
+_SEPARATORS = ",;\t|"
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+# What a spreadsheet would take for a formula, a number, a date or a truth value.
+_NOT_TEXT = re.compile(
+    rf"\s|[=+\-@'\d]|[.,($€£]\d|(true|false)$|({_MONTH})[a-z]*[\s./-]*\d+$",
+    re.IGNORECASE,
+)
+
+
+def _decode(path: Path, encoding: str | None) -> str:
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook. Save the sheet as CSV, and give that.")
+    try:
+        return decode_text(data, encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        if encoding is None:
+            warn(
+                f"Line {line} of {path} is not UTF-8, so the table is read as Windows-1252. "
+                "If names look wrong, save it as 'CSV UTF-8' or give its encoding."
+            )
+            return _decode(path, "cp1252")
+        raise ValueError(
+            f"Line {line} of {path} is neither UTF-8 nor {encoding}. Save the table as "
+            "'CSV UTF-8', or give its encoding."
+        ) from None
+
+
+def _column(heading: str) -> str:
+    return heading.strip().lower()
+
+
+def _split(text: str, path: Path) -> tuple[list[str], list[list[str]]]:
+    """Find the header, and with it the separator. Lines above it are titles."""
+    lines = text.split("\n")
+    for number, line in enumerate(lines):
+        for separator in _SEPARATORS:
+            options = dict(delimiter=separator, skipinitialspace=True)
+            header = [_column(cell) for cell in next(csv.reader([line], **options), [])]  # type: ignore[arg-type]
+            if len(set(header) & set(REQUIRED)) > 1:
+                body = io.StringIO("\n".join(lines[number + 1 :]))
+                return header, list(csv.reader(body, **options))  # type: ignore[arg-type]
+    raise ValueError(f"{path} has no header row with the columns {', '.join(REQUIRED)}")
+
+
+def tidy_row(row: Mapping[str, object]) -> dict[str, str]:
+    """Lower the column names, and leave out the empty cells."""
+    cells = {
+        _column(key): str(value).strip()
+        for key, value in row.items()
+        if value is not None
+    }
+    return {key: value for key, value in cells.items() if value}
+
+
+def check_columns(columns: Iterable[str], source: str) -> None:
+    """Refuse missing or repeated columns, and warn of those that have no effect."""
+    names = [name for name in columns if name]
+    if missing := [name for name in REQUIRED if name not in names]:
+        raise ValueError(f"{source} lacks the column(s) {', '.join(missing)}")
+    if repeated := [name for name in REQUIRED + OPTIONAL if names.count(name) > 1]:
+        raise ValueError(f"{source} has the column(s) {', '.join(repeated)} twice")
+    if unknown := [name for name in names if name not in REQUIRED + OPTIONAL]:
+        warn(
+            f"Ignoring the column(s) {', '.join(unknown)} of {source}. The optional "
+            f"columns are {', '.join(OPTIONAL)}."
+        )
+
+
+def read_table(path: Path, encoding: str | None) -> list[dict[str, str]]:
+    """Return the rows that are not blank."""
+    try:
+        header, body = _split(_decode(path, encoding), path)
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a CSV table ({error})") from None
+    check_columns(header, str(path))
+    rows = []
+    for cells in body:
+        if not "".join(cells).strip() or [_column(cell) for cell in cells] == header:
+            continue
+        row = tidy_row({name: cell for name, cell in zip(header, cells) if name})
+        n_named = max(i for i, name in enumerate(header) if name) + 1
+        if "".join(cells[n_named:]).strip() or any(
+            "\n" in row.get(c, "") for c in REQUIRED
+        ):
+            row[PROBLEM] = (
+                "The row does not line up with the header. Put quotes, in pairs, around "
+                "cells that hold the separator, such as decimal commas."
+            )
+        rows.append(row)
+    return rows
+
+
+def write_summary(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    """Write a CSV file in which an apostrophe keeps text from being interpreted."""
+    with (
+        atomic_write(path) as draft,
+        open(draft, "w", encoding="utf-8-sig", newline="") as file,
+    ):
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(rows[0])
+        for row in rows:
+            writer.writerow(
+                f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
+                for cell in row.values()
+            )

@@ -1,0 +1,144 @@
+"""Least-squares fits of one dipole to whitened data."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.stats import chi2
+
+from ..geometry.head import Head
+from ..geometry.mesh import unit
+from ..geometry.queries import nearest
+from .lead_field import LeadField
+
+_N_GUESSES = 2000
+# Central differences over this length stay clear of single-precision noise.
+_STEP = 1e-4
+_STENCIL = _STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+# The optimiser works in centimetres, where the misfit's curvature is about one.
+_LENGTH = 0.01
+
+
+class Moment(NamedTuple):
+    """The best moment at one place, and the number of its free components."""
+
+    moment: np.ndarray
+    n_components: int
+
+
+class DipoleSearch:
+    """Find positions in ``region``, at least ``margin`` from its outline."""
+
+    def __init__(
+        self,
+        head: Head,
+        region: Collection[int],
+        margin: float,
+        lead_field: LeadField,
+        whitener: np.ndarray,
+        rank_floor: float,
+    ) -> None:
+        self._head, self._region, self._margin = head, list(region), margin
+        self._lead_field, self._whitener, self._rank_floor = (
+            lead_field,
+            whitener,
+            rank_floor,
+        )
+        self._outline = [head.meshes[i] for i in head.outline(region)]
+        self.center = np.vstack([mesh.vertices for mesh in self._outline]).mean(axis=0)
+
+    def slack(self, points: np.ndarray) -> np.ndarray:
+        """Return how far each point is inside the allowed space; negative if out."""
+        distances = np.min(
+            [nearest(mesh, points).distances for mesh in self._outline], axis=0
+        )
+        inside = np.isin(self._head.locate(points), self._region)
+        return np.where(inside, distances, -distances) - self._margin
+
+    def gain(self, points: np.ndarray) -> np.ndarray:
+        """Return unwhitened readings by point, sensor and axis."""
+        compartments = self._head.locate(points)
+        compartments[~np.isin(compartments, self._region)] = self._region[0]
+        return self._lead_field.at(points, compartments, np.eye(3)).transpose(1, 0, 2)
+
+    def _bases(self, points: np.ndarray) -> np.ndarray:
+        """Return orthonormal bases of the fields, without the silent directions."""
+        u, s, _ = np.linalg.svd(self._whitener @ self.gain(points), full_matrices=False)
+        return u * self._audible(s)[:, None]
+
+    def _audible(self, singular: np.ndarray) -> np.ndarray:
+        floors = np.array([0, 1e-6, self._rank_floor])[: singular.shape[-1]]
+        return singular > floors * singular[..., :1]
+
+    def guess(self, data: np.ndarray) -> np.ndarray:
+        """Return the best point of a grid for each column of whitened data."""
+        grids = []
+        for mesh in self._outline:
+            low, high = mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)
+            step = (np.prod(high - low) / _N_GUESSES) ** (1 / 3)
+            axes = [np.arange(a + step / 2, b, step) for a, b in zip(low, high)]
+            grids.append(np.reshape(np.meshgrid(*axes), (3, -1)).T)
+        grid = np.vstack(grids)
+        grid = grid[self.slack(grid) > 0]
+        if len(grid) == 0:
+            raise ValueError("min_dist (in mm) leaves no room for a dipole; lower it")
+        bases = self._bases(grid).transpose(0, 2, 1)
+        return np.array([grid[((bases @ b) ** 2).sum(axis=1).argmax()] for b in data.T])
+
+    def refine(self, data: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
+        """Minimise the misfit from ``start``, to about ``tol`` metres."""
+        target, best = unit(data), [np.inf, start]
+
+        def with_slope(values: np.ndarray) -> tuple[float, np.ndarray]:
+            return values[0], (values[1:4] - values[4:]) / (2 * _STEP) * _LENGTH
+
+        def misfit(x: np.ndarray) -> tuple[float, np.ndarray]:
+            values = 1 - ((target @ self._bases(x * _LENGTH + _STENCIL)) ** 2).sum(
+                axis=1
+            )
+            if values[0] < best[0] and self.slack(x[None] * _LENGTH)[0] > -1e-5:
+                best[:] = values[0], x * _LENGTH
+            return with_slope(10 * values)
+
+        def room(x: np.ndarray) -> tuple[float, np.ndarray]:
+            return with_slope(self.slack(x * _LENGTH + _STENCIL) / _LENGTH)
+
+        minimize(
+            misfit,
+            start / _LENGTH,
+            jac=True,
+            method="SLSQP",
+            constraints=dict(
+                type="ineq", fun=lambda x: room(x)[0], jac=lambda x: room(x)[1]
+            ),
+            options=dict(ftol=0.01 * (tol / _LENGTH) ** 2, maxiter=100),
+        )
+        return np.asarray(best[1])
+
+    def moment(
+        self, gain: np.ndarray, data: np.ndarray, direction: np.ndarray | None
+    ) -> Moment:
+        """Fit a free moment, or one along ``direction``."""
+        axes = np.eye(3) if direction is None else direction[:, None]
+        u, s, vt = np.linalg.svd(self._whitener @ gain @ axes, full_matrices=False)
+        kept = self._audible(s)
+        return Moment(
+            axes @ vt[kept].T @ (data @ u[:, kept] / s[kept]), int(kept.sum())
+        )
+
+    def confidence(self, position: np.ndarray, moment: np.ndarray) -> dict[str, float]:
+        """Return linearised 95 % limits along the moment, in depth and across both."""
+        along = unit(moment)
+        depth = unit(np.cross(np.cross(along, position - self.center), along))
+        frame = np.column_stack([along, np.cross(depth, along), depth])
+        gains = self._whitener @ self.gain(position + _STENCIL @ frame.T)
+        shifts = ((gains[1:4] - gains[4:]) @ moment).T / (2 * _STEP)
+        jacobian = np.hstack([shifts, gains[0] @ frame])
+        sizes = np.repeat([np.linalg.norm(shifts), np.linalg.norm(gains[0])], 3)
+        inverse = np.linalg.pinv(jacobian / sizes, 1e-7) / sizes[:, None]
+        covariance = inverse @ inverse.T
+        limits = 1.96 * np.sqrt(np.diag(covariance))
+        ellipsoid = chi2.ppf(0.95, 3) ** 3 * abs(np.linalg.det(covariance[:3, :3]))
+        names = "long", "trans", "depth", "qlong", "qtrans"
+        return dict(zip(names, limits), vol=4 * np.pi / 3 * np.sqrt(ellipsoid))

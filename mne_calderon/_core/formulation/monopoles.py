@@ -1,0 +1,113 @@
+"""Express the solution as monopoles on the vertices, the form that MNE stores.
+
+By reciprocity, the potential at a vertex is the source's share of one field, which
+is harmonic in the brain. Monopoles outside the brain are fitted to that field on a
+surface just inside it, and the maximum principle carries the fit to all depths.
+"""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from ..geometry.mesh import Mesh
+from ..geometry.queries import contains, nearest
+from ..operators.skeletons import dipoles, interactions, monopoles, spread_out
+from ..operators.triangle import LANES
+from ..runtime.threads import chunks, run_tasks, threaded_blas, with_progress
+from ..solvers.refinement import solve
+from .conductor import Conductor
+from .lead_field import LeadField
+from .sensors import COIL, ELECTRODE, Sensor, potential_functionals, sensor_loads
+
+# In triangle radii: deep enough that one sample per vertex resolves the field.
+_FIT_DEPTH = 0.9
+_REGULARIZATION = 1e-6
+_TEST_DEPTH, _COIL_HEIGHT = 5e-3, 20e-3
+_N_TEST_SENSORS, _N_TEST_SOURCES = 32, 250
+
+
+def _points_under_vertices(mesh: Mesh, depth: float) -> np.ndarray:
+    """Step inwards, less far where a narrow part would bring the other side close."""
+    depths = np.full(mesh.n_vertices, depth)
+    for _ in range(8):
+        points = mesh.vertices - depths[:, None] * mesh.vertex_normals
+        good = contains(mesh, points) & (nearest(mesh, points).distances > depths / 2)
+        depths[~good] /= 2
+    return points[good]
+
+
+def fit_monopoles(conductor: Conductor) -> np.ndarray:
+    """Return the strength of the monopole on each vertex (column) for each vertex."""
+    head, unknowns = conductor.head, conductor.unknowns
+    brain = head.outside_in[-1]
+    mesh, n_vertices = head.meshes[brain], unknowns.n_potentials
+    points = _points_under_vertices(mesh, _FIT_DEPTH * float(np.median(mesh.radii)))
+    # Monopoles on the inner skull itself would be felt one by one by shallow sources.
+    outer = np.delete(np.arange(n_vertices), unknowns.potentials[brain])
+    dense = 8 * len(points) * (len(points) + 2 * n_vertices) + 16 * n_vertices**2
+    conductor.plan(LANES, output=dense, solver="direct")
+
+    fields = np.empty((n_vertices, len(points)), np.float32)
+    factor, blocks = conductor.factor, chunks(len(points), 4 * LANES)
+    for block in with_progress(blocks, len(blocks), "Solving"):
+        loads = run_tasks(
+            lambda some: potential_functionals(
+                head, conductor.conductivity, brain, some
+            ),
+            np.array_split(points[block], 4),
+        )
+        fields[:, block] = -factor.solve(np.hstack(loads))[:n_vertices]
+
+    vertices = np.vstack([m.vertices for m in head.meshes])
+    design = interactions(monopoles(points), monopoles(vertices[outer]))
+    design -= design.mean(axis=0)  # a constant has no gradient
+    strengths = np.zeros((n_vertices, n_vertices))
+    with threaded_blas():
+        gram = np.vstack(
+            [design[part] @ design.T for part in chunks(len(design), 2048)]
+        )
+        gram.flat[:: len(gram) + 1] += _REGULARIZATION**2 * np.trace(gram)
+        design = cho_solve(cho_factor(gram, overwrite_a=True), design, overwrite_b=True)
+        blocks = chunks(n_vertices, 1024)
+        for block in with_progress(blocks, len(blocks), "Fitting"):
+            samples = fields[block].astype(float)
+            strengths[block, outer] = (
+                samples - samples.mean(axis=1, keepdims=True)
+            ) @ design
+    return strengths
+
+
+def _spread(points: np.ndarray, count: int) -> np.ndarray:
+    return spread_out(np.ascontiguousarray(points.T), count)
+
+
+def measure_fit(conductor: Conductor, strengths: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the relative EEG and MEG error of test sources, half of them shallow."""
+    head, conductivity = conductor.head, conductor.conductivity
+    brain, scalp = head.meshes[head.outside_in[-1]], head.meshes[head.outermost]
+    shallow = _points_under_vertices(brain, min(_TEST_DEPTH, brain.radius / 4))
+    shallow = shallow[_spread(shallow, _N_TEST_SOURCES)]
+    center = shallow.mean(axis=0)
+    deep = center + np.linspace(0.2, 0.95, len(shallow))[:, None] * (shallow - center)
+    points = np.vstack([shallow, deep[contains(brain, deep)]])
+    place = points, np.full(len(points), head.outside_in[-1]), np.eye(3)
+
+    sites = _spread(scalp.vertices, _N_TEST_SENSORS)
+    sites = list(zip(scalp.vertices[sites, None], scalp.vertex_normals[sites, None]))
+    sensors = [Sensor(ELECTRODE, site, np.ones((1, 1))) for site, _ in sites]
+    sensors += [Sensor(COIL, site + _COIL_HEIGHT * up, up) for site, up in sites]
+    loads = sensor_loads(head, conductivity, sensors)
+    solutions = solve(conductor.system, conductor.factor, -loads, conductor.tol)[
+        0
+    ].T.copy()
+    native = LeadField(head, conductivity, sensors, solutions).at(*place)
+    fitted = LeadField(head, conductivity, sensors, 0 * solutions).at(*place)
+    charges = loads[: len(strengths)].T @ strengths
+    poles = monopoles(np.vstack([mesh.vertices for mesh in head.meshes]))
+    for axis, moment in enumerate(np.eye(3)):
+        fitted[..., axis] += charges @ interactions(
+            poles, dipoles(points, 0 * points + moment)
+        )
+    parts = np.array([fitted - native, native]).reshape(2, 2, len(sites), -1, 3)
+    parts[:, 0] -= parts[:, 0].mean(axis=1, keepdims=True)
+    error, size = np.linalg.norm(parts, axis=(2, 4))
+    return dict(zip(("EEG", "MEG"), error / size))

@@ -1,0 +1,220 @@
+"""Forward solutions, their error estimate, and where the electrodes end up."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+from mne.transforms import apply_trans
+from mne.utils import verbose
+
+from ._adapter.forward import build_forward
+from ._adapter.jobs import running
+from ._adapter.private_mne import check_option, validate_type
+from ._adapter.sensors import channel_positions, read_channels, read_info
+from ._adapter.sources import read_sources, warn_of_sources_on_contacts
+from ._adapter.surfaces import read_model
+from ._adapter.transforms import read_trans
+from ._bem import as_bem, build_bem
+from ._core.geometry.queries import nearest
+from ._core.runtime.limits import require_memory
+
+
+@verbose
+def make_forward_solution(
+    info: Any,
+    trans: Any,
+    src: Any,
+    bem: Any,
+    meg: bool = True,
+    eeg: bool = True,
+    *,
+    intracranial: bool = True,
+    compartments: str | Sequence[str | int] | None = None,
+    mindist: float = 0.0,
+    ignore_ref: bool = False,
+    n_jobs: int | None = None,
+    on_inside: str = "raise",
+    verbose: Any = None,
+) -> mne.Forward:
+    """Compute a forward solution, as :func:`mne.make_forward_solution` does.
+
+    Parameters
+    ----------
+    info : mne.Info | path-like
+        The channels, or a file that holds them. Bad channels get rows too.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        The transform between head and MRI coordinates. ``None`` is the identity.
+    src : mne.SourceSpaces | path-like
+        Surface, volume, discrete or mixed source spaces.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The model, its saved file, or anything :func:`make_bem_solution` takes.
+    meg : bool
+        Whether to include MEG channels.
+    eeg : bool
+        Whether to include EEG channels. They are projected onto the scalp.
+    intracranial : bool
+        Whether to include sEEG, DBS and ECoG channels. They stay where they are.
+    compartments : list of str or int | 'all' | None
+        Where sources may lie, each compartment given by the name or position of the
+        surface just outside it. ``None`` is everything inside the inner skull.
+        Other sources are dropped.
+    mindist : float
+        Drop sources closer than this, in mm, to a vertex of the inner skull, or of
+        the surfaces that outline ``compartments``.
+    ignore_ref : bool
+        Whether to ignore MEG reference channels, as KIT data require.
+    n_jobs : int | None
+        The number of threads. The default is that of :func:`make_bem_solution`.
+    on_inside : 'raise' | 'warn' | 'ignore'
+        What to do if MEG sensors are inside the outermost surface.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    fwd : mne.Forward
+        Free orientations in head coordinates, with MEG rows first, then EEG, then
+        intracranial ones. Potentials are in V/(A·m), relative to their mean over the
+        scalp unless a channel has a reference position in ``loc[3:6]``.
+
+    See Also
+    --------
+    write_forward_solution : Saves intracranial rows, which MNE's writer drops.
+    """
+    check_option("on_inside", on_inside, ("raise", "warn", "ignore"))
+    validate_type(mindist, "numeric", "mindist")
+    if not 0 <= mindist < np.inf:
+        raise ValueError(f"mindist must be a distance in mm, 0 or more, got {mindist}")
+    meas_file = (
+        os.path.basename(info)
+        if isinstance(info, str | os.PathLike)
+        else "instance of Info"
+    )
+    info = read_info(info)
+    mri_head_t, head_mri, mri_file = read_trans(trans)
+    bem = as_bem(bem, n_jobs)
+    conductor, region = bem._conductor, bem._region(compartments)
+    with running(bem._threads(n_jobs)):
+        channels = read_channels(
+            info,
+            head_mri,
+            conductor.head,
+            meg=meg,
+            eeg=eeg,
+            intracranial=intracranial,
+            ignore_ref=ignore_ref,
+            on_inside=on_inside,
+        )
+        sources = read_sources(src, mri_head_t, conductor.head, region, mindist / 1000)
+        warn_of_sources_on_contacts(sources.points, channels.sensors)
+        # A Forward holds the gain twice.
+        shape = len(channels.sensors), len(sources.points)
+        output = 2 * 24 * shape[0] * shape[1]
+        job = "A Forward of {:,} sensors and {:,} sources".format(*shape)
+        require_memory(output, job, "Use fewer sources or sensors per call.")
+        lead_field = conductor.lead_field(channels.sensors, output)
+        gain = channels.mix(
+            lead_field.at(sources.points, sources.compartments, head_mri[:3, :3])
+        )
+    return build_forward(
+        gain,
+        info,
+        channels.picks,
+        sources.spaces,
+        mri_head_t=mri_head_t,
+        mri_file=mri_file,
+        meas_file=meas_file,
+        command_line=f"mne_calderon.make_forward_solution({bem}, mindist={mindist})",
+    )
+
+
+@verbose
+def estimate_error(
+    info: Any, trans: Any, src: Any, bem: Any, *, verbose: Any = None, **options: Any
+) -> np.ndarray:
+    """Estimate each source's discretisation error from two levels of refinement.
+
+    The model is compared with the next coarser level, or with ``refine=1`` if it is
+    not refined. As the error falls fourfold per level, the difference is about the
+    error of the coarser of the two, and three times that of the finer.
+
+    Parameters
+    ----------
+    info : mne.Info | path-like
+        As for :func:`make_forward_solution`.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        As for :func:`make_forward_solution`.
+    src : mne.SourceSpaces | path-like
+        As for :func:`make_forward_solution`.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        As for :func:`make_forward_solution`.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+    **options : dict
+        Further arguments of :func:`make_forward_solution`.
+
+    Returns
+    -------
+    error : ndarray of shape (n_sources,)
+        For each source of the Forward that these arguments give, the norm of the
+        difference relative to that of the lead field, for the worst channel type.
+        EEG is average-referenced. NaN marks a source that the other level drops.
+    """
+    bem = as_bem(bem, options.get("n_jobs"))
+    fwd = make_forward_solution(info, trans, src, bem, **options)
+    conductor, level = bem._conductor, abs(bem._solution.refine - 1)
+    n_jobs = bem._threads(options.get("n_jobs"))
+    other_bem = build_bem(bem._model, conductor.solver, conductor.tol, level, n_jobs)
+    options.update(mindist=0.0, compartments=bem._region(options.get("compartments")))
+    other = make_forward_solution(info, trans, fwd["src"], other_bem, **options)
+    shared = np.concatenate(
+        [np.isin(a["vertno"], b["vertno"]) for a, b in zip(fwd["src"], other["src"])]
+    )
+    gain = fwd["sol"]["data"].reshape(fwd["nchan"], -1, 3)[:, shared]
+    difference = gain - other["sol"]["data"].reshape(gain.shape)
+    error = np.where(shared, 0.0, np.nan)
+    for kind, picks in mne.channel_indices_by_type(fwd["info"]).items():
+        if len(picks):
+            parts = np.array([difference[picks], gain[picks]])
+            if kind == "eeg" and len(picks) > 1:
+                parts -= parts.mean(axis=1, keepdims=True)
+            change, size = np.linalg.norm(parts, axis=(1, 3))
+            error[shared] = np.maximum(error[shared], change / size)
+    return error
+
+
+@verbose
+def project_electrodes(
+    info: Any, trans: Any, bem: Any, *, verbose: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the points of the scalp at which EEG electrodes are modelled.
+
+    Parameters
+    ----------
+    info : mne.Info | path-like
+        The channels. All EEG channels are used, bad ones too, in their order.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        The transform between head and MRI coordinates.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The model or its surfaces.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    positions : ndarray of shape (n_eeg, 3)
+        The closest points of the scalp, in metres and head coordinates.
+    distances : ndarray of shape (n_eeg,)
+        How far each electrode was moved, in metres.
+    """
+    info = read_info(info)
+    mri_head_t, head_mri, _ = read_trans(trans)
+    picks = mne.pick_types(info, eeg=True, exclude=[])
+    if len(picks) == 0:
+        raise ValueError("info has no EEG channels")
+    scalp = read_model(bem).scalp
+    found = nearest(scalp, channel_positions(info, picks, head_mri))
+    positions = scalp.points_at(found.triangles, found.weights)
+    return apply_trans(mri_head_t, positions), found.distances
