@@ -108,7 +108,7 @@ class Conductor:
             return self.factor
         if name == "cg":
             pair = calderon_pair(self.head, self.conductivity)
-            return BlockCG(self.system, self.metric, *pair)
+            return BlockCG(self.system, self.metric, *pair, self.unknowns.constants())
         signs = np.ones((self.unknowns.size, 1), np.float32)
         signs[: self.unknowns.n_potentials] = -1
         return BlockGMRES(self.system, self.metric, signs)

@@ -37,6 +37,14 @@ class Unknowns:
         """The number of unknowns."""
         return self.currents[-1].stop
 
+    def constants(self) -> np.ndarray:
+        """Return a column for each constant potential or current on one surface."""
+        parts = [p for p in (*self.potentials, *self.currents) if p.stop > p.start]
+        columns = np.zeros((self.size, len(parts)))
+        for i, part in enumerate(parts):
+            columns[part, i] = 1
+        return columns
+
     def has_currents(self, surface: int) -> bool:
         """Tell whether current crosses a surface."""
         return self.currents[surface].stop > self.currents[surface].start

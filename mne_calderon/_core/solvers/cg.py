@@ -2,12 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .tall import Operator, column_norms, inner, orthonormalizer, times
 
 _MAX_ITERATIONS = 1500
+_RANK_FLOOR = 1e-7
+
+
+class _Directions(NamedTuple):
+    """A block d, then Z d, P Z d, Z P Z d, and the pseudo-inverse of dᵀ Z P Z d."""
+
+    search: np.ndarray
+    image: np.ndarray
+    weighted: np.ndarray
+    curvature: np.ndarray
+    inverse: np.ndarray
 
 
 @dataclass
@@ -15,42 +27,53 @@ class BlockCG:
     """Solve Z P Z x = Z P b, where Z is the ``operator`` and P the ``middle``.
 
     Each step minimises b - Z x in the norm of P. That norm magnifies rounding, so
-    the test to stop uses ``metric``, as the other solvers do.
+    the test to stop uses ``metric``, as the other solvers do. The columns of
+    ``coarse`` are slow modes, which every step treats exactly.
     """
 
     operator: Operator
     metric: Operator
     middle: Operator
     preconditioner: Operator
+    coarse: np.ndarray
 
     def _product(self, x: np.ndarray) -> np.ndarray:
         return self.operator(x).astype(np.float64)
 
-    def correct(
-        self, b: np.ndarray, tol: float, report: Callable[[float], None]
-    ) -> np.ndarray:
+    def _explore(self, search: np.ndarray) -> _Directions:
+        image = self._product(search)
+        weighted = self.middle(image)
+        gram = inner(image, weighted)
+        scales = np.diag(gram)[:, None] ** -0.5
+        to_unit = scales * orthonormalizer(scales * gram * scales.T, _RANK_FLOOR)[0]
+        return _Directions(search, image, weighted, self._product(weighted), to_unit @ to_unit.T)
+
+    def correct(self, b: np.ndarray, tol: float, report: Callable[[float], None]) -> np.ndarray:
         """Iterate from zero."""
         x, residual = np.zeros(b.shape), b.copy()
-        weighted = self.middle(residual)
-        gradient = self._product(weighted)
-        search = self.preconditioner(gradient)
+        gradient = self._product(self.middle(residual))
+
+        def step_along(directions: _Directions) -> None:
+            step = directions.inverse @ inner(directions.weighted, residual)
+            x[:] += times(directions.search, step)
+            residual[:] -= times(directions.image, step)
+            gradient[:] -= times(directions.curvature, step)
+
+        previous = [self._explore(self.coarse)]
+        step_along(previous[0])
         for _ in range(_MAX_ITERATIONS):
+            search = self.preconditioner(gradient)
+            for old in previous:
+                search -= times(old.search, old.inverse @ inner(old.curvature, search))
             # Separate the directions before rounding in the product can blur them.
-            search = times(search, orthonormalizer(inner(search, search), 1e-7)[0])
-            image = self._product(search)
-            weighted_image = self.middle(image)
-            curvature = self._product(weighted_image)
-            to_unit = orthonormalizer(inner(image, weighted_image), 1e-7)[0]
-            inverse = to_unit @ to_unit.T
-            step = inverse @ inner(image, weighted)
-            x += times(search, step)
-            residual -= times(image, step)
-            weighted -= times(weighted_image, step)
-            gradient -= times(curvature, step)
+            search = times(search, orthonormalizer(inner(search, search), _RANK_FLOOR)[0])
+            if search.shape[1] == 0:
+                break
+            previous = [self._explore(search), previous[-1]]
+            for directions in previous:
+                step_along(directions)
             worst = float(column_norms(residual, self.metric(residual)).max())
             report(worst)
             if not worst > tol:
                 break
-            descent = self.preconditioner(gradient)
-            search = descent - times(search, inverse @ inner(curvature, descent))
         return x

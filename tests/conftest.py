@@ -1,0 +1,67 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import mne
+import pytest
+from helpers import electrodes, small_head, spiral
+
+import mne_calderon as mc
+
+matplotlib.use("agg")
+mne.set_log_level("warning")
+DATA = Path(os.environ.get("MNE_CALDERON_DATA", Path(__file__).parents[2] / "shared/data"))
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not (DATA / "sample-ave.fif.gz").is_file():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"No test data in {DATA}")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def sample_model(data):
+    models = {}
+
+    def load(ico):
+        if ico not in models:
+            models[ico] = mne.make_bem_model("sample", ico=ico, subjects_dir=data / "subjects")
+        return models[ico]
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def sample_info(data):
+    return mne.io.read_info(data / "sample-ave.fif.gz")
+
+
+@pytest.fixture(scope="session")
+def sample_trans(data):
+    return mne.read_trans(data / "sample-trans.fif")
+
+
+@pytest.fixture(scope="session")
+def sample_bem(sample_model):
+    return mc.make_bem_solution(sample_model(3))
+
+
+@pytest.fixture(scope="session")
+def sample_mne_bem(sample_model):
+    return mne.make_bem_solution([dict(surf) for surf in sample_model(3)])
+
+
+@pytest.fixture(scope="session")
+def spheres_ico4():
+    return mc.make_bem_solution(mc.analytic.sphere_surfaces(ico=4))
+
+
+@pytest.fixture(scope="session")
+def small_bem():
+    return mc.make_bem_solution(small_head())
+
+
+@pytest.fixture
+def cap():
+    return electrodes(0.092 * spiral(24))

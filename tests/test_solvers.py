@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+from helpers import at_depths, electrodes, lead_field, percent_error, small_head, spiral
+
+import mne_calderon as mc
+from mne_calderon._core.formulation import conductor
+from mne_calderon.analytic import sphere_potential, sphere_surfaces
+
+SOLVERS = ["direct", "gmres", "cg"]
+DIPOLES = at_depths([40, 20], 5)
+
+
+def iterations(bem):
+    lead_field(bem, electrodes(0.1 * spiral(64)[:1]), DIPOLES)
+    return bem.last_solve.n_iter
+
+
+def test_cg_is_indifferent_to_mesh_size_and_contrast():
+    bems = [mc.make_bem_solution(sphere_surfaces(ico=ico), solver="cg") for ico in (2, 4)]
+    assert iterations(bems[1]) <= 1.25 * iterations(bems[0])
+    for bem in bems:
+        low, high = (bem.with_conductivity([1, 1 / contrast, 1]) for contrast in (10, 1000))
+        assert iterations(high) <= 1.25 * iterations(low)
+
+
+def test_gmres_is_indifferent_to_mesh_size():
+    coarse, fine = (mc.make_bem_solution(sphere_surfaces(ico=i), solver="gmres") for i in (2, 4))
+    assert iterations(fine) <= 1.25 * iterations(coarse) < 60
+
+
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+@pytest.mark.parametrize(
+    "points",
+    [spiral(1), spiral(5)[[0, 0, 1, 2]], spiral(5)[[0, 0, 1]] + [[0], [1e-7], [0]], spiral(250)],
+    ids=["single", "same place", "almost the same place", "more than vertices"],
+)
+def test_blocks_that_lose_rank(small_bem, solver, points):
+    info = electrodes(0.092 * points)
+    gain = lead_field(mc.make_bem_solution(small_head(), solver=solver), info, DIPOLES)
+    direct = lead_field(mc.make_bem_solution(small_head(), solver="direct"), info, DIPOLES)
+    assert abs(gain - direct).max() < 1e-4 * abs(direct).max()
+    exact = sphere_potential(points, DIPOLES, (0.08, 0.085, 0.092), (0.3, 0.006, 0.3))
+    assert np.linalg.norm(direct - exact) < 0.06 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_channel_that_is_its_own_reference_reads_zero(solver):
+    info = electrodes(0.092 * spiral(2))
+    info["chs"][0]["loc"][3:6] = info["chs"][0]["loc"][:3]
+    gain = lead_field(mc.make_bem_solution(small_head(), solver=solver), info, DIPOLES)
+    assert not gain[0].any()
+    assert gain[1].all()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_thin_csf_converges(solver):
+    """1 mm between 7 mm triangles, on spheres small enough for a coarse mesh."""
+    radii, sigmas = (0.045, 0.046, 0.05, 0.054), (0.33, 1.79, 0.004, 0.33)
+    points, dipoles = radii[-1] * spiral(12), at_depths([20, 10], 10, radii[0])
+    bem = mc.make_bem_solution(sphere_surfaces(radii, sigmas, 3), solver=solver)
+    exact = sphere_potential(points, dipoles, radii, sigmas)
+    assert np.median(percent_error(lead_field(bem, electrodes(points), dipoles), exact)) < 1
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_no_convergence_raises_and_keeps_nothing(solver):
+    bem = mc.make_bem_solution(small_head(1), solver=solver, tol=1e-12)
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match="did not converge"):
+            lead_field(bem, electrodes(0.09 * spiral(2)), DIPOLES[:1])
+    assert bem.last_solve is None
+
+
+def test_auto_follows_size_and_sensors(small_bem, spheres_ico4):
+    fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._conductor
+    assert [fresh.plan(n).solver for n in (60, 2000)] == ["gmres", "direct"]
+    assert small_bem._conductor.plan(60).solver == "direct"
+
+
+def test_nothing_is_computed_twice(cap, monkeypatch):
+    bem = mc.make_bem_solution(small_head())
+    first = lead_field(bem, cap, DIPOLES[:3])
+    other_sigmas = [dict(s, sigma=x) for s, x in zip(small_head(), (0.2, 0.01, 0.4))]
+    expected = lead_field(other_sigmas, cap, DIPOLES)
+
+    monkeypatch.setattr(conductor, "assemble", None)
+    changed = bem.with_conductivity([0.2, 0.01, 0.4])
+    assert percent_error(lead_field(changed, cap, DIPOLES), expected).max() < 1e-3
+    assert bem.conductivity.tolist() == [0.3, 0.006, 0.3]
+    assert lead_field(bem, electrodes(0.092 * spiral(7)), DIPOLES).all()
+
+    monkeypatch.setattr(conductor, "solve", None)
+    assert percent_error(lead_field(bem, cap, DIPOLES)[:, :3], first).max() < 1e-3
+
+
+def test_old_solutions_make_way(cap, monkeypatch):
+    bem = mc.make_bem_solution(small_head())
+    monkeypatch.setattr(conductor, "_CACHE_BYTES", 30 * 4 * bem.n_unknowns)
+    first = lead_field(bem, cap, DIPOLES)
+    lead_field(bem, electrodes(0.092 * spiral(20)), DIPOLES)
+    assert len(bem._conductor.solutions) == 30
+    assert percent_error(lead_field(bem, cap, DIPOLES), first).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "option", [dict(solver="lu"), dict(tol=0), dict(tol=np.nan), dict(refine=-1), dict(n_jobs=0)]
+)
+def test_bad_options(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        mc.make_bem_solution(small_head(), **option)
