@@ -10,14 +10,12 @@ from matplotlib import pyplot as plt
 from ._adapter.files import atomic_write, writable_file
 from ._adapter.forward import write_forward_solution
 from ._bem import make_bem_solution
+from ._core.geometry.mesh import unit
 from ._forward import make_forward_solution
 from ._template import template_head
 
-# Head coordinates, on no grid point.
-_POSITION, _MOMENT = (
-    np.array([-0.0412, 0.0133, 0.0917]),
-    np.array([-30e-9, 20e-9, 30e-9]),
-)
+# In MRI coordinates, on no grid point.
+_POSITION, _AMPLITUDE = np.array([-0.0392, -0.0167, 0.0497]), 50e-9
 _SPACING_MM, _NOISE = 6.0, 0.1e-6
 
 
@@ -28,6 +26,11 @@ def _make_info() -> mne.Info:
     return info.set_montage(
         "fsaverage_1005" if "fsaverage_1005" in builtin else "standard_1005"
     )
+
+
+def _radial_sources(points: np.ndarray, center: np.ndarray) -> mne.SourceSpaces:
+    """Give the sources known orientations, as a cortical surface would."""
+    return mne.setup_volume_source_space(pos=dict(rr=points, nn=unit(points - center)))
 
 
 def _draw(
@@ -80,9 +83,12 @@ def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> Non
     print("The first run also compiles the kernels, which takes about half a minute.")
     surfs, info = template_head(ico), _make_info()
     inner_skull = dict(rr=1e3 * surfs[-1]["rr"], tris=surfs[-1]["tris"])
-    src = mne.setup_volume_source_space(
-        pos=_SPACING_MM, surface=inner_skull, mindist=7.0
+    edge_mm = 112 / 2**ico
+    (grid,) = mne.setup_volume_source_space(
+        pos=_SPACING_MM, surface=inner_skull, mindist=edge_mm
     )
+    points, center = grid["rr"][grid["vertno"]], surfs[-1]["rr"].mean(axis=0)
+    src = _radial_sources(points, center)
 
     start = time.perf_counter()
     bem = make_bem_solution(surfs, n_jobs=n_jobs)
@@ -92,21 +98,22 @@ def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> Non
         f"{fwd['nsource']:,} sources in {time.perf_counter() - start:.1f} s"
     )
 
-    position = mne.transforms.apply_trans(
-        np.linalg.inv(fwd["mri_head_t"]["trans"]), _POSITION
+    truth = make_forward_solution(
+        info, "fsaverage", _radial_sources(_POSITION[None], center), bem
     )
-    truth = mne.setup_volume_source_space(pos=dict(rr=position[None], nn=np.eye(3)[2:]))
-    data = make_forward_solution(info, "fsaverage", truth, bem)["sol"]["data"] @ _MOMENT
+    data = truth["sol"]["data"] @ (_AMPLITUDE * truth["src"][0]["nn"][0])
     data += np.random.default_rng(0).normal(0, _NOISE, len(data))
     evoked = mne.EvokedArray(data[:, None], info).set_eeg_reference(projection=True)
     cov = mne.make_ad_hoc_cov(evoked.info, std=dict(eeg=_NOISE))
-    inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, depth=None)
-    power = mne.minimum_norm.apply_inverse(evoked, inverse, 1 / 100, "sLORETA").data[
-        :, 0
-    ]
-    error = 1e3 * np.linalg.norm(fwd["source_rr"][power.argmax()] - _POSITION)
+    inverse = mne.minimum_norm.make_inverse_operator(
+        evoked.info, fwd, cov, fixed=True, depth=None
+    )
+    power = abs(
+        mne.minimum_norm.apply_inverse(evoked, inverse, 1 / 100, "sLORETA").data[:, 0]
+    )
+    error = 1e3 * np.linalg.norm(points[power.argmax()] - _POSITION)
     print(f"sLORETA localisation error: {error:.1f} mm, on a {_SPACING_MM:g} mm grid")
 
     write_forward_solution(fwd_path, fwd, overwrite=overwrite)
-    _draw(figure_path, evoked, fwd["source_rr"], power)
+    _draw(figure_path, evoked, points, power)
     print(f"Wrote {fwd_path} and {figure_path}")

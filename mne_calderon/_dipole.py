@@ -130,8 +130,8 @@ def fit_dipole(
         raise ValueError("ori must be a unit vector, and needs pos")
     if needs_average_reference(evoked.info):
         raise ValueError(
-            "Dipole fitting needs an EEG average reference. Add one with "
-            "evoked.set_eeg_reference(projection=True)."
+            "Dipole fitting needs an average reference for all electrodes. Add one with "
+            "evoked.set_eeg_reference(projection=True, ch_type=[their types])."
         )
     mri_head_t, head_mri, _ = read_trans(trans)
     cov = cov if isinstance(cov, mne.Covariance) else mne.read_cov(cov)

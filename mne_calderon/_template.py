@@ -66,4 +66,7 @@ def template_head(
         for reach in (scalp, skull, inner)
     ]
     surfs = Model(meshes, sigmas, names, list(MNE_SURFACES)).to_dicts()
-    return [mne.surface.complete_surface_info(surf, copy=False) for surf in surfs]
+    return [
+        mne.surface.complete_surface_info(surf, copy=False, verbose=False)
+        for surf in surfs
+    ]

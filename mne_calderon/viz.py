@@ -164,6 +164,7 @@ def plot_surfaces(
                         textcoords="offset points",
                         color=color,
                     )
+            ax.margins(0.12 * (image is None))
             ax.autoscale()
             ax.set_title(f"{plane}, {'xyz'[axis]} = {cut[axis]:.0f} mm")
     handles = axes[0, 0].get_legend_handles_labels()

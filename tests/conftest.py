@@ -10,13 +10,17 @@ import mne_calderon as mc
 
 matplotlib.use("agg")
 mne.set_log_level("warning")
-DATA = Path(os.environ.get("MNE_CALDERON_DATA", Path(__file__).parents[2] / "shared/data"))
+DATA = Path(
+    os.environ.get("MNE_CALDERON_DATA", Path(__file__).parents[2] / "shared/data")
+)
 
 
 @pytest.fixture(scope="session")
 def data():
     if not (DATA / "sample-ave.fif.gz").is_file():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"No test data in {DATA}")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"No test data in {DATA}"
+        )
     return DATA
 
 
@@ -26,7 +30,9 @@ def sample_model(data):
 
     def load(ico):
         if ico not in models:
-            models[ico] = mne.make_bem_model("sample", ico=ico, subjects_dir=data / "subjects")
+            models[ico] = mne.make_bem_model(
+                "sample", ico=ico, subjects_dir=data / "subjects"
+            )
         return models[ico]
 
     return load

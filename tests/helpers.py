@@ -22,7 +22,9 @@ def spiral(n):
     """Spread n unit vectors evenly."""
     z = 1 - (2 * np.arange(n) + 1) / n
     angle = np.pi * (1 + 5**0.5) * np.arange(n)
-    return np.c_[np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
+    return np.c_[
+        np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z
+    ]
 
 
 def directions(n, seed=0):
@@ -45,7 +47,9 @@ def ball(radius, center=(0, 0, 0), sigma=0.3, ico=2, **extra):
 
 
 def irregular_sphere(radius, sigma, n, seed):
-    points = spiral(n) + np.random.default_rng(seed).normal(size=(n, 3)) * 0.6 / np.sqrt(n)
+    points = spiral(n) + np.random.default_rng(seed).normal(
+        size=(n, 3)
+    ) * 0.6 / np.sqrt(n)
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     return dict(rr=radius * points, tris=ConvexHull(points).simplices, sigma=sigma)
 
@@ -121,7 +125,11 @@ def percent_error(gain, reference, average=True):
     """Return 100 |g - ref| / |ref| for each column, by default average-referenced."""
     if average:
         gain, reference = gain - gain.mean(axis=0), reference - reference.mean(axis=0)
-    return 100 * np.linalg.norm(gain - reference, axis=0) / np.linalg.norm(reference, axis=0)
+    return (
+        100
+        * np.linalg.norm(gain - reference, axis=0)
+        / np.linalg.norm(reference, axis=0)
+    )
 
 
 def sarvas(points, normals, dipoles):
@@ -139,12 +147,13 @@ def sarvas(points, normals, dipoles):
 def openmeeg_gain(surfs, parents, points, dipoles, homes):
     """Solve with OpenMEEG. ``homes`` gives each dipole's compartment."""
     import openmeeg as om
+    from openmeeg._openmeeg_wrapper import OrientedMesh, SimpleDomain
 
     om.set_log_level("error")
     names = [f"s{i}" for i in range(len(surfs))]
     meshes = {n: (s["rr"], s["tris"][:, [1, 0, 2]]) for n, s in zip(names, surfs)}
-    interfaces = {name: [(name, om.OrientedMesh.Normal)] for name in names}
-    inside, outside = om.SimpleDomain.Inside, om.SimpleDomain.Outside
+    interfaces = {name: [(name, OrientedMesh.Normal)] for name in names}
+    inside, outside = SimpleDomain.Inside, SimpleDomain.Outside
     domains = {"air": ([(names[parents.index(-1)], outside)], 0.0)}
     for i, name in enumerate(names):
         holes = [(names[j], outside) for j, parent in enumerate(parents) if parent == i]
@@ -158,7 +167,9 @@ def openmeeg_gain(surfs, parents, points, dipoles, homes):
     for home in np.unique(homes):
         mine = dipoles[np.equal(homes, home)]
         table = np.c_[np.repeat(mine, 3, axis=0), np.tile(np.eye(3), (len(mine), 1))]
-        loads = om.DipSourceMat(geometry, om.Matrix(np.asfortranarray(table)), names[home])
+        loads = om.DipSourceMat(
+            geometry, om.Matrix(np.asfortranarray(table)), names[home]
+        )
         values = om.GainEEG(matrix, loads, reading)
         gain[:, np.equal(homes, home)] = values.array().reshape(len(points), -1, 3)
     return gain

@@ -30,7 +30,10 @@ def error_by_depth(gain, dipoles, n_depths):
 
 @pytest.mark.parametrize("solver", ["direct", "gmres", "cg"])
 @pytest.mark.parametrize("ico", [3, 4])
-def test_sample_head_matches_openmeeg(data, sample_model, sample_info, sample_trans, ico, solver):
+@pytest.mark.slow
+def test_sample_head_matches_openmeeg(
+    data, sample_model, sample_info, sample_trans, ico, solver
+):
     reference = np.load(data / "reference" / f"openmeeg-sample-ico{ico}-eeg.npz")
     bem = mc.make_bem_solution(sample_model(ico), solver=solver)
     gain = lead_field(bem, sample_info, reference["rr"], sample_trans, meg=False)
@@ -43,39 +46,58 @@ def test_sample_head_matches_openmeeg(data, sample_model, sample_info, sample_tr
     assert solve.residuals[-1] <= 1e-5 < solve.residuals[0]
 
 
+@pytest.mark.slow
 def test_spheres_are_as_accurate_as_openmeeg_and_better_refined():
     surfs, dipoles = sphere_surfaces(ico=3), at_depths(DEPTHS, 8)
     gain = openmeeg_gain(surfs, [1, 2, -1], POINTS, dipoles, [0] * len(dipoles))
     peer = error_by_depth(gain, dipoles, len(DEPTHS))
     for refine, bound, depths in ((0, 1.05, slice(None)), (1, 0.4, slice(4))):
-        gain = lead_field(mc.make_bem_solution(surfs, refine=refine), electrodes(POINTS), dipoles)
-        assert (error_by_depth(gain, dipoles, len(DEPTHS)) <= bound * peer)[depths].all()
+        gain = lead_field(
+            mc.make_bem_solution(surfs, refine=refine), electrodes(POINTS), dipoles
+        )
+        assert (error_by_depth(gain, dipoles, len(DEPTHS)) <= bound * peer)[
+            depths
+        ].all()
 
 
 def test_second_order_convergence(spheres_ico4):
     dipoles = at_depths(DEPTHS[:4], 20)
     models = sphere_surfaces(ico=2), sphere_surfaces(ico=3), spheres_ico4
-    errors = [error_by_depth(lead_field(m, electrodes(POINTS), dipoles), dipoles, 4) for m in models]
+    errors = [
+        error_by_depth(lead_field(m, electrodes(POINTS), dipoles), dipoles, 4)
+        for m in models
+    ]
     orders = -np.polyfit([2, 3, 4], np.log2(errors), 1)[0]
     assert (orders > 1.9).all()
 
 
 @pytest.mark.parametrize("thickness", [0.001, 0.003])
+@pytest.mark.slow
 def test_csf_in_sign_and_units(thickness):
     radii, sigmas = (RADII[0] - thickness, *RADII), (1 / 3, 1.79, 1 / 240, 1 / 3)
     dipoles, points = at_depths(DEPTHS[:4], 20, radii[0]), POINTS[::4]
     gain = lead_field(sphere_surfaces(radii, sigmas, 4), electrodes(points), dipoles)
-    errors = percent_error(gain, sphere_potential(points, dipoles, radii, sigmas), average=False)
+    errors = percent_error(
+        gain, sphere_potential(points, dipoles, radii, sigmas), average=False
+    )
     assert (np.median(errors.reshape(4, -1), axis=1) < 1).all()
 
 
-def test_sloreta_finds_sources_simulated_by_openmeeg(data, sample_bem, sample_info, sample_trans):
+def test_sloreta_finds_sources_simulated_by_openmeeg(
+    data, sample_bem, sample_info, sample_trans
+):
     reference = np.load(data / "reference" / "openmeeg-sample-ico3-eeg.npz")
     info = mne.pick_info(sample_info, mne.pick_types(sample_info, eeg=True, exclude=[]))
-    fwd = mc.make_forward_solution(info, sample_trans, sources(reference["rr"]), sample_bem)
+    fwd = mc.make_forward_solution(
+        info, sample_trans, sources(reference["rr"]), sample_bem
+    )
     true = np.arange(0, 780, 6)
     signals = np.einsum("csx,sx->cs", reference["gain"], fwd["src"][0]["nn"])[:, true]
-    evoked = mne.EvokedArray(1e-8 * signals, info).del_proj().set_eeg_reference(projection=True)
+    evoked = (
+        mne.EvokedArray(1e-8 * signals, info)
+        .del_proj()
+        .set_eeg_reference(projection=True)
+    )
     # With known orientations sLORETA has no bias, so every peak must be exact.
     inverse = mne.minimum_norm.make_inverse_operator(
         evoked.info, fwd, mne.make_ad_hoc_cov(evoked.info), fixed=True, depth=None
@@ -86,13 +108,16 @@ def test_sloreta_finds_sources_simulated_by_openmeeg(data, sample_bem, sample_in
 
 @pytest.mark.parametrize("refine, ratio", [(0, 0.75), (1, 3.0)])
 def test_error_estimate_tracks_the_true_error(refine, ratio):
-    dipoles, info = at_depths([42, 20, 10], 10), electrodes(POINTS)
+    """The ratios hold at second order, which needs a depth of about one edge."""
+    dipoles, info = at_depths([42, 30, 20], 10), electrodes(POINTS)
     bem = mc.make_bem_solution(sphere_surfaces(ico=2), refine=refine)
     with allow_shallow():
         estimate = mc.estimate_error(info, None, sources(dipoles), bem)
     gain = gain_of(mc.make_forward_solution(info, None, sources(dipoles), bem))
     exact = sphere_potential(POINTS, dipoles)
-    error = np.linalg.norm(gain - exact, axis=(0, 2)) / np.linalg.norm(exact, axis=(0, 2))
+    error = np.linalg.norm(gain - exact, axis=(0, 2)) / np.linalg.norm(
+        exact, axis=(0, 2)
+    )
     np.testing.assert_allclose(estimate, ratio * error, rtol=0.3)
 
 

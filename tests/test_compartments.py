@@ -23,14 +23,22 @@ LEFT, RIGHT = np.array([-0.025, 0, 0]), np.array([0.025, 0.005, 0])
 def test_an_inclusion_like_its_host_changes_nothing(cap):
     points = np.vstack([DIPOLES, LEFT, LEFT + 0.004])
     plain = lead_field(small_head(3), cap, points)
-    assert percent_error(lead_field([*small_head(3), ball(0.02, LEFT)], cap, points), plain).max() < 0.05
+    assert (
+        percent_error(
+            lead_field([*small_head(3), ball(0.02, LEFT)], cap, points), plain
+        ).max()
+        < 0.05
+    )
 
 
 @pytest.mark.parametrize("solver", ["direct", "gmres", "cg"])
+@pytest.mark.slow
 def test_inclusions_and_sources_anywhere_against_openmeeg(solver, two_inclusions):
     surfs, points, dipoles, homes, expected = two_inclusions
     bem = mc.make_bem_solution(surfs, solver=solver)
-    errors = percent_error(lead_field(bem, electrodes(points), dipoles, compartments="all"), expected)
+    errors = percent_error(
+        lead_field(bem, electrodes(points), dipoles, compartments="all"), expected
+    )
     for home in range(5):
         assert np.median(errors[homes == home]) < 0.1
 
@@ -42,29 +50,51 @@ def two_inclusions():
     shells = [radius * spiral(4) for radius in (0.055, 0.0765, 0.0912)]
     dipoles = np.vstack([*shells, LEFT + 0.008 * spiral(4), RIGHT + 0.006 * spiral(4)])
     points, homes = 0.1 * spiral(24), np.repeat(range(5), 4)
-    return surfs, points, dipoles, homes, openmeeg_gain(surfs, [1, 2, -1, 0, 0], points, dipoles, homes)
+    return (
+        surfs,
+        points,
+        dipoles,
+        homes,
+        openmeeg_gain(surfs, [1, 2, -1, 0, 0], points, dipoles, homes),
+    )
 
 
 def test_five_layers_in_any_order():
     radii, sigmas = (0.07, 0.075, 0.08, 0.087, 0.092), (0.14, 0.33, 1.79, 0.01, 0.43)
     shuffled = [sphere_surfaces(radii, sigmas, 3)[i] for i in (3, 0, 4, 2, 1)]
-    surfs = mc.make_bem_model([(s["rr"], s["tris"]) for s in shuffled], [s["sigma"] for s in shuffled])
+    surfs = mc.make_bem_model(
+        [(s["rr"], s["tris"]) for s in shuffled], [s["sigma"] for s in shuffled]
+    )
     points = 0.092 * spiral(16)
     gain = lead_field(surfs, electrodes(points), DIPOLES[:10])
-    assert np.median(percent_error(gain, sphere_potential(points, DIPOLES[:10], radii, sigmas), False)) < 1
+    assert (
+        np.median(
+            percent_error(
+                gain, sphere_potential(points, DIPOLES[:10], radii, sigmas), False
+            )
+        )
+        < 1
+    )
 
 
 def kept(surfs, radii, **options):
     src = sources(np.outer(radii, small_head()[0]["rr"][0] / 0.08))
     with allow_shallow():
-        fwd = mc.make_forward_solution(electrodes(0.092 * spiral(3)), None, src, surfs, **options)
+        fwd = mc.make_forward_solution(
+            electrodes(0.092 * spiral(3)), None, src, surfs, **options
+        )
     return [radii[i] for i in fwd["src"][0]["vertno"]]
 
 
 def test_where_sources_may_lie():
     surfs = sphere_surfaces((0.07, 0.075, 0.085, 0.092), (0.33, 1.79, 0.006, 0.33), 2)
-    radii, names = [0.03, 0.068, 0.073, 0.08, 0.088, 0.1], ["brain", "csf", "skull", "scalp"]
-    bem = mc.make_bem_solution(mc.make_bem_model(surfs, [s["sigma"] for s in surfs], names=names))
+    radii, names = (
+        [0.03, 0.068, 0.073, 0.08, 0.088, 0.1],
+        ["brain", "csf", "skull", "scalp"],
+    )
+    bem = mc.make_bem_solution(
+        mc.make_bem_model(surfs, [s["sigma"] for s in surfs], names=names)
+    )
     assert kept(bem, radii) == [0.03, 0.068, 0.073]
     assert kept(bem.with_conductivity({"skull": 1.0}), radii) == [0.03, 0.068, 0.073]
     assert kept(bem, radii, mindist=3) == [0.03, 0.068]
@@ -78,19 +108,28 @@ def test_where_sources_may_lie():
 
 
 def test_a_spongy_skull_is_all_skull():
-    surfs = sphere_surfaces((0.07, 0.075, 0.08, 0.085, 0.092), (0.33, 0.006, 0.03, 0.006, 0.43), 2)
+    surfs = sphere_surfaces(
+        (0.07, 0.075, 0.08, 0.085, 0.092), (0.33, 0.006, 0.03, 0.006, 0.43), 2
+    )
     assert kept(surfs, [0.03, 0.073, 0.078, 0.083]) == [0.03]
 
 
 def test_two_hemispheres_count_but_not_the_eyes(cap):
     eye = np.array([0, 0.06, 0])
-    surfs = [*small_head()[1:], ball(0.03, 1.4 * LEFT), ball(0.03, 1.4 * RIGHT), ball(0.01, eye, 1.5)]
+    surfs = [
+        *small_head()[1:],
+        ball(0.03, 1.4 * LEFT),
+        ball(0.03, 1.4 * RIGHT),
+        ball(0.01, eye, 1.5),
+    ]
     fwd = mc.make_forward_solution(cap, None, sources([LEFT, eye, RIGHT, -eye]), surfs)
     assert fwd["src"][0]["vertno"].tolist() == [0, 2]
 
 
 def test_conductivity_by_name(sample_bem):
-    assert sample_bem.with_conductivity({"skull": 0.01, "inner_skull": 0.4}).conductivity.tolist() == [0.3, 0.01, 0.4]
+    assert sample_bem.with_conductivity(
+        {"skull": 0.01, "inner_skull": 0.4}
+    ).conductivity.tolist() == [0.3, 0.01, 0.4]
     for wrong in ([0.3, 0.3], {"bone": 0.1}, {"skull": 0}):
         with pytest.raises(ValueError, match="conductivity"):
             sample_bem.with_conductivity(wrong)

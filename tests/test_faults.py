@@ -6,7 +6,6 @@ import re
 import numpy as np
 import pytest
 from helpers import at_depths, ball, lead_field, percent_error, small_head
-from scipy.spatial.transform import Rotation
 
 import mne_calderon as mc
 from mne_calderon._core.geometry.mesh import Mesh
@@ -27,13 +26,17 @@ def shifted(surfs):
 
 
 def edges_only(surfs):
-    """Turn the inner sphere's vertices under the ridges of a dented outer one."""
-    surfs[0]["rr"] = Rotation.from_rotvec([0.1, 0.05, 0]).apply(surfs[0]["rr"])
-    inner, outer = (Mesh(s["rr"], s["tris"]) for s in surfs[:2])
-    vertex = np.linalg.norm(outer.vertices[:, None] - inner.vertices, axis=2).min(axis=1).argmax()
-    surfs[1]["rr"][vertex] *= 77.5 / 85
-    assert contains(Mesh(surfs[1]["rr"], surfs[1]["tris"]), inner.vertices).all()
-    return surfs[1]["rr"][vertex]
+    """Flip an edge of the skull, and sink it across the raised edge beneath."""
+    inner, outer = surfs[:2]
+    a, b, c = outer["tris"][5]
+    pair = np.flatnonzero(np.isin(outer["tris"], [a, b]).sum(axis=1) == 2)
+    (d,) = np.setdiff1d(outer["tris"][pair], [a, b, c])
+    outer["tris"][pair] = [[c, a, d], [d, b, c]]
+    inner["rr"][[a, b]] *= 83 / 80
+    outer["rr"][[c, d]] *= 82.5 / 85
+    assert contains(Mesh(outer["rr"], outer["tris"]), inner["rr"]).all()
+    assert not contains(Mesh(inner["rr"], inner["tris"]), outer["rr"]).any()
+    return inner["rr"][[a, b]].mean(axis=0)
 
 
 def touching(surfs):
@@ -69,9 +72,13 @@ def repeated(surfs):
 def flat(surfs, share=0.5):
     """Split a triangle at a point on its own edge."""
     surf, (a, b, c) = surfs[0], surfs[0]["tris"][5]
-    surf["rr"] = np.vstack([surf["rr"], (1 - share) * surf["rr"][a] + share * surf["rr"][b]])
+    surf["rr"] = np.vstack(
+        [surf["rr"], (1 - share) * surf["rr"][a] + share * surf["rr"][b]]
+    )
     m = len(surf["rr"]) - 1
-    surf["tris"] = np.vstack([np.delete(surf["tris"], 5, axis=0), [[a, m, c], [m, b, c], [a, b, m]]])
+    surf["tris"] = np.vstack(
+        [np.delete(surf["tris"], 5, axis=0), [[a, m, c], [m, b, c], [a, b, m]]]
+    )
     return surf["rr"][[a, b]].mean(axis=0)
 
 
@@ -106,7 +113,9 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize("spoil, kind, size", CASES, ids=[case[0].__name__ for case in CASES])
+@pytest.mark.parametrize(
+    "spoil, kind, size", CASES, ids=[case[0].__name__ for case in CASES]
+)
 def test_located_refused_and_repaired(small_bem, cap, spoil, kind, size):
     surfs = small_head()
     place = 1e3 * spoil(surfs)
@@ -114,7 +123,8 @@ def test_located_refused_and_repaired(small_bem, cap, spoil, kind, size):
     assert not report.ok
     assert {fault.kind for fault in report.faults if fault.fatal} == {kind}
     fault = min(report.faults, key=lambda f: np.linalg.norm(f.position_mm - place))
-    assert np.linalg.norm(fault.position_mm - place) < (2 if kind in ("crossing", "touching") else 13)
+    at_a_vertex = spoil in (pushed_out, shifted, touching)
+    assert np.linalg.norm(fault.position_mm - place) < (2 if at_a_vertex else 13)
     assert size[0] <= fault.size_mm <= size[1]
     assert str(fault) in repr(report)
     for function in (mc.make_bem_solution, lambda s: mc.make_bem_model(s, [1, 1, 1])):
@@ -128,30 +138,44 @@ def test_located_refused_and_repaired(small_bem, cap, spoil, kind, size):
     after = mc.check_surfaces(repaired)
     assert after.faults == []
     assert min(gap.min() for gap in after.thickness_mm.values()) > 0.99
-    errors = percent_error(lead_field(repaired, cap, DIPOLES), lead_field(small_bem, cap, DIPOLES))
+    errors = percent_error(
+        lead_field(repaired, cap, DIPOLES), lead_field(small_bem, cap, DIPOLES)
+    )
     assert np.median(errors) < (60 if spoil is shifted else 8)
 
 
 def test_a_sound_head():
     report = mc.check_surfaces(small_head())
     assert report.ok and not report.faults
-    np.testing.assert_allclose(report.thickness_mm["surface 0", "surface 1"], 5, rtol=0.03)
+    np.testing.assert_allclose(
+        report.thickness_mm["surface 0", "surface 1"], 5, rtol=0.03
+    )
     assert 0.95 < report.quality["surface 2"].min() < 1
     repaired, changes = mc.repair_surfaces(small_head(), return_report=True)
     assert changes.actions == []
-    np.testing.assert_array_equal([s["rr"] for s in repaired], [s["rr"] for s in small_head()])
+    np.testing.assert_array_equal(
+        [s["rr"] for s in repaired], [s["rr"] for s in small_head()]
+    )
 
 
 def test_every_fault_is_reported():
     surfs = small_head()
     pushed_out(surfs), dangling(surfs), missing(surfs, 2)
     surfs[0]["rr"][100] *= 87 / 80
-    assert sorted(f.kind for f in mc.check_surfaces(surfs).faults) == ["crossing", "crossing", "dangling", "hole"]
+    assert sorted(f.kind for f in mc.check_surfaces(surfs).faults) == [
+        "crossing",
+        "crossing",
+        "dangling",
+        "hole",
+    ]
 
 
 def test_side_by_side_surfaces():
     axis = small_head()[0]["rr"][0] / 0.08
-    left, right = ball(0.02, -0.02 * axis, name="left"), ball(0.02, 0.02 * axis, name="right")
+    left, right = (
+        ball(0.02, -0.02 * axis, name="left"),
+        ball(0.02, 0.02 * axis, name="right"),
+    )
     with pytest.raises(ValueError, match="'right' and 'left' touch or share edges"):
         mc.make_bem_model([*small_head(), left, right], [1] * 5)
     with pytest.raises(ValueError, match="touch or share edges"):
@@ -167,7 +191,11 @@ def test_side_by_side_surfaces():
 def test_two_bodies_in_one_surface(distance):
     axis = small_head()[0]["rr"][0] / 0.08
     a, b = ball(0.02, -distance * axis), ball(0.02, distance * axis)
-    both = dict(a, rr=np.vstack([a["rr"], b["rr"]]), tris=np.vstack([a["tris"], b["tris"] + 162]))
+    both = dict(
+        a,
+        rr=np.vstack([a["rr"], b["rr"]]),
+        tris=np.vstack([a["tris"], b["tris"] + 162]),
+    )
     assert "pieces" in [fault.kind for fault in mc.check_surfaces([both]).faults]
     with pytest.raises(ValueError, match="not safe to repair"):
         mc.repair_surfaces([both])
@@ -198,8 +226,10 @@ def test_a_hairline_gap_draws_a_warning():
 
 
 def test_refinement_is_checked_for_crossings():
-    fine, coarse = ball(0.0855, ico=3), ball(0.08, ico=1)
-    coarse["rr"][coarse["tris"][0]] *= 84.5 / 80
+    coarse = ball(0.08, ico=1)
+    fine = Mesh(1.004 * coarse["rr"], coarse["tris"])
+    fine.vertices[fine.triangles[0, 0]] *= 1.3  # a spike, beside which the spline dips
+    fine = dict(coarse, rr=fine.vertices)
     assert mc.check_surfaces([coarse, fine]).ok
     with pytest.raises(ValueError, match="refine=1(.|\n)*cross to a depth"):
         mc.make_bem_solution([coarse, fine], refine=1)
@@ -210,7 +240,10 @@ def test_repair_on_the_sample_head_is_local(sample_model, vertex):
     surfs = copy.deepcopy(sample_model(4))
     skull, point = Mesh(surfs[1]["rr"], surfs[1]["tris"]), surfs[2]["rr"][vertex]
     found = nearest(skull, point[None])
-    point[:] = skull.points_at(found.triangles, found.weights)[0] + 1e-3 * skull.normals[found.triangles[0]]
+    point[:] = (
+        skull.points_at(found.triangles, found.weights)[0]
+        + 1e-3 * skull.normals[found.triangles[0]]
+    )
     (fault,) = mc.check_surfaces(surfs).faults
     assert fault.surfaces == ("inner_skull", "outer_skull")
     assert fault.size_mm == pytest.approx(1, abs=0.05)
@@ -223,7 +256,10 @@ def test_repair_on_the_sample_head_is_local(sample_model, vertex):
         assert not shifts[np.linalg.norm(old["rr"] - point, axis=1) > 0.02].any()
 
 
-@pytest.mark.parametrize("spoil, kind", [(missing, "hole"), (dangling, "dangling"), (flat, "degenerate"), (folded, "fold")])
+@pytest.mark.parametrize(
+    "spoil, kind",
+    [(missing, "hole"), (dangling, "dangling"), (flat, "degenerate"), (folded, "fold")],
+)
 def test_own_faults_on_the_sample_head(sample_model, spoil, kind):
     surfs = copy.deepcopy(sample_model(4))
     place = 1e3 * spoil(surfs)

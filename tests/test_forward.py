@@ -37,9 +37,13 @@ def cortex(sample_model, tmp_path_factory):
     center = 1e3 * sample_model(3)[-1]["rr"].mean(axis=0)
     bumpy = sphere["rr"] * (38 + 3 * np.sin(9 * sphere["rr"][:, 1:2]))
     for hemi, shift in (("lh", -33), ("rh", 33)):
-        mne.write_surface(folder / f"{hemi}.white", bumpy + center + [shift, 0, 0], sphere["tris"])
+        mne.write_surface(
+            folder / f"{hemi}.white", bumpy + center + [shift, 0, 0], sphere["tris"]
+        )
         mne.write_surface(folder / f"{hemi}.sphere", 100 * sphere["rr"], sphere["tris"])
-    return mne.setup_source_space("toy", "oct3", subjects_dir=folder.parents[1], add_dist="patch")
+    return mne.setup_source_space(
+        "toy", "oct3", subjects_dir=folder.parents[1], add_dist="patch"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -50,23 +54,46 @@ def grid():
 def test_signature_extends_mnes():
     for name in ("make_forward_solution", "fit_dipole"):
         ours = inspect.signature(getattr(mc, name)).parameters
-        for position, theirs in enumerate(inspect.signature(getattr(mne, name)).parameters.values()):
-            assert (ours[theirs.name].default, ours[theirs.name].kind) == (theirs.default, theirs.kind)
-            assert theirs.kind is theirs.KEYWORD_ONLY or list(ours)[position] == theirs.name
+        for position, theirs in enumerate(
+            inspect.signature(getattr(mne, name)).parameters.values()
+        ):
+            assert (ours[theirs.name].default, ours[theirs.name].kind) == (
+                theirs.default,
+                theirs.kind,
+            )
+            assert (
+                theirs.kind is theirs.KEYWORD_ONLY
+                or list(ours)[position] == theirs.name
+            )
 
 
 @pytest.mark.parametrize("kind", ["surface", "volume", "mixed"])
 @pytest.mark.parametrize("mindist", [0, 7])
 def test_same_structure_as_mne(
-    kind, mindist, cortex, grid, sample_info, sample_trans, sample_bem, sample_mne_bem, tmp_path
+    kind,
+    mindist,
+    cortex,
+    grid,
+    sample_info,
+    sample_trans,
+    sample_bem,
+    sample_mne_bem,
+    tmp_path,
 ):
     src = dict(surface=cortex, volume=grid, mixed=cortex + grid)[kind]
     inputs = sample_info, sample_trans, src
     before = copy.deepcopy(inputs)
     with allow_shallow():
         ours = mc.make_forward_solution(*inputs, sample_bem, meg=False, mindist=mindist)
-    assert object_diff([inputs[0], inputs[1], list(src)], [before[0], before[1], list(before[2])]) == ""
-    theirs = mne.make_forward_solution(*inputs, sample_mne_bem, meg=False, mindist=mindist)
+    assert (
+        object_diff(
+            [inputs[0], inputs[1], list(src)], [before[0], before[1], list(before[2])]
+        )
+        == ""
+    )
+    theirs = mne.make_forward_solution(
+        *inputs, sample_mne_bem, meg=False, mindist=mindist
+    )
     assert type(ours) is mne.Forward
     assert ours.keys() == theirs.keys()
     assert ours["info"].keys() == theirs["info"].keys()
@@ -89,20 +116,30 @@ def test_same_structure_as_mne(
 def test_downstream_functions(data, cortex, sample_trans, sample_bem):
     evoked = mne.read_evokeds(data / "sample-ave.fif.gz", 0).pick(["meg", "eeg"])
     cov = mne.read_cov(data / "sample-cov.fif.gz")
-    fwd = mc.make_forward_solution(evoked.info, sample_trans, cortex, sample_bem, mindist=8)
+    fwd = mc.make_forward_solution(
+        evoked.info, sample_trans, cortex, sample_bem, mindist=8
+    )
     assert mne.pick_channels_forward(fwd, ["EEG 001", "MEG 0113"])["nchan"] == 2
     fixed = mne.convert_forward_solution(fwd, force_fixed=True)
-    stc = mne.SourceEstimate(np.zeros((fwd["nsource"], 2)), [s["vertno"] for s in fwd["src"]], 0, 0.01)
+    stc = mne.SourceEstimate(
+        np.zeros((fwd["nsource"], 2)), [s["vertno"] for s in fwd["src"]], 0, 0.01
+    )
     stc.data[20] = 5e-8
-    simulated = mne.apply_forward(fixed, stc, evoked.info).add_proj(evoked.info["projs"])
+    simulated = mne.apply_forward(fixed, stc, evoked.info).add_proj(
+        evoked.info["projs"]
+    )
     simulated.info["bads"] = evoked.info["bads"]
-    inverse = mne.minimum_norm.make_inverse_operator(simulated.info, fwd, cov, fixed=True, depth=None)
+    inverse = mne.minimum_norm.make_inverse_operator(
+        simulated.info, fwd, cov, fixed=True, depth=None
+    )
     found = mne.minimum_norm.apply_inverse(simulated, inverse, method="sLORETA")
     assert abs(found.data[:, 0]).argmax() == 20
     active = cov.copy()
     signal = simulated.copy().pick(cov.ch_names).data[:, :1]
     active["data"] = cov.data + signal @ signal.T
-    filters = mne.beamformer.make_lcmv(simulated.info, fixed, active, noise_cov=cov, rank="info")
+    filters = mne.beamformer.make_lcmv(
+        simulated.info, fixed, active, noise_cov=cov, rank="info"
+    )
     assert abs(mne.beamformer.apply_lcmv(simulated, filters).data[:, 0]).argmax() == 20
 
 
@@ -119,20 +156,36 @@ def test_every_form_of_input(cap, tmp_path):
     bem = mc.make_bem_solution(surfs)
     fwd = mc.make_forward_solution(cap, shift, src, bem)
     for arguments in [
-        (tmp_path / "a-info.fif", str(tmp_path / "a-trans.fif"), tmp_path / "a-src.fif", solution),
+        (
+            tmp_path / "a-info.fif",
+            str(tmp_path / "a-trans.fif"),
+            tmp_path / "a-src.fif",
+            solution,
+        ),
         (cap, mne.transforms.invert_transform(shift), src, tmp_path / "a-bem.fif"),
         (cap, tmp_path / "a-trans.fif", fwd["src"], str(tmp_path / "a-bem-sol.fif")),
         (cap, shift, src, pickle.loads(pickle.dumps(bem))),
     ]:
-        assert percent_error(gain_of(mc.make_forward_solution(*arguments)), expected).max() < 1e-3
+        assert (
+            percent_error(gain_of(mc.make_forward_solution(*arguments)), expected).max()
+            < 1e-3
+        )
 
 
 def test_reference_electrode_in_loc(small_bem):
     points = 0.092 * spiral(6)
-    plain, info = lead_field(small_bem, electrodes(points), DIPOLES), electrodes(points[1:])
+    plain, info = (
+        lead_field(small_bem, electrodes(points), DIPOLES),
+        electrodes(points[1:]),
+    )
     for channel in info["chs"]:
         channel["loc"][3:6] = points[0]
-    assert percent_error(lead_field(small_bem, info, DIPOLES), plain[1:] - plain[0], False).max() < 0.01
+    assert (
+        percent_error(
+            lead_field(small_bem, info, DIPOLES), plain[1:] - plain[0], False
+        ).max()
+        < 0.01
+    )
 
 
 def test_projected_electrodes(small_bem):
@@ -141,7 +194,9 @@ def test_projected_electrodes(small_bem):
     normal = np.cross(*np.diff(scalp["rr"][scalp["tris"][9]], axis=0))
     lifted = feet + [0.004 * feet[0] / 0.092, -0.002 * normal / np.linalg.norm(normal)]
     shift = mne.Transform("head", "mri", mne.transforms.translation(0.01, 0, 0))
-    positions, distances = mc.project_electrodes(electrodes(lifted - [0.01, 0, 0]), shift, small_bem)
+    positions, distances = mc.project_electrodes(
+        electrodes(lifted - [0.01, 0, 0]), shift, small_bem
+    )
     assert_allclose(positions + [0.01, 0, 0], feet, atol=1e-12)
     assert_allclose(distances, [0.004, 0.002])
     gains = [lead_field(small_bem, electrodes(p), DIPOLES) for p in (lifted, feet)]
@@ -152,7 +207,11 @@ def test_eeg_without_a_device_transform_saves(cap, small_bem, tmp_path):
     cap["dev_head_t"] = None
     fwd = mc.make_forward_solution(cap, None, sources(DIPOLES), small_bem)
     mne.write_forward_solution(tmp_path / "a-fwd.fif", fwd)
-    assert_allclose(gain_of(mne.read_forward_solution(tmp_path / "a-fwd.fif")), gain_of(fwd), rtol=1e-6)
+    assert_allclose(
+        gain_of(mne.read_forward_solution(tmp_path / "a-fwd.fif")),
+        gain_of(fwd),
+        rtol=1e-6,
+    )
     assert cap["dev_head_t"] is None
 
 
@@ -174,7 +233,12 @@ def test_misplaced_montages(cap, small_bem):
     with pytest.warns(RuntimeWarning, match="from the scalp.*Check that trans"):
         lead_field(small_bem, cap, DIPOLES, off)
     with pytest.raises(ValueError, match="trans must be a rotation"):
-        lead_field(small_bem, cap, DIPOLES, mne.Transform("head", "mri", np.diag([2.0, 2, 2, 1])))
+        lead_field(
+            small_bem,
+            cap,
+            DIPOLES,
+            mne.Transform("head", "mri", np.diag([2.0, 2, 2, 1])),
+        )
 
 
 def test_shallow_and_outside_sources(cap, small_bem):
@@ -182,11 +246,15 @@ def test_shallow_and_outside_sources(cap, small_bem):
     corners = inner["rr"][inner["tris"][0]]
     spots = np.array([corners[0], corners[:2].mean(axis=0), corners.mean(axis=0)])
     up = spots / np.linalg.norm(spots, axis=1, keepdims=True)
-    points = np.vstack([spots - 1e-3 * depth * up for depth in (20, 1, 0.1, 0, -0.1, -30)])
+    points = np.vstack(
+        [spots - 1e-3 * depth * up for depth in (20, 1, 0.1, 0, -0.1, -30)]
+    )
     with pytest.warns(RuntimeWarning, match="6 of 9 sources are too shallow"):
         fwd = mc.make_forward_solution(cap, IDENTITY, sources(points), small_bem)
     assert_array_equal(fwd["src"][0]["vertno"], np.arange(9))
-    exact = mc.analytic.sphere_potential(0.092 * spiral(24), points[:9], (0.08, 0.085, 0.092), (0.3, 0.006, 0.3))
+    exact = mc.analytic.sphere_potential(
+        0.092 * spiral(24), points[:9], (0.08, 0.085, 0.092), (0.3, 0.006, 0.3)
+    )
     assert percent_error(gain_of(fwd), exact).max() < 50
     with pytest.raises(RuntimeError, match="No points left"):
         mc.make_forward_solution(cap, IDENTITY, sources(points[9:]), small_bem)

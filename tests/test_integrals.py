@@ -4,7 +4,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 import pytest
-from helpers import directions, irregular_sphere, small_head
+from helpers import ball, directions, irregular_sphere, small_head
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -12,7 +12,12 @@ import mne_calderon as mc
 from mne_calderon._core.formulation.preconditioners import inverse_root_fractions
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.topology import orient
-from mne_calderon._core.operators import galerkin, quadrature, surface_matrices, triangle
+from mne_calderon._core.operators import (
+    galerkin,
+    quadrature,
+    surface_matrices,
+    triangle,
+)
 from mne_calderon._core.operators.assembly import assemble
 from mne_calderon._core.operators.close_pairs import integrate_close_pairs
 from mne_calderon._core.operators.elementary import arctan2, log_ratio
@@ -40,7 +45,13 @@ def test_elementary_functions():
     rng = np.random.default_rng(0)
     for a, b in np.exp(rng.uniform(-30, 5, (300, 2))):
         assert_allclose(log_ratio(a, b), np.log(a / b), rtol=1e-13, atol=1e-13)
-    for y, x in [*rng.normal(size=(300, 2)), (0.0, 1.0), (0.0, -1.0), (1.0, 0.0), (0.0, 0.0)]:
+    for y, x in [
+        *rng.normal(size=(300, 2)),
+        (0.0, 1.0),
+        (0.0, -1.0),
+        (1.0, 0.0),
+        (0.0, 0.0),
+    ]:
         assert_allclose(arctan2(y, x), np.arctan2(y, x), rtol=0, atol=2e-13)
 
 
@@ -57,7 +68,9 @@ def test_closed_form_against_brute_force(seed):
     r = np.linalg.norm(offsets, axis=2)
     s, d = layer_potentials(single, points)
     assert_allclose(4 * np.pi * s[0], (1 / r) @ areas, rtol=1e-9)
-    assert_allclose(4 * np.pi * d.T, (offsets @ normal / r**3 * areas) @ hats, rtol=1e-8)
+    assert_allclose(
+        4 * np.pi * d.T, (offsets @ normal / r**3 * areas) @ hats, rtol=1e-8
+    )
 
 
 def test_gradients_are_derivatives_of_the_potentials(mesh):
@@ -72,11 +85,14 @@ def test_gradients_are_derivatives_of_the_potentials(mesh):
 
 
 @pytest.mark.parametrize(
-    "rule, degree", [(quadrature.DEGREE_2, 2), (quadrature.DEGREE_4, 4), (quadrature.EDGE_GRADED, 3)]
+    "rule, degree",
+    [(quadrature.DEGREE_2, 2), (quadrature.DEGREE_4, 4), (quadrature.EDGE_GRADED, 3)],
 )
 def test_rules_are_exact(rule, degree):
     for power in range(degree + 1):
-        assert_allclose(rule[:, 3] @ rule[:, :3] ** power, 2 / (power + 1) / (power + 2))
+        assert_allclose(
+            rule[:, 3] @ rule[:, :3] ** power, 2 / (power + 1) / (power + 2)
+        )
 
 
 @pytest.mark.parametrize("gap", [0, 0.0005, 0.005])
@@ -88,12 +104,16 @@ def test_close_pairs_against_a_fine_outer_rule(mesh, gap):
     for pair in range(close.starts[7], close.starts[8]):
         u = close.columns[pair]
         inner = Mesh(other.corners[u], [[0, 1, 2]])
-        parts = [np.vstack(layer_potentials(inner, p)) for p in np.array_split(nodes, 64)]
+        parts = [
+            np.vstack(layer_potentials(inner, p)) for p in np.array_split(nodes, 64)
+        ]
         expected = np.hstack(parts) @ areas
         if other is mesh and u == 7:
             expected[1:] = 0
         assert_allclose(close.values[pair, 0], expected[0], rtol=5e-5)
-        assert_allclose(close.values[pair, 1:4], expected[1:], atol=2e-5 * mesh.areas[7])
+        assert_allclose(
+            close.values[pair, 1:4], expected[1:], atol=2e-5 * mesh.areas[7]
+        )
 
 
 def test_operators_have_the_spheres_eigenvalues():
@@ -108,9 +128,24 @@ def test_operators_have_the_spheres_eigenvalues():
     assert_allclose(x.T @ (assemble(head) @ x) / norm, expected, rtol=0.04)
 
 
-def test_compression_keeps_the_product(sample_bem):
-    head = sample_bem._conductor.head
-    compressed, dense, unknowns = assemble(head), assemble(head, accuracy=0), Unknowns.of(head)
+@pytest.fixture(scope="module")
+def fine_head():
+    """Fine enough for three levels of skeletons, with unequal meshes and an inclusion."""
+    surfs = [
+        mc.template_head(3)[0],
+        mc.template_head(4)[2],
+        ball(0.02, (0.02, 0, 0.03)),
+    ]
+    return mc.make_bem_solution(surfs)._conductor
+
+
+def test_compression_keeps_the_product(fine_head):
+    head = fine_head.head
+    compressed, dense, unknowns = (
+        assemble(head),
+        assemble(head, accuracy=0),
+        Unknowns.of(head),
+    )
     assert dense.extended_size == dense.size < compressed.extended_size
     assert compressed.nbytes < 0.8 * dense.nbytes
     rows = slice(0, unknowns.n_potentials), slice(unknowns.n_potentials, None)
@@ -119,11 +154,13 @@ def test_compression_keeps_the_product(sample_bem):
         x[columns] = np.random.default_rng(0).normal(size=x[columns].shape)
         for part in rows:
             exact = (dense @ x)[part]
-            assert np.linalg.norm((compressed @ x)[part] - exact) < 5e-5 * np.linalg.norm(exact)
+            assert np.linalg.norm(
+                (compressed @ x)[part] - exact
+            ) < 5e-5 * np.linalg.norm(exact)
 
 
-def test_expansion_equals_the_product(sample_bem):
-    matrix = sample_bem._conductor.discretization.assembled()
+def test_expansion_equals_the_product(fine_head):
+    matrix = fine_head.discretization.assembled()
     half = np.zeros((matrix.size,) * 2, np.float32)
 
     def add(rows, columns, block):
@@ -136,7 +173,11 @@ def test_expansion_equals_the_product(sample_bem):
 
 
 def test_dual_matrices_against_an_explicit_barycentric_mesh(mesh):
-    nodes, sixths, values = {}, [], sparse.lil_array((6 * mesh.n_triangles, mesh.n_triangles))
+    nodes, sixths, values = (
+        {},
+        [],
+        sparse.lil_array((6 * mesh.n_triangles, mesh.n_triangles)),
+    )
     for t, corners in enumerate(mesh.triangles.tolist()):
         for a in corners:
             for b in set(corners) - {a}:
@@ -148,7 +189,9 @@ def test_dual_matrices_against_an_explicit_barycentric_mesh(mesh):
     hats = values.toarray()[: len(nodes)]
     hats /= hats.sum(axis=1, keepdims=True)
     expected = hats.T @ surface_matrices.laplacian(fine) @ hats
-    assert_allclose(surface_matrices.dual_laplacian(mesh).toarray(), expected, atol=1e-12)
+    assert_allclose(
+        surface_matrices.dual_laplacian(mesh).toarray(), expected, atol=1e-12
+    )
     integrals = hats[fine.triangles].mean(axis=1) * fine.areas[:, None]
     expected = integrals.reshape(mesh.n_triangles, 6, -1).sum(axis=1).T
     assert_allclose(surface_matrices.mixed_gram(mesh).toarray(), expected, atol=1e-16)
@@ -159,7 +202,9 @@ def test_primal_matrices_integrate_a_linear_function(mesh):
     energy = mesh.areas @ (1 - mesh.normals[:, 0] ** 2)
     assert_allclose(x @ surface_matrices.laplacian(mesh) @ x, energy)
     squares = quadrature.rule_points(mesh, quadrature.DEGREE_2)[..., 0] ** 2
-    assert_allclose(x @ surface_matrices.gram(mesh) @ x, mesh.areas @ squares.mean(axis=1))
+    assert_allclose(
+        x @ surface_matrices.gram(mesh) @ x, mesh.areas @ squares.mean(axis=1)
+    )
 
 
 def test_sparse_factor(mesh):
@@ -171,23 +216,39 @@ def test_sparse_factor(mesh):
 def test_rational_inverse_root(spread):
     constant, weights, poles = inverse_root_fractions(3.0, 3 * spread)
     x = np.geomspace(3, 3 * spread, 1000)
-    assert_allclose(constant + (weights / (x[:, None] + poles)).sum(axis=1), x**-0.5, rtol=0.1)
+    assert_allclose(
+        constant + (weights / (x[:, None] + poles)).sum(axis=1), x**-0.5, rtol=0.1
+    )
 
 
 @pytest.mark.skipif(
-    not llvmlite.binding.get_host_cpu_features().get("avx2"), reason="reads x86 assembly"
+    not llvmlite.binding.get_host_cpu_features().get("avx2"),
+    reason="reads x86 assembly",
 )
 @pytest.mark.parametrize(
     "kernel, instructions",
-    [(triangle.evaluate_triangle, ["vsqrtpd"]), (galerkin._product_rule, ["vrsqrt14ps", "vrsqrtps", "vsqrtps"])],
+    [
+        (triangle.evaluate_triangle, ["vsqrtpd"]),
+        (galerkin._product_rule, ["vrsqrt14ps", "vrsqrtps", "vsqrtps"]),
+    ],
 )
 def test_kernels_are_vectorised(small_bem, kernel, instructions):
     mesh = small_bem._conductor.head.meshes[0]
     arguments = (((0.0,) * 3,) * 3, np.zeros(1), 1)
     if kernel is galerkin._product_rule:
-        arguments = galerkin.make_elements(mesh, np.zeros(3)), 0, np.zeros(1, np.float32)
-    fresh = numba.jit(**kernel.targetoptions)(kernel.py_func)  # cached code hides its assembly
+        arguments = (
+            galerkin.make_elements(mesh, np.zeros(3)),
+            0,
+            np.zeros(1, np.float32),
+        )
+    fresh = numba.jit(**kernel.targetoptions)(
+        kernel.py_func
+    )  # cached code hides its assembly
     signature = tuple(map(numba.typeof, arguments))
     fresh.compile(signature)
-    packed = [line for line in fresh.inspect_asm(signature).splitlines() if "ymm" in line or "zmm" in line]
+    packed = [
+        line
+        for line in fresh.inspect_asm(signature).splitlines()
+        if "ymm" in line or "zmm" in line
+    ]
     assert any(name in line for line in packed for name in instructions)

@@ -20,11 +20,15 @@ from mne_calderon.analytic import sphere_potential, sphere_surfaces
 DIPOLES = at_depths([42, 20, 10], 10)
 
 
+@pytest.mark.slow
 def test_every_layer_against_the_series():
     """The skull's steep gradient feels the 0.07 mm by which ico-4 facets sag."""
     points = np.vstack([radius * spiral(8) for radius in (0.05, 0.08, 0.0895, 0.096)])
     bem = mc.make_bem_solution(sphere_surfaces(ico=4), refine=1)
-    gain, exact = lead_field(bem, electrodes(points, "seeg"), DIPOLES), sphere_potential(points, DIPOLES)
+    gain, exact = (
+        lead_field(bem, electrodes(points, "seeg"), DIPOLES),
+        sphere_potential(points, DIPOLES),
+    )
     for layer, expected in zip(np.split(gain, 4), np.split(exact, 4)):
         assert np.median(percent_error(layer, expected, average=False)) < 1
 
@@ -33,10 +37,16 @@ def test_continuity_across_interfaces(spheres_ico4):
     spots = []
     for surf in spheres_ico4.surfs:
         corners = surf["rr"][surf["tris"][::1300]]
-        spots.append(np.vstack([corners[:2, 0], corners[2:3, :2].mean(1), corners[3:].mean(1)]))
+        spots.append(
+            np.vstack([corners[:2, 0], corners[2:3, :2].mean(1), corners[3:].mean(1)])
+        )
     # Two micrometres inside, on, and two outside each vertex, edge and face.
-    points = np.vstack([s * (1 + d / r) for d in (-2e-6, 0, 2e-6) for s, r in zip(spots, RADII)])
-    inside, on, outside = lead_field(spheres_ico4, electrodes(points, "ecog"), DIPOLES).reshape(3, 3, 4, -1, 3)
+    points = np.vstack(
+        [s * (1 + d / r) for d in (-2e-6, 0, 2e-6) for s, r in zip(spots, RADII)]
+    )
+    inside, on, outside = lead_field(
+        spheres_ico4, electrodes(points, "ecog"), DIPOLES
+    ).reshape(3, 3, 4, -1, 3)
     for surface in range(3):
         for side in (inside, outside):
             assert np.median(percent_error(side[surface], on[surface], False)) < 0.5
@@ -47,14 +57,18 @@ def test_continuity_across_interfaces(spheres_ico4):
 def test_source_on_a_contact(small_bem):
     contact = np.array([0.01, 0.02, 0.03])
     offsets = np.outer([0, 0.25e-3, 0.5e-3, 1e-3], [1, 0, 0])
-    with pytest.warns(RuntimeWarning, match=r"source\(s\) are within 0.5 mm of a contact"):
+    with pytest.warns(
+        RuntimeWarning, match=r"source\(s\) are within 0.5 mm of a contact"
+    ):
         gain = lead_field(small_bem, electrodes([contact], "dbs"), contact - offsets)
     at_surface = 1 / (4 * np.pi * 0.3 * 0.5e-3**2)
     assert_allclose(gain[0, :, 0] / at_surface, [0, 0.5, 1, 0.25], atol=1e-3)
 
 
 def test_contacts_outside_the_head(small_bem):
-    info = electrodes([[0, 0, 0.05], [0, 0, 0.11], [0, 0.092, 0]], ["seeg", "seeg", "eeg"])
+    info = electrodes(
+        [[0, 0, 0.05], [0, 0, 0.11], [0, 0.092, 0]], ["seeg", "seeg", "eeg"]
+    )
     with pytest.raises(ValueError, match="18 mm outside.*E1.*intracranial=False"):
         lead_field(small_bem, info, DIPOLES[:5])
     assert len(lead_field(small_bem, info, DIPOLES[:5], intracranial=False)) == 1
@@ -79,7 +93,12 @@ def test_one_call_serves_all_kinds(small_bem, mixed):
         if picks:
             part = mne.pick_info(mixed, picks)
             rows = [fwd.ch_names.index(name) for name in part.ch_names]
-            assert percent_error(gain_of(fwd)[rows], lead_field(small_bem, part, DIPOLES[:10])).max() < 0.01
+            assert (
+                percent_error(
+                    gain_of(fwd)[rows], lead_field(small_bem, part, DIPOLES[:10])
+                ).max()
+                < 0.01
+            )
 
 
 @pytest.mark.parametrize("name", ["a-fwd.fif", "a-fwd.fif.gz", "a-fwd.h5"])
@@ -101,13 +120,24 @@ def test_saving_keeps_rows_and_types(small_bem, mixed, tmp_path, name, long_name
 
 
 def test_through_sloreta(small_bem, tmp_path):
-    info = electrodes(np.vstack([0.076 * spiral(30), 0.033 * spiral(10)]), ["ecog"] * 30 + ["seeg"] * 10)
-    fwd = mc.make_forward_solution(info, None, sources(at_depths([42, 20], 40)), small_bem)
+    info = electrodes(
+        np.vstack([0.076 * spiral(30), 0.033 * spiral(10)]),
+        ["ecog"] * 30 + ["seeg"] * 10,
+    )
+    fwd = mc.make_forward_solution(
+        info, None, sources(at_depths([42, 20], 40)), small_bem
+    )
     mc.write_forward_solution(tmp_path / "a-fwd.fif", fwd)
     evoked = mne.EvokedArray(1e-8 * gain_of(fwd)[:, :, 2], info)
+    evoked.set_eeg_reference(projection=True, ch_type=["ecog", "seeg"])
+    info = evoked.info
     cov = mne.Covariance(np.full(40, 1e-12), info.ch_names, [], [], nfree=1)
     inverse = mne.minimum_norm.make_inverse_operator(
-        info, mne.read_forward_solution(tmp_path / "a-fwd.fif"), cov, fixed=True, depth=None
+        info,
+        mne.read_forward_solution(tmp_path / "a-fwd.fif"),
+        cov,
+        fixed=True,
+        depth=None,
     )
     stc = mne.minimum_norm.apply_inverse(evoked, inverse, method="sLORETA")
     assert abs(stc.data).argmax(axis=0).tolist() == list(range(80))

@@ -15,29 +15,43 @@ def iterations(bem):
     return bem.last_solve.n_iter
 
 
+@pytest.mark.slow
 def test_cg_is_indifferent_to_mesh_size_and_contrast():
-    bems = [mc.make_bem_solution(sphere_surfaces(ico=ico), solver="cg") for ico in (2, 4)]
+    bems = [
+        mc.make_bem_solution(sphere_surfaces(ico=ico), solver="cg") for ico in (2, 4)
+    ]
     assert iterations(bems[1]) <= 1.25 * iterations(bems[0])
     for bem in bems:
-        low, high = (bem.with_conductivity([1, 1 / contrast, 1]) for contrast in (10, 1000))
+        low, high = (
+            bem.with_conductivity([1, 1 / contrast, 1]) for contrast in (10, 1000)
+        )
         assert iterations(high) <= 1.25 * iterations(low)
 
 
 def test_gmres_is_indifferent_to_mesh_size():
-    coarse, fine = (mc.make_bem_solution(sphere_surfaces(ico=i), solver="gmres") for i in (2, 4))
+    coarse, fine = (
+        mc.make_bem_solution(sphere_surfaces(ico=i), solver="gmres") for i in (2, 4)
+    )
     assert iterations(fine) <= 1.25 * iterations(coarse) < 60
 
 
 @pytest.mark.parametrize("solver", SOLVERS[1:])
 @pytest.mark.parametrize(
     "points",
-    [spiral(1), spiral(5)[[0, 0, 1, 2]], spiral(5)[[0, 0, 1]] + [[0], [1e-7], [0]], spiral(250)],
+    [
+        spiral(1),
+        spiral(5)[[0, 0, 1, 2]],
+        spiral(5)[[0, 0, 1]] + [[0], [1e-7], [0]],
+        spiral(250),
+    ],
     ids=["single", "same place", "almost the same place", "more than vertices"],
 )
 def test_blocks_that_lose_rank(small_bem, solver, points):
     info = electrodes(0.092 * points)
     gain = lead_field(mc.make_bem_solution(small_head(), solver=solver), info, DIPOLES)
-    direct = lead_field(mc.make_bem_solution(small_head(), solver="direct"), info, DIPOLES)
+    direct = lead_field(
+        mc.make_bem_solution(small_head(), solver="direct"), info, DIPOLES
+    )
     assert abs(gain - direct).max() < 1e-4 * abs(direct).max()
     exact = sphere_potential(points, DIPOLES, (0.08, 0.085, 0.092), (0.3, 0.006, 0.3))
     assert np.linalg.norm(direct - exact) < 0.06 * np.linalg.norm(exact)
@@ -53,13 +67,17 @@ def test_a_channel_that_is_its_own_reference_reads_zero(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_thin_csf_converges(solver):
     """1 mm between 7 mm triangles, on spheres small enough for a coarse mesh."""
     radii, sigmas = (0.045, 0.046, 0.05, 0.054), (0.33, 1.79, 0.004, 0.33)
     points, dipoles = radii[-1] * spiral(12), at_depths([20, 10], 10, radii[0])
     bem = mc.make_bem_solution(sphere_surfaces(radii, sigmas, 3), solver=solver)
     exact = sphere_potential(points, dipoles, radii, sigmas)
-    assert np.median(percent_error(lead_field(bem, electrodes(points), dipoles), exact)) < 1
+    assert (
+        np.median(percent_error(lead_field(bem, electrodes(points), dipoles), exact))
+        < 1
+    )
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -103,7 +121,8 @@ def test_old_solutions_make_way(cap, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "option", [dict(solver="lu"), dict(tol=0), dict(tol=np.nan), dict(refine=-1), dict(n_jobs=0)]
+    "option",
+    [dict(solver="lu"), dict(tol=0), dict(tol=np.nan), dict(refine=-1), dict(n_jobs=0)],
 )
 def test_bad_options(option):
     with pytest.raises(ValueError, match=next(iter(option))):

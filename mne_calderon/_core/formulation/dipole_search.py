@@ -46,7 +46,10 @@ class DipoleSearch:
             rank_floor,
         )
         self._outline = [head.meshes[i] for i in head.outline(region)]
-        self.center = np.vstack([mesh.vertices for mesh in self._outline]).mean(axis=0)
+        # Depth is measured towards the centre of the best sphere through the outline.
+        vertices = np.vstack([mesh.vertices for mesh in self._outline])
+        design = np.column_stack([2 * vertices, np.ones(len(vertices))])
+        self._center = np.linalg.lstsq(design, (vertices**2).sum(axis=1), None)[0][:3]
 
     def slack(self, points: np.ndarray) -> np.ndarray:
         """Return how far each point is inside the allowed space; negative if out."""
@@ -130,7 +133,7 @@ class DipoleSearch:
     def confidence(self, position: np.ndarray, moment: np.ndarray) -> dict[str, float]:
         """Return linearised 95 % limits along the moment, in depth and across both."""
         along = unit(moment)
-        depth = unit(np.cross(np.cross(along, position - self.center), along))
+        depth = unit(np.cross(np.cross(along, position - self._center), along))
         frame = np.column_stack([along, np.cross(depth, along), depth])
         gains = self._whitener @ self.gain(position + _STENCIL @ frame.T)
         shifts = ((gains[1:4] - gains[4:]) @ moment).T / (2 * _STEP)

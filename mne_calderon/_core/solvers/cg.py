@@ -46,9 +46,13 @@ class BlockCG:
         gram = inner(image, weighted)
         scales = np.diag(gram)[:, None] ** -0.5
         to_unit = scales * orthonormalizer(scales * gram * scales.T, _RANK_FLOOR)[0]
-        return _Directions(search, image, weighted, self._product(weighted), to_unit @ to_unit.T)
+        return _Directions(
+            search, image, weighted, self._product(weighted), to_unit @ to_unit.T
+        )
 
-    def correct(self, b: np.ndarray, tol: float, report: Callable[[float], None]) -> np.ndarray:
+    def correct(
+        self, b: np.ndarray, tol: float, report: Callable[[float], None]
+    ) -> np.ndarray:
         """Iterate from zero."""
         x, residual = np.zeros(b.shape), b.copy()
         gradient = self._product(self.middle(residual))
@@ -66,7 +70,9 @@ class BlockCG:
             for old in previous:
                 search -= times(old.search, old.inverse @ inner(old.curvature, search))
             # Separate the directions before rounding in the product can blur them.
-            search = times(search, orthonormalizer(inner(search, search), _RANK_FLOOR)[0])
+            search = times(
+                search, orthonormalizer(inner(search, search), _RANK_FLOOR)[0]
+            )
             if search.shape[1] == 0:
                 break
             previous = [self._explore(search), previous[-1]]

@@ -7,6 +7,9 @@ import numpy as np
 
 from .tall import Operator, column_norms
 
+# Single precision allows one correction no more than this.
+_BEST_GAIN = 1e-6
+
 
 class Solver(Protocol):
     """An approximate inverse, with the norm in which it measures residuals."""
@@ -44,7 +47,7 @@ def solve(
 
     while norms.any():
         # Aim a little low, so that the drift rarely costs a restart.
-        x += solver.correct(residual, 0.8 * tol, report)
+        x += solver.correct(residual, max(0.8 * tol, _BEST_GAIN * worst), report)
         residual = b - operator(x)
         before, worst = (
             worst,

@@ -36,10 +36,14 @@ class SparseFactor:
             sparse.csc_matrix(matrix),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0.0,
+            relax=1,  # padded supernodes make some orderings many times slower
             options={"SymmetricMode": True},
         )
         pivots = 1 / lu.U.diagonal()
         parts = sparse.tril(lu.L, -1), sparse.triu(sparse.diags(pivots) @ lu.U, 1)
+        for part in parts:  # below rounding, and slow if they become subnormal
+            part.data[abs(part.data) < np.finfo(dtype).eps] = 0
+            part.eliminate_zeros()
         self._lower, self._upper = (
             (
                 m.indptr.astype(np.int64),

@@ -7,18 +7,23 @@ import numpy as np
 from ..runtime.threads import run_tasks, shares
 
 Operator = Callable[[np.ndarray], np.ndarray]
+_WORTH_SHARING = 2**18
+
+
+def _bands(a: np.ndarray) -> list[slice]:
+    return shares(len(a)) if a.size > _WORTH_SHARING else [slice(None)]
 
 
 def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return aᵀ b."""
-    return np.sum(run_tasks(lambda rows: a[rows].T @ b[rows], shares(len(a))), axis=0)
+    return np.sum(run_tasks(lambda rows: a[rows].T @ b[rows], _bands(a)), axis=0)
 
 
 def times(a: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Return a @ coefficients in the precision of ``a``."""
     small = coefficients.astype(a.dtype)
     out = np.empty((len(a), small.shape[1]), a.dtype)
-    run_tasks(lambda rows: np.matmul(a[rows], small, out=out[rows]), shares(len(a)))
+    run_tasks(lambda rows: np.matmul(a[rows], small, out=out[rows]), _bands(a))
     return out
 
 

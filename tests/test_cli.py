@@ -1,0 +1,113 @@
+import re
+import shutil
+
+import mne
+import numpy as np
+import pytest
+from helpers import gain_of, lead_field, percent_error, small_head, sources
+from matplotlib import pyplot as plt
+
+from mne_calderon._cli import main
+
+POINTS = [[0, 0, 0.04], [0.02, 0.01, 0.03]]
+
+
+def run(*words):
+    return main([str(word) for word in words])
+
+
+def test_demo(tmp_path, capsys):
+    assert run("demo", "-o", tmp_path, "--ico", 3) == 0
+    assert (
+        float(re.search(r"localisation error: (\S+) mm", capsys.readouterr().out)[1])
+        < 6
+    )
+    assert mne.read_forward_solution(tmp_path / "demo-fwd.fif")["nchan"] == 64
+    assert plt.imread(tmp_path / "demo.png").std() > 0.1
+    assert run("demo", "-o", tmp_path) == 1
+    assert "--overwrite" in capsys.readouterr().err
+
+
+def test_bem_then_forward(
+    data, sample_bem, sample_info, sample_trans, tmp_path, monkeypatch
+):
+    shutil.copytree(
+        data / "subjects/sample/bem",
+        tmp_path / "sample/bem",
+        copy_function=shutil.copyfile,
+    )
+    (tmp_path / "sample/bem").chmod(0o755)
+    monkeypatch.setenv("SUBJECTS_DIR", str(tmp_path))
+    assert run("bem", "-s", "sample", "--ico", 3, "--skullc", 0.01) == 0
+    solution, src = (
+        tmp_path / "sample/bem/sample-1280-1280-1280-bem-sol.fif",
+        tmp_path / "a-src.fif",
+    )
+    sources(POINTS).save(src)
+    expected = lead_field(
+        sample_bem.with_conductivity({"skull": 0.01}),
+        sample_info,
+        POINTS,
+        sample_trans,
+        meg=False,
+    )
+    stock = mne.make_forward_solution(
+        sample_info, sample_trans, src, solution, meg=False
+    )
+    assert percent_error(gain_of(stock), expected).max() < 0.05
+
+    common = [
+        "forward",
+        "--meas",
+        data / "sample-ave.fif.gz",
+        "--trans",
+        data / "sample-trans.fif",
+    ]
+    common += ["--src", src, "--fwd", tmp_path / "a-fwd.fif", "--eegonly"]
+    for model in (["--bem", solution], ["-s", "sample", "--ico", 3, "--skullc", 0.01]):
+        assert run(*common, *model, "--overwrite") == 0
+        assert (
+            percent_error(
+                gain_of(mne.read_forward_solution(tmp_path / "a-fwd.fif")), expected
+            ).max()
+            < 0.002
+        )
+    assert run(*common, "--bem", solution) == 1
+
+
+def test_check(tmp_path, capsys):
+    surfs, paths = (
+        small_head(),
+        [tmp_path / f"{name}.surf" for name in ("brain", "skull", "scalp")],
+    )
+    for status in (0, 1):
+        surfs[0]["rr"][0] *= 1 + status * 6 / 80
+        for surf, path in zip(surfs, paths):
+            mne.write_surface(path, 1e3 * surf["rr"], surf["tris"], overwrite=True)
+        assert run("check", *paths, "--figure", tmp_path / f"{status}.png") == status
+        red = (plt.imread(tmp_path / f"{status}.png")[..., :3] == [1, 0, 0]).all(axis=2)
+        assert np.any(red) == bool(status)
+    assert "'brain' and 'skull' cross to a depth of 1.00 mm" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "words, message",
+    [
+        (["bem", "-s", "nobody", "-d", "."], "no subject 'nobody'"),
+        (["check", "nothing.surf"], "no file nothing.surf"),
+        (["check"], "either surface files or --subject"),
+        (["batch", "nothing.csv", "-o", "out"], "no file nothing.csv"),
+        (
+            ["forward", "--meas", "a", "--trans", "b", "--src", "c", "--bem", "d", "--fwd", "e.fif"],
+            "must end in -fwd.fif",
+        ),
+        (["forward"], "required"),
+        (["bem", "-s", "a", "--ico", "fine"], "whole number"),
+    ],
+)
+def test_errors_take_one_line(words, message, capsys):
+    with pytest.raises(SystemExit) as exit_:
+        raise SystemExit(main(words))
+    assert exit_.value.code in (1, 2)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line

@@ -1,0 +1,228 @@
+import csv
+import os
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import mne
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from helpers import (
+    IDENTITY,
+    at_depths,
+    for_mne,
+    gain_of,
+    lead_field,
+    percent_error,
+    small_head,
+    sources,
+)
+
+import mne_calderon as mc
+from mne_calderon._cli import main
+from mne_calderon._cohort.table import read_table
+
+DIPOLES = at_depths([40, 25], 5)
+HEADER = "subject,info,trans,src,bem,skullc\n"
+FILES = "a-info.fif,a-trans.fif,a-src.fif"
+
+
+@pytest.fixture
+def study(tmp_path, cap):
+    mne.io.write_info(tmp_path / "a-info.fif", cap)
+    mne.write_trans(tmp_path / "a-trans.fif", IDENTITY)
+    sources(DIPOLES).save(tmp_path / "a-src.fif")
+    mne.write_bem_surfaces(tmp_path / "good-bem.fif", for_mne(small_head()))
+    mne.write_bem_surfaces(tmp_path / "slow-bem.fif", for_mne(small_head(3)))
+    surfs = small_head()
+    surfs[0]["rr"][0] *= 1.1
+    mne.write_bem_surfaces(tmp_path / "bad-bem.fif", for_mne(surfs))
+    return tmp_path
+
+
+def gain_in(path):
+    return gain_of(mne.read_forward_solution(path))
+
+
+def summary_in(folder):
+    with open(folder / "summary.csv", encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_failures_reruns_and_the_summary(study, cap, capsys):
+    rows = [
+        f"001,{FILES},good-bem.fif,",
+        f"=1+1,{FILES},bad-bem.fif,",
+        f'Zoë,{FILES},good-bem.fif,"0,01"',
+        f"comma,{FILES},good-bem.fif,0,01",
+        f"word,{FILES},good-bem.fif,low",
+        f"twin,{FILES},good-bem.fif,",
+        f"Twin,{FILES},good-bem.fif,",
+        "empty,,a-trans.fif,a-src.fif,good-bem.fif,",
+    ]
+    (study / "t.csv").write_text(HEADER + "\n".join(rows), encoding="utf-8")
+    assert main(["batch", str(study / "t.csv"), "-o", str(study / "out")]) == 1
+    assert "2 done, 0 skipped, 6 failed" in capsys.readouterr().out
+    summary = summary_in(study / "out")
+    assert [row["subject"] for row in summary[:3]] == ["'001", "'=1+1", "Zoë"]
+    reasons = (
+        "",
+        "cross to a depth",
+        "",
+        "decimal commas",
+        "skullc must be",
+        "Several rows",
+        "Several",
+        "no info",
+    )
+    assert all(
+        reason in row["message"] for reason, row in zip(reasons, summary, strict=True)
+    )
+    expected = lead_field(
+        mc.make_bem_solution(small_head()).with_conductivity({1: 0.01}), cap, DIPOLES
+    )
+    assert percent_error(gain_in(study / "out" / "Zoë-fwd.fif"), expected).max() < 1e-3
+
+    stamp = (study / "out" / "001-fwd.fif").stat().st_mtime_ns
+    (study / "out" / "Zoë-fwd.fif").unlink()
+    again = mc.run_batch(study / "t.csv", study / "out")
+    assert [row["status"] for row in again[:3]] == ["skipped", "failed", "done"]
+    assert (study / "out" / "001-fwd.fif").stat().st_mtime_ns == stamp
+    assert (
+        mc.run_batch(study / "t.csv", study / "out", overwrite=True)[0]["status"]
+        == "done"
+    )
+
+
+def test_rows_from_python_and_warnings_in_the_summary(data, tmp_path):
+    sources([[0, 0, 0.04], [0, 0, 0.05]]).save(tmp_path / "a-src.fif")
+    off = mne.read_trans(data / "sample-trans.fif")
+    off["trans"][2, 3] += 0.03
+    mne.write_trans(tmp_path / "off-trans.fif", off)
+    row = dict(
+        subject="sample",
+        info=data / "sample-ave.fif.gz",
+        src=tmp_path / "a-src.fif",
+        ico=3,
+        meg=False,
+    )
+    (result,) = mc.run_batch(
+        [dict(row, trans=tmp_path / "off-trans.fif")],
+        tmp_path,
+        subjects_dir=data / "subjects",
+    )
+    assert result["status"] == "done"
+    assert "Warning: Electrodes are" in result["message"]
+    assert gain_in(result["fwd"]).shape == (60, 2, 3)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]
+)
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_spreadsheet_dialects(tmp_path, separator, encoding, newline):
+    cells = [
+        ["My study"],
+        [],
+        [" Subject", "INFO ", "Trans", "src", "SkullC", ""],
+        [""] * 6,
+        ["Zoë ", "i", "t", "s", '"0,01"', ""],
+        [],
+    ]
+    (tmp_path / "t.csv").write_bytes(
+        newline.join(map(separator.join, cells)).encode(encoding)
+    )
+    expected = [dict(subject="Zoë", info="i", trans="t", src="s", skullc="0,01")]
+    if encoding == "cp1252":
+        with pytest.warns(RuntimeWarning, match="Windows-1252"):
+            assert read_table(tmp_path / "t.csv", None) == expected
+    assert (
+        read_table(tmp_path / "t.csv", "cp1252" if encoding == "cp1252" else None)
+        == expected
+    )
+
+
+def test_bad_tables(tmp_path):
+    for text, message in [
+        ("subject,info,src\na,b,c", "lacks the column.*trans"),
+        ("a,b\n1,2", "no header row"),
+        ("subject,info,trans,src,SRC\n", "twice"),
+        (HEADER, "no subjects"),
+        ("PK\x03\x04", "workbook"),
+    ]:
+        (tmp_path / "t.csv").write_text(text)
+        with pytest.raises(ValueError, match=message):
+            mc.run_batch(tmp_path / "t.csv", tmp_path)
+    (tmp_path / "t.csv").write_text("subject,info,trans,src,mindst\na,b,c,d,5")
+    with pytest.warns(RuntimeWarning, match="Ignoring.*mindst"):
+        read_table(tmp_path / "t.csv", None)
+
+
+def busy_with_a_subject(dask_worker):
+    from mne_calderon._cohort.cluster import _one_at_a_time
+
+    return os.getpid() if _one_at_a_time.locked() else None
+
+
+def local_cluster(**options):
+    return LocalCluster(
+        host="127.0.0.1",
+        dashboard_address=None,
+        threads_per_worker=1,
+        silence_logs=50,
+        **options,
+    )
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_cluster_with_a_bad_subject_and_a_killed_worker(study):
+    rows = [f"s{i},{FILES},slow-bem.fif,0.00{i + 4}" for i in range(4)]
+    (study / "t.csv").write_text(
+        HEADER + "\n".join([*rows, f"bad,{FILES},bad-bem.fif,"])
+    )
+    mc.run_batch(study / "t.csv", study / "serial", n_jobs=1)
+    with (
+        local_cluster(n_workers=2, memory_limit="3GB") as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        client.run(busy_with_a_subject)
+        running = pool.submit(
+            mc.run_batch,
+            study / "t.csv",
+            study / "out",
+            client=cluster.scheduler_address,
+        )
+        while not (
+            busy := [pid for pid in client.run(busy_with_a_subject).values() if pid]
+        ):
+            assert not running.done(), running.result()
+            time.sleep(0.02)
+        os.kill(busy[0], signal.SIGKILL)
+        summary = running.result(timeout=300)
+    assert [row["status"] for row in summary] == ["done"] * 4 + ["failed"]
+    assert "cross to a depth" in summary[-1]["message"]
+    assert sorted(os.listdir(study / "out")) == sorted(os.listdir(study / "serial"))
+    for i in range(4):
+        np.testing.assert_array_equal(
+            *(gain_in(study / d / f"s{i}-fwd.fif") for d in ("out", "serial"))
+        )
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_workers_memory_limit_is_respected(study):
+    (study / "t.csv").write_text(
+        f"subject,info,trans,src,bem,refine\nbig,{FILES},slow-bem.fif,2"
+    )
+    with (
+        local_cluster(n_workers=1, memory_limit="1GB") as cluster,
+        Client(cluster) as client,
+    ):
+        (row,) = mc.run_batch(study / "t.csv", study / "out", client=client)
+    assert row["status"] == "failed" and row["message"].startswith("MemoryError")

@@ -1,0 +1,193 @@
+"""Memory limits, threads, interrupts and the compile cache."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import threadpoolctl
+from helpers import at_depths, electrodes, lead_field, small_head, spiral
+
+import mne_calderon as mc
+from mne_calderon._adapter import jobs
+from mne_calderon._core.formulation import conductor, costs
+from mne_calderon._core.runtime import limits, threads
+
+linux = pytest.mark.skipif(
+    sys.platform != "linux", reason="needs Linux's limits and signals"
+)
+
+
+def run_python(code, **environment):
+    command, env = [sys.executable, "-c", code], os.environ | environment
+    return subprocess.run(
+        command, env=env, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+@linux
+def test_two_million_triangles_under_a_cap():
+    code = """
+import resource
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
+import numpy as np, mne_calderon as mc
+rng = np.random.default_rng(0)
+surf = dict(rr=rng.uniform(0, 0.2, (10**6, 3)), tris=rng.integers(10**6, size=(2 * 10**6, 3)), sigma=1)
+for call in (lambda: mc.make_bem_solution([surf]), lambda: mc.make_bem_model([surf], [1])):
+    try:
+        call()
+    except MemoryError as error:
+        print(error)
+"""
+    lines = run_python(code, OPENBLAS_NUM_THREADS="2").splitlines()
+    assert len(lines) == 2
+    for line in lines:
+        assert "2,000,000 triangles needs about" in line and "n_triangles=" in line
+        assert float(line.split("only ")[1].split()[0]) < 4
+
+
+def test_jobs_that_cannot_fit_are_refused_before_assembly(monkeypatch):
+    monkeypatch.setattr(conductor, "assemble", None)
+    with limits.memory_cap(limits.psutil.Process().memory_info().rss + 6e9):
+        with pytest.raises(MemoryError, match="needs about.*solver='gmres'"):
+            mc.make_bem_solution(small_head(5), solver="direct")
+        with pytest.raises(MemoryError, match="lower ico or refine"):
+            mc.make_bem_solution(small_head(), refine=6)
+        info = electrodes(0.092 * spiral(3000))
+        with pytest.raises(MemoryError, match="fewer sources"):
+            lead_field(small_head(), info, at_depths([30], 50_000))
+
+
+def test_auto_avoids_what_does_not_fit(spheres_ico4, monkeypatch):
+    fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._conductor
+    monkeypatch.setattr(costs, "free_memory", lambda: 1e9)
+    strategy = fresh.plan(1000)
+    assert strategy.solver == "gmres" and "direct would not fit" in strategy.reason
+
+
+@pytest.mark.parametrize(
+    "membership, files",
+    [
+        (
+            "0::/job/step",
+            {
+                "job/memory.max": "3000",
+                "job/memory.current": "1500",
+                "job/memory.stat": "anon 1000\ninactive_file 500",
+                "job/step/memory.max": "max",
+                "job/step/memory.current": "1500",
+                "job/cpu.max": "50000 100000",
+            },
+        ),
+        (
+            "4:memory:/hidden\n3:cpu,cpuacct:/",
+            {
+                "memory/memory.limit_in_bytes": "3000",
+                "memory/memory.usage_in_bytes": "1000",
+                "cpu,cpuacct/cpu.cfs_quota_us": "100000",
+                "cpu,cpuacct/cpu.cfs_period_us": "100000",
+            },
+        ),
+    ],
+    ids=["cgroup v2", "cgroup v1"],
+)
+def test_container_limits(tmp_path, monkeypatch, membership, files):
+    for name, text in dict(files, cgroup=membership).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(limits, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "_CGROUP_MEMBERSHIP", tmp_path / "cgroup")
+    assert (limits.free_memory(), limits.usable_cores()) == (2000, 1)
+
+
+def blas_threads():
+    return {
+        pool["num_threads"]
+        for pool in threadpoolctl.threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_kernels_and_blas_share_one_budget(n_threads):
+    before = blas_threads()
+    with threads.thread_budget(n_threads):
+        seen = threads.run_tasks(
+            lambda _: (threading.get_ident(), max(blas_threads())), range(8)
+        )
+        with threads.threaded_blas():
+            assert max(blas_threads()) <= n_threads
+    assert len({ident for ident, _ in seen}) <= n_threads
+    assert {count for _, count in seen} == {1}
+    assert blas_threads() == before
+
+
+def test_n_jobs(monkeypatch, cap):
+    gains = [
+        lead_field(small_head(), cap, at_depths([30], 300), n_jobs=n) for n in (1, 2)
+    ]
+    np.testing.assert_allclose(*gains, atol=1e-5 * abs(gains[0]).max())
+    monkeypatch.setattr(jobs, "usable_cores", lambda: 8)
+    for name in jobs._THREAD_VARIABLES:
+        monkeypatch.setenv(name, "3")
+    assert [jobs.count_threads(n) for n in (None, 2, 99, -1, -2)] == [3, 2, 8, 8, 7]
+
+
+@linux
+def test_ctrl_c_drops_the_queued_work():
+    started, never = [], threading.Event()
+
+    def task(index):
+        started.append(index)
+        if index == 20:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        never.wait(0.02)
+
+    with pytest.raises(KeyboardInterrupt), threads.thread_budget(2):
+        threads.run_tasks(task, range(1000))
+    assert len(started) < 1000
+
+
+def test_progress_and_the_choice_of_solver_are_reported(cap, monkeypatch, capsys):
+    labels, bar = [], jobs.ProgressBar
+    monkeypatch.setattr(
+        jobs, "ProgressBar", lambda n, **kw: labels.append(kw["mesg"]) or bar(n, **kw)
+    )
+    lead_field(small_head(), cap, at_depths([30], 300))
+    assert labels == []
+    lead_field(small_head(), cap, at_depths([30], 300), verbose=True)
+    assert {"Assembling", "Factorising", "Solving", "Lead field"} <= set(labels)
+    assert "solver='direct': expected to be fastest" in capsys.readouterr().out
+
+
+def test_no_writable_cache(tmp_path):
+    """Files stand where the folders would go, which stops root as well."""
+    package = tmp_path / "site" / "mne_calderon"
+    shutil.copytree(
+        Path(mc.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for module in package.rglob("__init__.py"):
+        (module.parent / "__pycache__").touch()
+    (tmp_path / "file").touch()
+    code = """
+import sys
+sys.path.insert(0, {site!r})
+import mne_calderon as mc, numpy as np
+from mne_calderon._core.geometry import mesh, queries
+assert mc.__file__.startswith({site!r})
+(surf,) = mc.analytic.sphere_surfaces([1], [1], 1)
+print(queries.contains(mesh.Mesh(surf["rr"], surf["tris"]), np.eye(3) * [0.5, 2, 2]))
+"""
+    blocked = dict.fromkeys(
+        ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(tmp_path / "file" / "cache")
+    )
+    assert (
+        run_python(code.format(site=str(package.parent)), **blocked)
+        == "[ True False False]\n"
+    )
+    assert not list(tmp_path.rglob("*.nbi"))

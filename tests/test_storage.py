@@ -1,0 +1,88 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import at_depths, electrodes, lead_field, percent_error, small_head, spiral
+
+import mne_calderon as mc
+from mne_calderon._core.formulation import conductor
+
+DIPOLES = at_depths([40, 30], 3)
+VERSION_1 = Path(__file__).parent / "data" / "version-1-bem.npz"
+
+
+def test_round_trip_needs_no_assembly(cap, tmp_path, monkeypatch):
+    bem = mc.make_bem_solution(small_head(1), refine=1, solver="gmres", tol=2e-5)
+    gain = lead_field(bem, cap, DIPOLES)
+    bem.save(tmp_path / "a-bem.npz")
+    again = mc.read_bem_solution(tmp_path / "a-bem.npz")
+    assert repr(again) == repr(bem)
+    np.testing.assert_equal(again.surfs, bem.surfs)
+    np.testing.assert_equal(vars(again.last_solve), vars(bem.last_solve))
+    with monkeypatch.context() as patch:
+        patch.setattr(conductor, "assemble", None)
+        np.testing.assert_array_equal(
+            lead_field(tmp_path / "a-bem.npz", cap, DIPOLES), gain
+        )
+    other = electrodes(0.092 * spiral(5))
+    assert (
+        percent_error(
+            lead_field(again, other, DIPOLES), lead_field(bem, other, DIPOLES)
+        ).max()
+        < 1e-3
+    )
+
+
+def test_version_1_still_opens():
+    """The file holds small_head(1), solved for three electrodes."""
+    bem, info = mc.read_bem_solution(VERSION_1), electrodes(0.088 * np.eye(3))
+    assert bem.names == ["brain", "skull", "scalp"]
+    assert bem.conductivity.tolist() == [0.3, 0.006, 0.3]
+    assert (bem.last_solve.solver, bem.last_solve.n_iter) == ("direct", 1)
+    gain = lead_field(bem, info, DIPOLES)
+    assert bem._conductor.discretization.operators is None
+    assert percent_error(gain, lead_field(small_head(1), info, DIPOLES)).max() < 0.01
+
+
+def test_bad_files(tmp_path):
+    path, whole = tmp_path / "a-bem.npz", VERSION_1.read_bytes()
+    flipped = bytearray(whole)
+    flipped[len(whole) // 4] ^= 1
+    for content, message in [
+        (whole[:-30], "truncated or damaged"),
+        (whole[:100], "truncated or damaged"),
+        (bytes(flipped), "truncated or damaged"),
+        (b"", "not a file written by"),
+        (b"some text", "not a file written by"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            mc.read_bem_solution(path)
+    np.savez(path, x=np.arange(3))
+    with pytest.raises(ValueError, match="not a file written by"):
+        mc.read_bem_solution(path)
+    header = json.dumps(dict(format="mne-calderon-bem", version=2)).encode()
+    np.savez(path, header=np.frombuffer(header, np.uint8))
+    with pytest.raises(ValueError, match="version 2, newer.*Upgrade"):
+        mc.read_bem_solution(path)
+
+
+def test_a_failed_write_loses_nothing(small_bem, tmp_path, monkeypatch):
+    path = tmp_path / "a-bem.npz"
+    path.write_text("precious")
+    with pytest.raises(FileExistsError, match="overwrite"):
+        small_bem.save(path)
+
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        small_bem.save(path, overwrite=True)
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [
+        (path.name, "precious")
+    ]
+    with pytest.raises(ValueError, match="to_mne"):
+        small_bem.save(tmp_path / "a-bem-sol.fif")
