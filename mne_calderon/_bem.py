@@ -6,14 +6,14 @@ from typing import Any
 
 import mne
 import numpy as np
-from mne.utils import logger, verbose
+from mne.utils import logger, verbose, warn
 
 from ._adapter.conductor_model import export_conductor_model
 from ._adapter.files import PathLike, existing_file, writable_file
 from ._adapter.jobs import count_threads, running
 from ._adapter.private_mne import check_option, validate_type
 from ._adapter.storage import Solution, read_solution, write_solution
-from ._adapter.surfaces import Model, check_conductivity, read_model
+from ._adapter.surfaces import MNE_SURFACES, Model, check_conductivity, read_model
 from ._checks import require_sound, warn_of_faults
 from ._core.formulation.conductor import Conductor, Discretization, SolveInfo
 from ._core.formulation.costs import SOLVERS, require_room_for_meshes
@@ -85,10 +85,12 @@ class SymmetricBEM:
             ]
         if isinstance(compartments, str) and compartments == "all":
             return head.outside_in
-        wanted = [compartments] if np.isscalar(compartments) else list(compartments)
+        wanted: Any = (
+            [compartments] if np.isscalar(compartments) else list(compartments)
+        )
         if not wanted:
             raise ValueError("compartments is empty; name at least one, or use None")
-        return sorted({self._model.index(item, "compartments") for item in wanted})
+        return sorted({self._model.find(item, "compartments") for item in wanted})
 
     @verbose
     def with_conductivity(
@@ -118,11 +120,21 @@ class SymmetricBEM:
         if isinstance(conductivity, Mapping):
             values = list(self.conductivity)
             for name, sigma in conductivity.items():
-                values[self._model.index(name, "conductivity")] = sigma
+                values[self._model.find(name, "conductivity")] = sigma
         sigmas, old = (
             check_conductivity(values, self.names, "conductivity"),
             self._conductor,
         )
+        if (
+            values is conductivity
+            and self.names == list(MNE_SURFACES.values())
+            and sigmas[0] != sigmas[2]
+        ):
+            warn(
+                f"Using {sigmas[0]:g} S/m for the scalp and {sigmas[2]:g} for the brain, the "
+                "reverse of mne.make_bem_model's order. Give a dict, such as "
+                "{'brain': 0.33}, to leave no doubt."
+            )
         solution = self._solution._replace(
             model=self._model._replace(conductivity=sigmas),
             conductor=Conductor(old.discretization, sigmas, old.solver, old.tol),
@@ -252,7 +264,7 @@ def make_bem_solution(
         unknowns, the sensors and the free memory. ``'cg'`` is the paper's method.
     tol : float
         The relative residual that every sensor must reach. A solve that does not
-        reach it raises a ``RuntimeError``.
+        reach it raises a ``RuntimeError``. Single precision allows about 2e-6.
     refine : int
         How many times to split each triangle in four, along a smooth surface
         through the given vertices.

@@ -20,7 +20,7 @@ from ._adapter.sensors import INTRACRANIAL, read_channels
 from ._adapter.transforms import read_trans
 from ._bem import as_bem
 from ._core.formulation.dipole_search import DipoleSearch
-from ._core.formulation.sensors import COIL
+from ._core.formulation.sensors import COIL, CONTACT, gather_points
 from ._core.geometry.mesh import unit
 from ._core.runtime.threads import with_progress
 
@@ -36,6 +36,23 @@ def _vector(value: Any, name: str) -> np.ndarray | None:
     if vector.shape != (3,) or not np.isfinite(vector).all():
         raise ValueError(f"{name} must be None or three finite numbers, got {value}")
     return vector
+
+
+def _without_custom_reference(evoked: mne.Evoked) -> mne.Evoked:
+    """Project out each electrode type's mean, and with it any reference in the data."""
+    if not evoked.info["custom_ref_applied"]:
+        return evoked
+    evoked = evoked.copy()
+    for kind in ("eeg", *INTRACRANIAL):
+        if names := [
+            evoked.ch_names[i] for i in mne.pick_types(evoked.info, **{kind: True})
+        ]:
+            vector = np.full((1, len(names)), len(names) ** -0.5)
+            data = dict(
+                nrow=1, ncol=len(names), row_names=None, col_names=names, data=vector
+            )
+            evoked.add_proj(mne.Projection(data=data, desc=f"Average {kind} reference"))
+    return evoked
 
 
 def _fixed_dipole(
@@ -78,7 +95,8 @@ def fit_dipole(
     Parameters
     ----------
     evoked : mne.Evoked
-        The data. EEG needs an average-reference projector.
+        The data. Electrodes need an average-reference projector, or else one
+        reference for each channel type, set with ``set_eeg_reference``.
     cov : mne.Covariance | path-like
         The noise covariance.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
@@ -133,6 +151,7 @@ def fit_dipole(
             "Dipole fitting needs an average reference for all electrodes. Add one with "
             "evoked.set_eeg_reference(projection=True, ch_type=[their types])."
         )
+    evoked = _without_custom_reference(evoked)
     mri_head_t, head_mri, _ = read_trans(trans)
     cov = cov if isinstance(cov, mne.Covariance) else mne.read_cov(cov)
     bem = as_bem(bem, n_jobs)
@@ -175,7 +194,10 @@ def fit_dipole(
                 f"The field is zero at {n_times - len(active)} time(s), which get no dipole"
             )
         if pos is None:
-            positions = search.guess(white)
+            starts = search.guess(
+                white, gather_points(channels.sensors, CONTACT).points
+            )
+            positions = starts[:, 0].copy()
         else:
             positions = np.tile(apply_trans(head_mri, pos), (n_times, 1))
             if (slack := search.slack(positions[:1])[0]) <= 0:
@@ -189,7 +211,7 @@ def fit_dipole(
         conf = {key: np.zeros(n_times) for key in _LIMITS * (pos is None)}
         for t in with_progress(active, len(active), "Fitting dipoles"):
             if pos is None:
-                positions[t] = search.refine(white[:, t], positions[t], tol)
+                positions[t] = search.refine(white[:, t], starts[t], tol)
             gain = search.gain(positions[t, None])[0]
             moments[t], n_components = search.moment(gain, white[:, t], direction)
             left[:, t] -= mixing @ gain @ moments[t]

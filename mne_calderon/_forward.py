@@ -13,7 +13,7 @@ from ._adapter.forward import build_forward
 from ._adapter.jobs import running
 from ._adapter.private_mne import check_option, validate_type
 from ._adapter.sensors import channel_positions, read_channels, read_info
-from ._adapter.sources import read_sources, warn_of_sources_on_contacts
+from ._adapter.sources import read_sources, warn_of_sources_near_contacts
 from ._adapter.surfaces import read_model
 from ._adapter.transforms import read_trans
 from ._bem import as_bem, build_bem
@@ -108,7 +108,7 @@ def make_forward_solution(
             on_inside=on_inside,
         )
         sources = read_sources(src, mri_head_t, conductor.head, region, mindist / 1000)
-        warn_of_sources_on_contacts(sources.points, channels.sensors)
+        warn_of_sources_near_contacts(conductor.head, sources.points, channels.sensors)
         # A Forward holds the gain twice.
         shape = len(channels.sensors), len(sources.points)
         output = 2 * 24 * shape[0] * shape[1]

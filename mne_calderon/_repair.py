@@ -11,13 +11,14 @@ from ._adapter.surfaces import read_model
 from ._checks import require_sound
 from ._core.geometry import topology
 from ._core.geometry.contacts import find_contacts
-from ._core.geometry.faults import inspect_surfaces
+from ._core.geometry.faults import Fault, inspect_surfaces
 from ._core.geometry.head import neighbouring_surfaces
 from ._core.geometry.mending import mend
 from ._core.geometry.separation import separate
 
 _UNSAFE = "These faults are not safe to repair automatically"
 _CURE = "Correct the segmentation, or edit the mesh there."
+_WIDEST_TOUCH_MM = 100
 _THICKNESS_RANGE = 1e-5, 0.01
 
 
@@ -38,6 +39,13 @@ class RepairReport:
 
     def __repr__(self) -> str:
         return "\n".join(self.actions) or "Nothing to repair"
+
+
+def _can_be_separated(fault: Fault) -> bool:
+    """Surfaces that coincide widely give no hint of which belongs inside."""
+    return fault.kind == "crossing" or (
+        fault.kind == "touching" and fault.size_mm < _WIDEST_TOUCH_MM
+    )
 
 
 @verbose
@@ -92,10 +100,14 @@ def repair_surfaces(
             origins.append(topology.weld(given).vertices[np.unique(mesh.triangles)])
             meshes.append(topology.drop_unused(mesh.vertices, mesh.triangles))
         inspection = inspect_surfaces(meshes, model.names)
-        own = [f for f in inspection.faults if f.kind not in ("crossing", "touching")]
-        require_sound(inspection._replace(faults=own), _UNSAFE, _CURE)
+        unsafe = [fault for fault in inspection.faults if not _can_be_separated(fault)]
+        require_sound(inspection._replace(faults=unsafe), _UNSAFE, _CURE)
         meshes = separate(meshes, inspection.parents, min_thickness)
-        require_sound(inspect_surfaces(meshes, model.names), _UNSAFE, _CURE)
+        if any(fault.fatal for fault in inspect_surfaces(meshes, model.names).faults):
+            require_sound(inspection, _UNSAFE, _CURE)
+            raise ValueError(
+                "The surfaces fold if moved that far. Lower min_thickness."
+            )
         for a, b in neighbouring_surfaces(inspection.parents):
             if len(
                 gaps := find_contacts(

@@ -17,7 +17,7 @@ from ._adapter.sensors import channel_positions, read_info
 from ._adapter.surfaces import read_model
 from ._adapter.transforms import read_trans
 from ._bem import SymmetricBEM, as_bem
-from ._core.formulation.sensors import CONTACT, Sensor
+from ._core.formulation.sensors import dipole_as_sensor
 from ._core.geometry.faults import inspect_surfaces
 from ._core.geometry.head import AIR
 from ._core.geometry.mesh import Mesh
@@ -285,9 +285,7 @@ def plot_scalp_potential(
         raise ValueError(
             f"position {position} is outside the head; give metres, in MRI coordinates"
         )
-    # By reciprocity, a pair of contacts has the field of a source and a sink there.
-    step, signs = 1e-5 / np.linalg.norm(moment), np.array([[1.0], [-1.0]])
-    pair = Sensor(CONTACT, position + signs * step * moment, signs / (2 * step))
+    pair = dipole_as_sensor(position, moment)
     with running(bem._threads(None)):
         values = (
             1e6

@@ -5,6 +5,7 @@ Spheres sit at the origin, and head and MRI coordinates coincide.
 
 import warnings
 from contextlib import contextmanager
+from functools import cache
 
 import mne
 import numpy as np
@@ -15,6 +16,7 @@ import mne_calderon as mc
 from mne_calderon.analytic import sphere_surfaces
 
 RADII, SIGMAS = (0.087, 0.092, 0.1), (1 / 3, 1 / 240, 1 / 3)
+LEFT, RIGHT = np.array([-0.025, 0, 0]), np.array([0.025, 0.005, 0])
 IDENTITY = mne.Transform("head", "mri")
 
 
@@ -173,3 +175,20 @@ def openmeeg_gain(surfs, parents, points, dipoles, homes):
         values = om.GainEEG(matrix, loads, reading)
         gain[:, np.equal(homes, home)] = values.array().reshape(len(points), -1, 3)
     return gain
+
+
+@cache
+def two_inclusions():
+    """Return surfaces, electrodes, dipoles, their compartments and OpenMEEG's gain."""
+    surfs = sphere_surfaces((0.07, 0.085, 0.1), (0.3, 0.01, 0.4), 2)
+    surfs += [ball(0.018, LEFT, 1.79), ball(0.015, RIGHT, 0.05)]
+    shells = [radius * spiral(4) for radius in (0.055, 0.0765, 0.0912)]
+    dipoles = np.vstack([*shells, LEFT + 0.008 * spiral(4), RIGHT + 0.006 * spiral(4)])
+    points, homes = 0.1 * spiral(24), np.repeat(range(5), 4)
+    return (
+        surfs,
+        points,
+        dipoles,
+        homes,
+        openmeeg_gain(surfs, [1, 2, -1, 0, 0], points, dipoles, homes),
+    )

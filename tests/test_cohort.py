@@ -55,7 +55,7 @@ def test_failures_reruns_and_the_summary(study, cap, capsys):
         f"001,{FILES},good-bem.fif,",
         f"=1+1,{FILES},bad-bem.fif,",
         f'Zoë,{FILES},good-bem.fif,"0,01"',
-        f"comma,{FILES},good-bem.fif,0,01",
+        f"comma,{FILES},good-bem.fif,0,",
         f"word,{FILES},good-bem.fif,low",
         f"twin,{FILES},good-bem.fif,",
         f"Twin,{FILES},good-bem.fif,",
@@ -115,6 +115,8 @@ def test_rows_from_python_and_warnings_in_the_summary(data, tmp_path):
     assert result["status"] == "done"
     assert "Warning: Electrodes are" in result["message"]
     assert gain_in(result["fwd"]).shape == (60, 2, 3)
+    (again,) = mc.run_batch([dict(row, trans="fsaverage", bem=np.nan)], tmp_path)
+    assert (again["status"], again["message"]) == ("skipped", result["message"])
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t"])

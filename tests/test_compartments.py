@@ -1,23 +1,24 @@
 import numpy as np
 import pytest
 from helpers import (
+    LEFT,
+    RIGHT,
     allow_shallow,
     at_depths,
     ball,
     electrodes,
     lead_field,
-    openmeeg_gain,
     percent_error,
     small_head,
     sources,
     spiral,
+    two_inclusions,
 )
 
 import mne_calderon as mc
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
 DIPOLES = at_depths([25, 15], 10, 0.08)
-LEFT, RIGHT = np.array([-0.025, 0, 0]), np.array([0.025, 0.005, 0])
 
 
 def test_an_inclusion_like_its_host_changes_nothing(cap):
@@ -33,30 +34,14 @@ def test_an_inclusion_like_its_host_changes_nothing(cap):
 
 @pytest.mark.parametrize("solver", ["direct", "gmres", "cg"])
 @pytest.mark.slow
-def test_inclusions_and_sources_anywhere_against_openmeeg(solver, two_inclusions):
-    surfs, points, dipoles, homes, expected = two_inclusions
+def test_inclusions_and_sources_anywhere_against_openmeeg(solver):
+    surfs, points, dipoles, homes, expected = two_inclusions()
     bem = mc.make_bem_solution(surfs, solver=solver)
     errors = percent_error(
         lead_field(bem, electrodes(points), dipoles, compartments="all"), expected
     )
     for home in range(5):
         assert np.median(errors[homes == home]) < 0.1
-
-
-@pytest.fixture(scope="module")
-def two_inclusions():
-    surfs = sphere_surfaces((0.07, 0.085, 0.1), (0.3, 0.01, 0.4), 2)
-    surfs += [ball(0.018, LEFT, 1.79), ball(0.015, RIGHT, 0.05)]
-    shells = [radius * spiral(4) for radius in (0.055, 0.0765, 0.0912)]
-    dipoles = np.vstack([*shells, LEFT + 0.008 * spiral(4), RIGHT + 0.006 * spiral(4)])
-    points, homes = 0.1 * spiral(24), np.repeat(range(5), 4)
-    return (
-        surfs,
-        points,
-        dipoles,
-        homes,
-        openmeeg_gain(surfs, [1, 2, -1, 0, 0], points, dipoles, homes),
-    )
 
 
 def test_five_layers_in_any_order():
@@ -133,3 +118,21 @@ def test_conductivity_by_name(sample_bem):
     for wrong in ([0.3, 0.3], {"bone": 0.1}, {"skull": 0}):
         with pytest.raises(ValueError, match="conductivity"):
             sample_bem.with_conductivity(wrong)
+    with pytest.warns(RuntimeWarning, match="0.33 S/m for the scalp"):
+        sample_bem.with_conductivity([0.33, 0.01, 0.43])
+
+
+def test_brain_never_means_the_csf():
+    names = ["pial", "inner_skull", "outer_skull", "outer_skin"]
+    surfs = mc.make_bem_model(
+        [ball(0.07), *small_head()], [0.3, 1.79, 0.006, 0.3], names=names
+    )
+    with pytest.raises(ValueError, match="'brain'.*'pial'"):
+        mc.make_bem_solution(surfs).with_conductivity({"brain": 0.33})
+
+
+def test_fat_is_not_the_skull():
+    surfs = sphere_surfaces(
+        (0.07, 0.077, 0.084, 0.088, 0.092), (0.33, 0.01, 0.35, 0.04, 0.43), 2
+    )
+    assert kept(surfs, [0.03, 0.073, 0.08]) == [0.03]

@@ -125,3 +125,26 @@ def test_fixed_fits_and_limits(small_bem, cap, tmp_path):
         assert fit().amplitude[0] == 0
     with pytest.raises(ValueError, match="average reference"):
         mc.fit_dipole(mne.EvokedArray(evoked.data, cap), cov, small_bem, IDENTITY)
+
+
+@pytest.mark.parametrize("reference", ["average", ["E3"], ["E1", "E20"]])
+def test_data_with_a_reference_applied(small_bem, cap, reference):
+    position = np.array([[0.02, -0.01, 0.05]])
+    evoked = mne.EvokedArray(lead_field(small_bem, cap, position) @ MOMENT, cap)
+    evoked.set_eeg_reference(reference)
+    dipole, _ = mc.fit_dipole(evoked, mne.make_ad_hoc_cov(cap), small_bem, IDENTITY)
+    assert np.linalg.norm(dipole.pos - position) < 1e-4
+    assert evoked.info["projs"] == []
+
+
+def test_dipoles_between_shafts(small_bem):
+    shafts = [(-0.015, 0), (0.015, 0), (0, 0.025)]
+    info = electrodes(
+        [[0.01 + 0.005 * i, y, z] for y, z in shafts for i in range(8)], "seeg"
+    )
+    positions = np.random.default_rng(0).uniform(
+        [0.01, -0.02, -0.005], [0.05, 0.02, 0.03], (12, 3)
+    )
+    evoked, cov = recording(info, lead_field(small_bem, info, positions) @ MOMENT)
+    dipole, _ = mc.fit_dipole(evoked, cov, small_bem, IDENTITY)
+    assert np.linalg.norm(dipole.pos - positions, axis=1).max() < 5e-4

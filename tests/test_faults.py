@@ -267,3 +267,19 @@ def test_own_faults_on_the_sample_head(sample_model, spoil, kind):
     assert (fault.kind, fault.surfaces) == (kind, ("outer_skin",))
     assert np.linalg.norm(fault.position_mm - place) < 10
     assert mc.check_surfaces(mc.repair_surfaces(surfs)).ok
+
+
+def test_a_hole_raises_no_false_crossings(sample_model):
+    for index in range(3):
+        surfs = copy.deepcopy(sample_model(3))
+        surfs[index]["tris"] = surfs[index]["tris"][
+            ~np.isin(surfs[index]["tris"], [50, 200, 400]).any(axis=1)
+        ]
+        assert {fault.kind for fault in mc.check_surfaces(surfs).faults} == {"hole"}
+
+
+def test_coincident_surfaces_are_not_repaired():
+    with pytest.raises(
+        ValueError, match="not safe to repair.*\n.*touch or share edges"
+    ):
+        mc.repair_surfaces([*small_head(), small_head()[0]])

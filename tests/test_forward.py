@@ -269,3 +269,21 @@ def test_refusals(cap, small_bem):
         lead_field(mne.make_sphere_model(), cap, DIPOLES)
     with pytest.raises(ValueError, match="mindist"):
         lead_field(small_bem, cap, DIPOLES, mindist=-1)
+
+
+def test_a_shared_reference_does_not_hide_a_loose_cap(small_bem):
+    info = electrodes(0.11 * spiral(24))
+    for channel in info["chs"]:
+        channel["loc"][3:6] = 0, 0, 0.092
+    with pytest.warns(RuntimeWarning, match=r"are 19 mm \(median\)"):
+        lead_field(small_bem, info, DIPOLES)
+
+
+def test_a_mirroring_transform(small_bem, cap):
+    with pytest.raises(ValueError, match="mirrors"):
+        lead_field(
+            small_bem,
+            cap,
+            DIPOLES,
+            mne.Transform("head", "mri", np.diag([-1.0, 1, 1, 1])),
+        )

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from helpers import (
     RADII,
+    allow_shallow,
     at_depths,
     electrodes,
     gain_of,
@@ -85,6 +86,7 @@ def mixed():
     return raw.add_channels([meg]).info
 
 
+@allow_shallow()
 def test_one_call_serves_all_kinds(small_bem, mixed):
     fwd = mc.make_forward_solution(mixed, None, sources(DIPOLES[:10]), small_bem)
     assert fwd.ch_names == fwd["sol"]["row_names"]
@@ -103,6 +105,7 @@ def test_one_call_serves_all_kinds(small_bem, mixed):
 
 @pytest.mark.parametrize("name", ["a-fwd.fif", "a-fwd.fif.gz", "a-fwd.h5"])
 @pytest.mark.parametrize("long_names", [False, True])
+@allow_shallow()
 def test_saving_keeps_rows_and_types(small_bem, mixed, tmp_path, name, long_names):
     if long_names:
         mne.rename_channels(mixed, {"E0": "left hippocampus contact 1"})
@@ -119,6 +122,7 @@ def test_saving_keeps_rows_and_types(small_bem, mixed, tmp_path, name, long_name
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
+@allow_shallow()
 def test_through_sloreta(small_bem, tmp_path):
     info = electrodes(
         np.vstack([0.076 * spiral(30), 0.033 * spiral(10)]),
@@ -141,3 +145,30 @@ def test_through_sloreta(small_bem, tmp_path):
     )
     stc = mne.minimum_norm.apply_inverse(evoked, inverse, method="sLORETA")
     assert abs(stc.data).argmax(axis=0).tolist() == list(range(80))
+
+
+def test_bipolar_channels(small_bem):
+    points = 0.04 * spiral(2)
+    monopolar = lead_field(small_bem, electrodes(points, "seeg"), DIPOLES[:5])
+    raw = mne.io.RawArray(np.zeros((2, 1)), electrodes(points, "seeg"))
+    info = mne.set_bipolar_reference(raw, "E0", "E1").info
+    with pytest.raises(ValueError, match=r"bipolar channels: E0-E1.*loc\[3:6\]"):
+        lead_field(small_bem, info, DIPOLES[:5])
+    info["chs"][0]["loc"][3:6] = points[1]
+    info["chs"][0]["coil_type"] = mne.io.constants.FIFF.FIFFV_COIL_EEG
+    assert_allclose(
+        lead_field(small_bem, info, DIPOLES[:5])[0],
+        monopolar[0] - monopolar[1],
+        rtol=1e-3,
+    )
+
+
+def test_sources_just_under_a_grid_are_counted(small_bem):
+    info, src = (
+        electrodes([[0, 0, 0.078]], "ecog"),
+        sources([[0, 0, 0.068], [0, 0, 0.03], [0.068, 0, 0]]),
+    )
+    with pytest.warns(
+        RuntimeWarning, match="1 of 3 sources are too shallow.*under a contact"
+    ):
+        mc.make_forward_solution(info, None, src, small_bem)

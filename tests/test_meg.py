@@ -130,3 +130,6 @@ def test_new_head_position(small_bem):
             np.median(percent_error(lead_field(small_bem, info, dipoles), exact, False))
             < 1
         )
+    info["dev_head_t"]["trans"][2, 3] = 40
+    with pytest.warns(RuntimeWarning, match="m from the head.*in metres"):
+        lead_field(small_bem, info, dipoles)

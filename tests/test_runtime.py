@@ -37,7 +37,8 @@ import resource
 resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
 import numpy as np, mne_calderon as mc
 rng = np.random.default_rng(0)
-surf = dict(rr=rng.uniform(0, 0.2, (10**6, 3)), tris=rng.integers(10**6, size=(2 * 10**6, 3)), sigma=1)
+rr, tris = rng.uniform(0, 0.2, (10**6, 3)), rng.integers(10**6, size=(2 * 10**6, 3))
+surf = dict(rr=rr, tris=tris, sigma=1)
 for call in (lambda: mc.make_bem_solution([surf]), lambda: mc.make_bem_model([surf], [1])):
     try:
         call()

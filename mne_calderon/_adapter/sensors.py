@@ -20,7 +20,7 @@ from .private_mne import on_missing, prepare_meg_channels, validate_type
 
 INTRACRANIAL = dict(seeg=True, dbs=True, ecog=True)
 # Distances from the scalp, in metres, that call for a warning or an error.
-_TYPICAL_GAP, _SINGLE_GAP, _CONTACT_GAP = 0.01, 0.025, 0.002
+_TYPICAL_GAP, _SINGLE_GAP, _CONTACT_GAP, _COIL_GAP = 0.01, 0.025, 0.002, 0.15
 
 
 class Channels(NamedTuple):
@@ -109,6 +109,17 @@ def _electric_sensors(
     info: mne.Info, picks: np.ndarray, head_mri: np.ndarray, kind: str
 ) -> tuple[list[Sensor], np.ndarray, np.ndarray]:
     """Return the sensors, and the channel name and position of each of their points."""
+    bipolar = (
+        np.array([info["chs"][pick]["coil_type"] for pick in picks])
+        == FIFF.FIFFV_COIL_EEG_BIPOLAR
+    )
+    if bipolar.any():
+        raise ValueError(
+            "MNE keeps no cathode position for bipolar channels: "
+            f"{_names(info, picks[bipolar])}. "
+            "Use the monopolar channels, or put each cathode's position in loc[3:6] "
+            "and set coil_type to FIFF.FIFFV_COIL_EEG."
+        )
     sensors = []
     for pick, position in zip(picks, channel_positions(info, picks, head_mri)):
         reference = info["chs"][pick]["loc"][3:6]
@@ -132,7 +143,9 @@ def _electrodes(
             "model, or eeg=False."
         )
     sensors, names, points = _electric_sensors(info, picks, head_mri, ELECTRODE)
-    _check_on_scalp(names, points, head.meshes[head.outermost])
+    # A shared reference counts once.
+    distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
+    _check_on_scalp(names[distinct], points[distinct], head.meshes[head.outermost])
     return sensors
 
 
@@ -175,6 +188,13 @@ def _coils(
             f"MEG channels have no position: {list_names(unplaced)}. Drop these channels."
         )
     centers = apply_trans(head_mri, np.array([coil["r0"] for coil in coils]))
+    if (
+        gap := nearest(head.meshes[head.outermost], centers).distances.min()
+    ) > _COIL_GAP:
+        warn(
+            f"The closest MEG sensor is {gap:.2f} m from the head. Check that trans and "
+            "info['dev_head_t'] are right, and in metres."
+        )
     inside = [
         c["chname"] for c, home in zip(coils, head.locate(centers)) if home != AIR
     ]

@@ -18,6 +18,8 @@ from .private_mne import adjust_patch_info, ensure_src
 # Closer to a surface than this share of a triangle's radius (a fifth of its edge),
 # a source feels the facets.
 _SHALLOW = 0.35
+# Within this many radii of a contact at a surface, the mesh cannot follow its field.
+_UNRESOLVED = 2.0
 
 
 class Sources(NamedTuple):
@@ -97,15 +99,34 @@ def read_sources(
     return Sources(spaces, np.vstack(points), np.concatenate(compartments))
 
 
-def warn_of_sources_on_contacts(points: np.ndarray, sensors: Sequence[Sensor]) -> None:
-    """Say so if the rule for a source inside a contact comes into play."""
+def warn_of_sources_near_contacts(
+    head: Head, points: np.ndarray, sensors: Sequence[Sensor]
+) -> None:
+    """Count the sources inside a contact, and those close to one at an interface."""
     contacts = gather_points(sensors, CONTACT).points
-    if len(contacts) and (
-        n_close := (KDTree(contacts).query(points)[0] < CONTACT_RADIUS).sum()
-    ):
+    if len(contacts) == 0:
+        return
+    tree = KDTree(points)
+
+    def within(centers: np.ndarray, reach: Any) -> set[int]:
+        return set().union(*tree.query_ball_point(centers, reach))
+
+    if inside := within(contacts, CONTACT_RADIUS):
         radius = f"{1e3 * CONTACT_RADIUS:g} mm"
         warn(
-            f"{n_close} source(s) are within {radius} of a contact. A contact reads the mean "
-            f"potential over a ball of radius {radius}, so their lead field is finite, but "
-            "it says little about a real electrode."
+            f"{len(inside)} source(s) are within {radius} of a contact. A contact reads the "
+            f"mean potential over a ball of radius {radius}, so their lead field is finite, "
+            "but it says little about a real electrode."
+        )
+    unresolved: set[int] = set()
+    for mesh in head.meshes:
+        found = nearest(mesh, contacts)
+        radii = mesh.radii[found.triangles]
+        if (at_surface := found.distances < radii).any():
+            unresolved |= within(contacts[at_surface], _UNRESOLVED * radii[at_surface])
+    if unresolved:
+        warn(
+            f"{len(unresolved)} of {len(points)} sources are too shallow for the mesh under "
+            "a contact: within about one triangle of a contact at an interface, where its "
+            "reading can be off by 10 % or more. Finer surfaces or refine reduce that."
         )

@@ -55,10 +55,12 @@ class Model(NamedTuple):
             for mesh, sigma, name, id_ in zip(*self)
         ]
 
-    def index(self, compartment: str | int, argument: str) -> int:
+    def find(self, compartment: str | int, argument: str) -> int:
         """Find a compartment by the name or the position of the surface around it."""
         if isinstance(compartment, str):
-            for name in (compartment, _TISSUES.get(compartment)):
+            # With more surfaces, what lies just inside the inner skull may be CSF.
+            aliases = _TISSUES if set(self.names) <= set(MNE_SURFACES.values()) else {}
+            for name in (compartment, aliases.get(compartment)):
                 if name in self.names:
                     return self.names.index(name)
         elif np.issubdtype(type(compartment), np.integer) and 0 <= compartment < len(

@@ -13,11 +13,12 @@ def read_trans(trans: Any) -> tuple[mne.Transform, np.ndarray, str]:
     mri_head_t, source = get_trans(trans)
     matrix = mri_head_t["trans"]
     turn = matrix[:3, :3]
-    if not np.isfinite(matrix).all() or not np.allclose(
+    is_rigid = np.isfinite(matrix).all() and np.allclose(
         turn @ turn.T, np.eye(3), atol=0.01
-    ):
+    )
+    if not is_rigid or np.linalg.det(turn) < 0:
         raise ValueError(
-            "trans must be a rotation and a translation, but it scales, shears or holds "
+            "trans must be a rotation and a translation, but it scales, mirrors or holds "
             "NaN. To fit a template to a head, scale the surfaces (mne.scale_mri)."
         )
     return mri_head_t.copy(), np.linalg.inv(matrix), str(source)

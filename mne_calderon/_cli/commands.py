@@ -20,6 +20,10 @@ from .._model import make_bem_model
 
 def _model(args: Namespace) -> SymmetricBEM:
     surfs: Any = getattr(args, "bem", None)
+    if surfs is not None and args.ico != 4:
+        raise ValueError(
+            "--ico resamples a subject's surfaces; it does not apply to --bem"
+        )
     if surfs is None:
         surfs = subject_surfaces(
             subject_folder(args.subject, args.subjects_dir), args.ico

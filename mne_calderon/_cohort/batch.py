@@ -13,7 +13,7 @@ from .._adapter.files import PathLike, existing_file
 from .._adapter.jobs import count_threads
 from .cluster import run_on_cluster
 from .job import Job, outcome, resolve, run_job
-from .table import check_columns, read_table, tidy_row, write_summary
+from .table import check_columns, earlier_messages, read_table, tidy_row, write_summary
 
 SUMMARY = "summary.csv"
 
@@ -97,6 +97,7 @@ def run_batch(
     # Some file systems ignore case, so names that differ only in it clash too.
     targets = [os.path.normpath(job.output).casefold() for job in jobs]
     claims, summary, pending = Counter(targets), [], {}
+    earlier = earlier_messages(destination / SUMMARY)
     for index, (job, target) in enumerate(zip(jobs, targets)):
         if claims[target] > 1:
             message = (
@@ -104,7 +105,7 @@ def run_batch(
             )
             summary.append(outcome(job, "failed", message))
         elif os.path.isfile(job.output) and not overwrite:
-            summary.append(outcome(job, "skipped", "The output exists"))
+            summary.append(outcome(job, "skipped", earlier.get(str(job.output), "")))
         else:
             summary.append(outcome(job, "pending"))
             pending[index] = job

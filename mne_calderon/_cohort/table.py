@@ -58,7 +58,7 @@ def _column(heading: str) -> str:
     return heading.strip().lower()
 
 
-def _split(text: str, path: Path) -> tuple[list[str], list[list[str]]]:
+def _split(text: str, path: Path) -> tuple[str, list[str], list[list[str]]]:
     """Find the header, and with it the separator. Lines above it are titles."""
     lines = text.split("\n")
     for number, line in enumerate(lines):
@@ -67,16 +67,16 @@ def _split(text: str, path: Path) -> tuple[list[str], list[list[str]]]:
             header = [_column(cell) for cell in next(csv.reader([line], **options), [])]  # type: ignore[arg-type]
             if len(set(header) & set(REQUIRED)) > 1:
                 body = io.StringIO("\n".join(lines[number + 1 :]))
-                return header, list(csv.reader(body, **options))  # type: ignore[arg-type]
+                return separator, header, list(csv.reader(body, **options))  # type: ignore[arg-type]
     raise ValueError(f"{path} has no header row with the columns {', '.join(REQUIRED)}")
 
 
 def tidy_row(row: Mapping[str, object]) -> dict[str, str]:
-    """Lower the column names, and leave out the empty cells."""
+    """Lower the column names, and leave out the empty cells, which pandas makes NaN."""
     cells = {
         _column(key): str(value).strip()
         for key, value in row.items()
-        if value is not None
+        if value is not None and value == value
     }
     return {key: value for key, value in cells.items() if value}
 
@@ -98,7 +98,7 @@ def check_columns(columns: Iterable[str], source: str) -> None:
 def read_table(path: Path, encoding: str | None) -> list[dict[str, str]]:
     """Return the rows that are not blank."""
     try:
-        header, body = _split(_decode(path, encoding), path)
+        separator, header, body = _split(_decode(path, encoding), path)
     except csv.Error as error:
         raise ValueError(f"{path} is not a CSV table ({error})") from None
     check_columns(header, str(path))
@@ -108,8 +108,11 @@ def read_table(path: Path, encoding: str | None) -> list[dict[str, str]]:
             continue
         row = tidy_row({name: cell for name, cell in zip(header, cells) if name})
         n_named = max(i for i, name in enumerate(header) if name) + 1
-        if "".join(cells[n_named:]).strip() or any(
-            "\n" in row.get(c, "") for c in REQUIRED
+        shifted = separator == "," and len(cells) > len(header)
+        if (
+            shifted
+            or "".join(cells[n_named:]).strip()
+            or any("\n" in row.get(c, "") for c in REQUIRED)
         ):
             row[PROBLEM] = (
                 "The row does not line up with the header. Put quotes, in pairs, around "
@@ -132,3 +135,17 @@ def write_summary(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
                 f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
                 for cell in row.values()
             )
+
+
+def earlier_messages(path: Path) -> dict[str, str]:
+    """Return what an existing summary says of each finished output."""
+    try:
+        with open(path, encoding="utf-8-sig", newline="") as file:
+            rows = list(csv.DictReader(file))
+        return {
+            row["fwd"]: row["message"] or ""
+            for row in rows
+            if row["status"] in ("done", "skipped")
+        }
+    except (OSError, KeyError, UnicodeDecodeError, csv.Error):
+        return {}

@@ -119,7 +119,8 @@ class Conductor:
             f"solver={strategy.solver!r}: {strategy.reason}"
         )
         solver, keys = self.make_solver(strategy.solver), list(sensors)
-        blocks, histories = chunks(len(keys), strategy.block_width), []
+        blocks = chunks(len(keys), strategy.block_width)
+        histories: list[list[float]] = []
         with progress_meter("Solving") as advance:
 
             def on_step(residual: float) -> None:

@@ -12,7 +12,7 @@ from ..geometry.mesh import unit
 from ..geometry.queries import nearest
 from .lead_field import LeadField
 
-_N_GUESSES = 2000
+_N_GUESSES, _FINE_STEP, _STARTS_WITH_CONTACTS = 2000, 4e-3, 8
 # Central differences over this length stay clear of single-precision noise.
 _STEP = 1e-4
 _STENCIL = _STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
@@ -74,9 +74,16 @@ class DipoleSearch:
         floors = np.array([0, 1e-6, self._rank_floor])[: singular.shape[-1]]
         return singular > floors * singular[..., :1]
 
-    def guess(self, data: np.ndarray) -> np.ndarray:
-        """Return the best point of a grid for each column of whitened data."""
-        grids = []
+    def guess(self, data: np.ndarray, contacts: np.ndarray) -> np.ndarray:
+        """Return the best few points of a grid for each column of whitened data.
+
+        Near contacts the misfit has many narrow minima, so there the grid is finer.
+        """
+        around = (
+            np.round(contacts / _FINE_STEP)[:, None]
+            + np.mgrid[-3:4, -3:4, -3:4].reshape(3, -1).T
+        )
+        grids = [_FINE_STEP * np.unique(around.reshape(-1, 3), axis=0)]
         for mesh in self._outline:
             low, high = mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)
             step = (np.prod(high - low) / _N_GUESSES) ** (1 / 3)
@@ -87,11 +94,14 @@ class DipoleSearch:
         if len(grid) == 0:
             raise ValueError("min_dist (in mm) leaves no room for a dipole; lower it")
         bases = self._bases(grid).transpose(0, 2, 1)
-        return np.array([grid[((bases @ b) ** 2).sum(axis=1).argmax()] for b in data.T])
+        count = _STARTS_WITH_CONTACTS if len(contacts) else 1
+        return np.array(
+            [grid[np.argsort(-((bases @ b) ** 2).sum(axis=1))[:count]] for b in data.T]
+        )
 
-    def refine(self, data: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
-        """Minimise the misfit from ``start``, to about ``tol`` metres."""
-        target, best = unit(data), [np.inf, start]
+    def refine(self, data: np.ndarray, starts: np.ndarray, tol: float) -> np.ndarray:
+        """Minimise the misfit from each start, to about ``tol`` metres."""
+        target, best = unit(data), [np.inf, starts[0]]
 
         def with_slope(values: np.ndarray) -> tuple[float, np.ndarray]:
             return values[0], (values[1:4] - values[4:]) / (2 * _STEP) * _LENGTH
@@ -107,16 +117,17 @@ class DipoleSearch:
         def room(x: np.ndarray) -> tuple[float, np.ndarray]:
             return with_slope(self.slack(x * _LENGTH + _STENCIL) / _LENGTH)
 
-        minimize(
-            misfit,
-            start / _LENGTH,
-            jac=True,
-            method="SLSQP",
-            constraints=dict(
-                type="ineq", fun=lambda x: room(x)[0], jac=lambda x: room(x)[1]
-            ),
-            options=dict(ftol=0.01 * (tol / _LENGTH) ** 2, maxiter=100),
-        )
+        for start in starts:
+            minimize(
+                misfit,
+                start / _LENGTH,
+                jac=True,
+                method="SLSQP",
+                constraints=dict(
+                    type="ineq", fun=lambda x: room(x)[0], jac=lambda x: room(x)[1]
+                ),
+                options=dict(ftol=0.01 * (tol / _LENGTH) ** 2, maxiter=100),
+            )
         return np.asarray(best[1])
 
     def moment(

@@ -91,8 +91,8 @@ def measure_fit(conductor: Conductor, strengths: np.ndarray) -> dict[str, np.nda
     points = np.vstack([shallow, deep[contains(brain, deep)]])
     place = points, np.full(len(points), head.outside_in[-1]), np.eye(3)
 
-    sites = _spread(scalp.vertices, _N_TEST_SENSORS)
-    sites = list(zip(scalp.vertices[sites, None], scalp.vertex_normals[sites, None]))
+    chosen = _spread(scalp.vertices, _N_TEST_SENSORS)
+    sites = list(zip(scalp.vertices[chosen, None], scalp.vertex_normals[chosen, None]))
     sensors = [Sensor(ELECTRODE, site, np.ones((1, 1))) for site, _ in sites]
     sensors += [Sensor(COIL, site + _COIL_HEIGHT * up, up) for site, up in sites]
     loads = sensor_loads(head, conductivity, sensors)

@@ -37,6 +37,12 @@ class Sensor(NamedTuple):
         return hashlib.sha256(self.kind.encode() + numbers).hexdigest()
 
 
+def dipole_as_sensor(position: np.ndarray, moment: np.ndarray) -> Sensor:
+    """Return the pair of contacts whose solution is, by reciprocity, the dipole's."""
+    step, signs = 1e-5 / np.linalg.norm(moment), np.array([[1.0], [-1.0]])
+    return Sensor(CONTACT, position + signs * step * moment, signs / (2 * step))
+
+
 class PointSet(NamedTuple):
     """The points of all sensors of one kind, with the sensor that owns each."""
 

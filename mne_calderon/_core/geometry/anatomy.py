@@ -16,7 +16,9 @@ def find_inner_skull(head: Head, conductivity: np.ndarray) -> list[int]:
     chain = [head.outermost]
     while children := head.children(chain[-1]):
         chain.append(max(children, key=lambda i: head.meshes[i].volume))
-    for outer, inner in zip(chain, chain[1:]):
+    # Fat conducts poorly too, so start from the layer that conducts worst.
+    skull = int(np.argmin(conductivity[chain[:-1] or chain]))
+    for outer, inner in zip(chain[skull:], chain[skull + 1 :]):
         if conductivity[outer] < _BONE <= conductivity[inner]:
             # Two hemispheres both count, but not the eyes next to them.
             least = head.meshes[inner].volume / 4

@@ -9,7 +9,7 @@ from ..runtime.threads import chunks, run_tasks
 from .head import TOUCHING
 from .mesh import Mesh
 from .queries import contains, nearest, nearest_on_triangle, neighbours
-from .topology import hinges
+from .topology import edge_counts, hinges
 from .vectors import (
     Vector,
     add_scaled,
@@ -127,8 +127,13 @@ def folded_pairs(mesh: Mesh) -> np.ndarray:
 
 def clearance(points: np.ndarray, other: Mesh, belongs_inside: bool) -> np.ndarray:
     """Return each point's distance to a surface, negative on the wrong side."""
-    distances = nearest(other, points).distances
-    return np.where(contains(other, points) == belongs_inside, distances, -distances)
+    distances, triangles, weights = nearest(other, points)
+    if (edge_counts(other) == 2).all():
+        inside = contains(other, points)
+    else:  # a ray could leave through a hole
+        offsets = points - other.points_at(triangles, weights)
+        inside = (offsets * other.normals[triangles]).sum(axis=1) < 0
+    return np.where(inside == belongs_inside, distances, -distances)
 
 
 def sample_triangles(

@@ -10,7 +10,7 @@ from . import topology
 from .contacts import clearance, find_contacts, folded_pairs, sample_triangles
 from .head import AIR, TOUCHING, find_parents, neighbouring_surfaces
 from .mesh import Mesh
-from .queries import contains, nearest
+from .queries import nearest
 
 _SLIVER = 0.02
 # The adaptive quadrature resolves gaps down to this share of a triangle's radius.
@@ -117,7 +117,7 @@ def _inspect_one(given: Mesh) -> tuple[Mesh, list[_Finding]]:
     findings += _connectivity_findings(mesh)
     # The neighbours of a flat triangle touch, but that is the same fault again.
     flat = mesh.quality < topology.DEGENERATE
-    by_flat = np.isin(mesh.triangles, mesh.triangles[flat]).any(axis=1)
+    by_flat = np.isin(mesh.triangles, mesh.triangles[flat]).sum(axis=1) > 0
     folds = folded_pairs(mesh)
     findings += _in_groups("fold", mesh, np.unique(folds[~by_flat[folds].all(axis=1)]))
     slivers = np.flatnonzero(~flat & (mesh.quality < _SLIVER))
@@ -129,7 +129,7 @@ def _pair_findings(
 ) -> Iterator[_Finding]:
     contacts = find_contacts(first, second)
     misplaced = np.flatnonzero((gaps[first.triangles] < 0).any(axis=1))
-    intruding = second.vertices[contains(first, second.vertices)]
+    intruding = second.vertices[clearance(second.vertices, first, False) < 0]
     below_intruders = nearest(first, intruding).triangles
     involved = np.union1d(contacts.first, np.union1d(misplaced, below_intruders))
     for group in topology.touching_groups(first, involved):

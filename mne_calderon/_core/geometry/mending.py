@@ -62,9 +62,11 @@ def _remove_flat(mesh: Mesh) -> Mesh:
         k = lengths.argmin() if is_needle else lengths.argmax()
         apex, start, end = np.roll(mesh.triangles[t], -k)
         side = opposite.get(3 * t + k)
-        if side is None or busy & {apex, start, end, mesh.triangles.flat[side]}:
+        if side is None:
             continue
-        far = mesh.triangles.flat[side]
+        far = mesh.triangles[side // 3, side % 3]
+        if busy & {apex, start, end, far}:
+            continue
         busy |= {apex, start, end, far}
         if is_needle:
             triangles[triangles == end] = start
@@ -103,7 +105,8 @@ def mend(given: Mesh) -> tuple[Mesh, list[str]]:
 
     The vertices keep the numbers that welding gives them, so some may end unused.
     """
-    mesh, actions = topology.weld(given), []
+    mesh = topology.weld(given)
+    actions: list[str] = []
     stray = topology.stray_triangles(mesh)
     if stray.all():
         return mesh, actions

@@ -18,6 +18,8 @@ from .queries import nearest
 
 _REACH = 10e-3
 _MAX_ROUNDS = 25
+# Give up if the worst gap is no better than it was this many rounds before.
+_PATIENCE = 4
 # Aim this much past the gap, as the linearisation falls a little short.
 _OVERSHOOT = 1.03
 
@@ -98,6 +100,7 @@ def separate(given: Sequence[Mesh], parents: Sequence[int], gap: float) -> list[
     meshes = list(given)
     kernel = sparse.block_diag([_smoothing_kernel(mesh) for mesh in meshes], "csr")
     edges = np.cumsum([mesh.n_vertices for mesh in meshes])[:-1]
+    shortfalls = [np.inf] * _PATIENCE
     for _ in range(_MAX_ROUNDS):
         rows, gaps = [], [np.zeros(0)]
         for a, b in neighbouring_surfaces(parents):
@@ -110,8 +113,9 @@ def separate(given: Sequence[Mesh], parents: Sequence[int], gap: float) -> list[
                 rows.append(sparse.hstack(row))
                 gaps.append(sizes)
         needed = _OVERSHOOT * gap - np.concatenate(gaps)
-        if len(needed) == 0:
+        if len(needed) == 0 or needed.max() > shortfalls[-_PATIENCE]:
             break
+        shortfalls.append(needed.max())
         steps = np.split(
             _least_displacement(kernel, sparse.vstack(rows, "csr"), needed), edges
         )

@@ -156,7 +156,7 @@ def handles(mesh: Mesh) -> list[np.ndarray]:
             for path in paths:
                 while path[-1] != root:
                     path.append(previous[path[-1]])
-            loop = np.setxor1d(*paths)
+            loop = np.setxor1d(paths[0], paths[1])
             best = min(best, loop, key=len)
         root = best[0]
     return [best]

@@ -168,7 +168,8 @@ def assemble(head: Head, accuracy: float = ACCURACY) -> HierarchicalMatrix:
     probes = assembler.probe_far_fields([far for _, far in tilings])
     transfers, surface_transfers = assembler.build_transfers(probes)
 
-    plans, places, layout = [], [], []
+    plans, layout = [], []
+    places: list[tuple[np.ndarray, np.ndarray]] = []
     for pair, (near, far) in zip(pairs, tilings):
         plan = [_Panel(*item, False) for item in near.items()]
         plan += [_Panel(*item, True) for item in far.items()]

@@ -72,9 +72,8 @@ def run_tasks(
     task: Callable[[Item], Result], items: Sequence[Item], label: str | None = None
 ) -> list[Result]:
     """Map ``task`` over ``items`` in the pool, keeping their order."""
-    pool = _budget.get().pool
-    serial = pool is None or len(items) < 2
-    results = map(task, items) if serial or pool is None else pool.map(task, items)
+    pool = _budget.get().pool if len(items) > 1 else None
+    results = map(task, items) if pool is None else pool.map(task, items)
     return list(with_progress(results, len(items), label) if label else results)
 
 

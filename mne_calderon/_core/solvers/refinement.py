@@ -14,7 +14,9 @@ _BEST_GAIN = 1e-6
 class Solver(Protocol):
     """An approximate inverse, with the norm in which it measures residuals."""
 
-    metric: Operator
+    @property
+    def metric(self) -> Operator:
+        """The positive definite matrix of that norm."""
 
     def correct(
         self, b: np.ndarray, tol: float, report: Callable[[float], None]
@@ -59,9 +61,9 @@ def solve(
         if not worst < 0.7 * before:
             raise RuntimeError(
                 f"The BEM solve did not converge: the residual stopped at {worst:.1e} "
-                f"after {len(history) - 1} iterations, above tol={tol:g}. Raise tol, try "
-                "another solver, or look for slivers and very thin layers with "
-                "check_surfaces."
+                f"after {len(history) - 1} iterations, above tol={tol:g}. Raise tol "
+                "(single precision allows about 2e-6), try another solver, or look for "
+                "slivers and very thin layers with check_surfaces."
             )
     history[-1] *= norms.any()
     x *= norms * scale

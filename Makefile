@@ -1,0 +1,33 @@
+# Each target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs benchmarks
+
+demo: $(VENV)/.core
+	$(BIN)/mne-calderon demo --overwrite
+
+# Two processes of one thread each beat one process of two.
+test: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
+
+benchmarks: $(VENV)/.test
+	for name in speed scaling accuracy paper; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+$(VENV)/.core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.core
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,138 @@
+"""Time and peak memory beside MNE, and beside OpenMEEG on request.
+
+Each run has a process of its own. Ours run three times, and the median counts.
+"""
+
+import argparse
+import os
+import tempfile
+from importlib.metadata import version
+
+import mne
+import numpy as np
+
+import mne_calderon as mc
+
+from .common import (
+    in_fresh_process,
+    machine,
+    peak_gb,
+    sample_model,
+    standard_inputs,
+    timed,
+    write_table,
+)
+
+DENSE = 2.34  # the spacing in mm that gives just over 100,000 sources
+# A label, MNE's case to compare with, and our settings.
+CASES = [
+    ("Standard case, EEG", "eeg", {}),
+    ("Standard case, MEG + EEG", "meg", dict(meg=True)),
+    ("`refine=1` (ico-5), EEG; MNE at ico-4", "eeg", dict(refine=1)),
+    ("100,000 sources, EEG", "dense", dict(spacing=DENSE)),
+    ("BEM and `to_mne()`; MNE's BEM alone", "bem", dict(export=True)),
+    ('EEG, `solver="direct"`', "eeg", dict(solver="direct")),
+]
+
+
+def ours(settings):
+    settings = dict(settings)
+    meg, export = settings.pop("meg", False), settings.pop("export", False)
+    inputs = standard_inputs(settings.pop("spacing", 5.5))
+    first, bem = timed(mc.make_bem_solution, sample_model(), **settings)
+    second, _ = (
+        timed(bem.to_mne)
+        if export
+        else timed(mc.make_forward_solution, *inputs, bem, meg=meg)
+    )
+    return first + second, peak_gb()
+
+
+def peer(solver, cases):
+    """One BEM serves all cases, in order of their memory."""
+    inputs = standard_inputs()
+    first, bem = timed(mne.make_bem_solution, sample_model(), solver=solver)
+    results = dict(bem=(first, peak_gb()))
+    for case in cases:
+        inputs = standard_inputs(DENSE) if case == "dense" else inputs
+        second, _ = timed(mne.make_forward_solution, *inputs, bem, meg=case == "meg")
+        results[case] = first + second, peak_gb()
+    return results
+
+
+def first_and_second_call():
+    """Use every solver on a small job, so that the difference is the compilation."""
+    inputs, model = standard_inputs(20.0), sample_model(4)[-1:]
+
+    def job():
+        for solver in ("direct", "gmres"):
+            bem = mc.make_bem_solution(model, solver=solver)
+            mc.make_forward_solution(*inputs, bem, eeg=False, mindist=5)
+
+    seconds = timed(job)[0] - timed(job)[0]
+    return seconds, timed(mc.check_surfaces, sample_model())[0]
+
+
+def row(label, runs, seconds, memory):
+    low, median, high = np.sort(runs[:, 0])
+    return [
+        label,
+        f"{median:.1f} ({low:.1f} to {high:.1f})",
+        f"{seconds:.0f}",
+        f"{seconds / median:.1f}",
+        f"{runs[:, 1].max():.1f}",
+        f"{memory:.1f}",
+    ]
+
+
+def header(name):
+    return [
+        "Case",
+        "Ours, s (range)",
+        f"{name}, s",
+        "Speed-up",
+        "Ours, GB",
+        f"{name}, GB",
+    ]
+
+
+def three_runs(settings):
+    return np.array([in_fresh_process(ours, settings) for _ in range(3)])
+
+
+def against_mne():
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["NUMBA_CACHE_DIR"] = cache
+        compilation, checking = in_fresh_process(first_and_second_call)
+        del os.environ["NUMBA_CACHE_DIR"]
+    theirs = in_fresh_process(peer, "mne", ["eeg", "meg", "dense"])
+    rows = [
+        row(label, three_runs(settings), *theirs[case])
+        for label, case, settings in CASES
+    ]
+    note = (
+        f"Compiling the kernels adds {compilation:.0f} s to the first call after installation. "
+        f"`check_surfaces` takes {checking:.2f} s. {machine()}"
+    )
+    write_table("speed", header("MNE"), rows, note)
+
+
+def against_openmeeg():
+    runs, theirs = three_runs({}), in_fresh_process(peer, "openmeeg", ["eeg"])
+    rows = [row(CASES[0][0], runs, *theirs["eeg"])]
+    write_table(
+        "openmeeg",
+        header("OpenMEEG"),
+        rows,
+        f"OpenMEEG {version('openmeeg')}, through MNE.",
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--openmeeg", action="store_true", help="instead of MNE; half an hour"
+    )
+    args = parser.parse_args()
+    in_fresh_process(first_and_second_call)  # warms the compile cache
+    against_openmeeg() if args.openmeeg else against_mne()
