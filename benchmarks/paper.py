@@ -206,7 +206,7 @@ def against_mesh_size():
 
 
 def against_contrast():
-    contrasts, results = (10, 25, 50, 75, 100), []
+    contrasts, results = (10, 25, 50, 75, 100, 1000), []
     for contrast in contrasts:
         experiment, density = spheres(800, contrast)
         results.append({method: experiment.run(method) for method in METHODS})
@@ -222,6 +222,8 @@ def against_contrast():
     )
     figure, axes = plt.subplots(1, 2, figsize=(8.5, 3.8), layout="constrained")
     draw_counts(axes, contrasts, results, "conductivity contrast")
+    for ax in axes:
+        ax.set_xscale("log")
     figure.savefig(RESULTS / "paper_contrast.png", dpi=90)
 
 
