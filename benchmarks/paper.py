@@ -5,6 +5,8 @@ of 1e-5 in the norm that the package's ``tol`` uses. SciPy's solvers get the den
 matrix in double precision.
 """
 
+import argparse
+
 import mne
 import numpy as np
 from matplotlib import pyplot as plt
@@ -30,7 +32,7 @@ from tests.helpers import (
 
 from .common import RESULTS, sample_model, standard_inputs, write_table
 
-TOL, LIMIT = 1e-5, 5000
+TOL, LIMIT = 1e-5, 3000
 PLAIN, PAPER_CGS, PAPER_CG = (
     "unpreconditioned, CGS",
     "preconditioned, CGS",
@@ -77,8 +79,13 @@ class Experiment:
                 (len(history) - 1) * (1 + (OURS[method] == "cg")),
             )
 
+        latest = []
+
         def times_z(x):
-            return linalg.blas.dsymv(1.0, self.matrix, x)
+            """CGS has just multiplied the iterate that the test needs."""
+            if not latest or not np.array_equal(x, latest[0]):
+                latest[:] = x.copy(), linalg.blas.dsymv(1.0, self.matrix, x)
+            return latest[1]
 
         def squared(y):
             return times_z(self.middle(y[:, None])[:, 0])
@@ -246,7 +253,12 @@ def real_head():
         experiment.scalp, 0
     ]
     rows = [
-        [method, count(n_iter), count(n_products), f"{percent_error(v, reference):.1g}"]
+        [
+            method,
+            count(n_iter),
+            count(n_products) if np.isfinite(n_products) else f"over {2 * LIMIT:,}",
+            f"{percent_error(v, reference):.1g}",
+        ]
         for method, (v, n_iter, n_products) in results.items()
     ]
 
@@ -300,7 +312,10 @@ def real_head():
 
 
 if __name__ == "__main__":
+    parts = dict(mesh=against_mesh_size, contrast=against_contrast, head=real_head)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
     with running(None):
-        against_mesh_size()
-        against_contrast()
-        real_head()
+        for part in [parts[only]] if only else parts.values():
+            part()

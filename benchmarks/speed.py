@@ -39,7 +39,8 @@ def ours(settings):
     settings = dict(settings)
     meg, export = settings.pop("meg", False), settings.pop("export", False)
     inputs = standard_inputs(settings.pop("spacing", 5.5))
-    first, bem = timed(mc.make_bem_solution, sample_model(), **settings)
+    model = sample_model(settings.pop("ico", 4))
+    first, bem = timed(mc.make_bem_solution, model, **settings)
     second, _ = (
         timed(bem.to_mne)
         if export
@@ -48,10 +49,10 @@ def ours(settings):
     return first + second, peak_gb()
 
 
-def peer(solver, cases):
+def peer(solver, cases, ico=4):
     """One BEM serves all cases, in order of their memory."""
     inputs = standard_inputs()
-    first, bem = timed(mne.make_bem_solution, sample_model(), solver=solver)
+    first, bem = timed(mne.make_bem_solution, sample_model(ico), solver=solver)
     results = dict(bem=(first, peak_gb()))
     for case in cases:
         inputs = standard_inputs(DENSE) if case == "dense" else inputs
@@ -117,9 +118,12 @@ def against_mne():
     write_table("speed", header("MNE"), rows, note)
 
 
-def against_openmeeg():
-    runs, theirs = three_runs({}), in_fresh_process(peer, "openmeeg", ["eeg"])
-    rows = [row(CASES[0][0], runs, *theirs["eeg"])]
+def against_openmeeg(ico):
+    runs, theirs = (
+        three_runs(dict(ico=ico)),
+        in_fresh_process(peer, "openmeeg", ["eeg"], ico),
+    )
+    rows = [row(f"Standard case at ico-{ico}, EEG", runs, *theirs["eeg"])]
     write_table(
         "openmeeg",
         header("OpenMEEG"),
@@ -131,8 +135,13 @@ def against_openmeeg():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--openmeeg", action="store_true", help="instead of MNE; half an hour"
+        "--openmeeg",
+        nargs="?",
+        type=int,
+        const=4,
+        metavar="ICO",
+        help="instead of MNE; half an hour at ico 4",
     )
     args = parser.parse_args()
     in_fresh_process(first_and_second_call)  # warms the compile cache
-    against_openmeeg() if args.openmeeg else against_mne()
+    against_openmeeg(args.openmeeg) if args.openmeeg else against_mne()

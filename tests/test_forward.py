@@ -96,7 +96,7 @@ def test_same_structure_as_mne(
     )
     assert type(ours) is mne.Forward
     assert ours.keys() == theirs.keys()
-    assert ours["info"].keys() == theirs["info"].keys()
+    assert ours["info"].keys() == theirs["info"].keys() | {"kit_system_id"}
     assert 0 < ours["nsource"] == theirs["nsource"] < sum(s["nuse"] for s in src)
     for key in ("chs", "bads", "ch_names", "dev_head_t", "mri_head_t"):
         assert object_diff(ours["info"][key], theirs["info"][key]) == ""

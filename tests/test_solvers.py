@@ -3,7 +3,9 @@ import pytest
 from helpers import at_depths, electrodes, lead_field, percent_error, small_head, spiral
 
 import mne_calderon as mc
+from mne_calderon._adapter.jobs import running
 from mne_calderon._core.formulation import conductor
+from mne_calderon._core.formulation.sensors import dipole_as_sensor
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
 SOLVERS = ["direct", "gmres", "cg"]
@@ -127,3 +129,17 @@ def test_old_solutions_make_way(cap, monkeypatch):
 def test_bad_options(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         mc.make_bem_solution(small_head(), **option)
+
+
+@pytest.mark.slow
+def test_cg_does_not_stall_on_a_decimated_head(sample_model):
+    """Uneven triangles magnify the rounding that a stale gradient would keep."""
+    surfs = mc.make_bem_model(
+        sample_model(4), [1 / 3, 1 / 150, 1 / 3], n_triangles=2000
+    )
+    bem = mc.make_bem_solution(surfs, solver="cg")
+    with running(None):
+        bem._conductor.solve(
+            [dipole_as_sensor(np.array([0, 0, 0.06]), np.array([0, 0, 1.0]))]
+        )
+    assert bem.last_solve.n_iter < 400

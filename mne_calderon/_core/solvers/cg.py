@@ -63,7 +63,7 @@ class BlockCG:
             residual[:] -= times(directions.image, step)
             gradient[:] -= times(directions.curvature, step)
 
-        previous = [self._explore(self.coarse)]
+        previous, refreshed_at = [self._explore(self.coarse)], np.inf
         step_along(previous[0])
         for _ in range(_MAX_ITERATIONS):
             search = self.preconditioner(gradient)
@@ -82,4 +82,6 @@ class BlockCG:
             report(worst)
             if not worst > tol:
                 break
+            if worst < refreshed_at / 10:  # or old rounding would swamp the gradient
+                gradient[:], refreshed_at = self._product(self.middle(residual)), worst
         return x
