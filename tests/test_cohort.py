@@ -1,6 +1,8 @@
 import csv
 import os
 import signal
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -186,7 +188,13 @@ def test_cluster_with_a_bad_subject_and_a_killed_worker(study):
     (study / "t.csv").write_text(
         HEADER + "\n".join([*rows, f"bad,{FILES},bad-bem.fif,"])
     )
-    mc.run_batch(study / "t.csv", study / "serial", n_jobs=1)
+    # Kernels round differently when just compiled than when loaded from the cache, as
+    # the workers' are. So fill the cache here, and run the reference in a new process.
+    mc.run_batch(study / "t.csv", study / "warm-up", n_jobs=1)
+    serial = ["batch", study / "t.csv", "-o", study / "serial", "-j", "1"]
+    assert (
+        subprocess.run([sys.executable, "-m", "mne_calderon", *serial]).returncode == 1
+    )
     with (
         local_cluster(n_workers=2, memory_limit="3GB") as cluster,
         Client(cluster) as client,
