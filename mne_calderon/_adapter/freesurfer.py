@@ -1,6 +1,5 @@
 """The BEM surfaces of a FreeSurfer subject."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,12 +28,10 @@ def subject_folder(subject: str, subjects_dir: PathLike | None) -> Path:
     return folder
 
 
-def subject_surfaces(
-    folder: Path, ico: int | None, conductivity: Sequence[float] = CONDUCTIVITY
-) -> list[dict[str, Any]]:
+def subject_surfaces(folder: Path, ico: int | None) -> list[dict[str, Any]]:
     """Read three surfaces unchecked, since our checks can say where a fault is."""
     surfs = []
-    for (id_, name), sigma in zip(MNE_SURFACES.items(), conductivity[::-1]):
+    for (id_, name), sigma in zip(MNE_SURFACES.items(), CONDUCTIVITY[::-1]):
         path = existing_file(folder / "bem" / f"{name}.surf", "BEM surface")
         vertices, triangles = read_mesh_file(path)
         surf: dict[str, Any] = dict(rr=vertices, tris=triangles)

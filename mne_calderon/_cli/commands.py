@@ -11,27 +11,31 @@ import mne
 from .._adapter.files import atomic_write, existing_file, writable_file
 from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
 from .._adapter.freesurfer import subject_folder, subject_surfaces
-from .._bem import SymmetricBEM, as_bem, read_bem_solution
+from .._bem import SymmetricBEM, read_bem_solution
 from .._checks import check_surfaces
 from .._cohort.batch import SUMMARY, run_batch
+from .._cohort.job import subject_bem
 from .._forward import make_forward_solution
 from .._model import make_bem_model
 
 
 def _model(args: Namespace) -> SymmetricBEM:
-    surfs: Any = getattr(args, "bem", None)
-    if surfs is not None and args.ico != 4:
+    fname = getattr(args, "bem", None)
+    if fname is not None and args.ico != 4:
         raise ValueError(
             "--ico resamples a subject's surfaces; it does not apply to --bem"
         )
-    if surfs is None:
-        surfs = subject_surfaces(
-            subject_folder(args.subject, args.subjects_dir), args.ico
-        )
-    model = as_bem(surfs, args.n_jobs, args.refine)
     given = {name: getattr(args, f"{name}c") for name in ("brain", "skull", "scalp")}
     changes = {name: sigma for name, sigma in given.items() if sigma is not None}
-    return model.with_conductivity(changes) if changes else model
+    return subject_bem(
+        fname,
+        args.subject,
+        args.subjects_dir,
+        ico=args.ico,
+        refine=args.refine,
+        conductivity=changes,
+        n_jobs=args.n_jobs,
+    )
 
 
 def demo(args: Namespace) -> int:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import mne
 
-from .._adapter.files import remove_drafts, writable_file
+from .._adapter.files import PathLike, remove_drafts, writable_file
 from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
-from .._adapter.freesurfer import CONDUCTIVITY, subject_folder, subject_surfaces
-from .._bem import as_bem
+from .._adapter.freesurfer import subject_folder, subject_surfaces
+from .._bem import SymmetricBEM, as_bem
 from .._forward import make_forward_solution
 from .table import PROBLEM, REQUIRED
 
@@ -105,6 +105,24 @@ def read_settings(job: Job) -> dict[str, Any]:
     )
 
 
+def subject_bem(
+    fname: PathLike | None,
+    subject: str,
+    subjects_dir: PathLike | None,
+    *,
+    ico: int | None,
+    refine: int,
+    conductivity: Mapping[str, float],
+    n_jobs: int | None,
+) -> SymmetricBEM:
+    """Make the model of a row or a command, from its BEM file or else its subject."""
+    surfs: Any = fname
+    if fname is None:
+        surfs = subject_surfaces(subject_folder(subject, subjects_dir), ico)
+    bem = as_bem(surfs, n_jobs, refine)
+    return bem.with_conductivity(conductivity) if conductivity else bem
+
+
 def _compute(job: Job, n_jobs: int | None) -> None:
     settings = read_settings(job)
     ico, refine, conductivity = (
@@ -113,12 +131,15 @@ def _compute(job: Job, n_jobs: int | None) -> None:
     job.output.parent.mkdir(parents=True, exist_ok=True)
     writable_file(job.output, True, FORWARD_ENDINGS)
     remove_drafts(job.output)
-    if "bem" not in settings:
-        folder = subject_folder(job.row["subject"], job.subjects_dir)
-        settings["bem"] = subject_surfaces(folder, ico, CONDUCTIVITY)
-    settings["bem"] = as_bem(settings["bem"], n_jobs, refine)
-    if conductivity:
-        settings["bem"] = settings["bem"].with_conductivity(conductivity)
+    settings["bem"] = subject_bem(
+        settings.get("bem"),
+        job.row["subject"],
+        job.subjects_dir,
+        ico=ico,
+        refine=refine,
+        conductivity=conductivity,
+        n_jobs=n_jobs,
+    )
     write_forward_solution(
         job.output, make_forward_solution(**settings), overwrite=True
     )
