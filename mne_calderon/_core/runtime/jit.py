@@ -1,20 +1,23 @@
 """The one way in which kernels are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
+
+from .kernel_cache import KernelCache
 
 # Enough to vectorise sums and roots, while inf and NaN keep their meaning.
 _FAST_MATH = {"arcp", "afn", "contract", "nsz", "reassoc"}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options.update(nogil=True, error_model="numpy")
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # numba found no writable folder for its cache
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    # Without a writable folder or readable sources, each process compiles for itself.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:

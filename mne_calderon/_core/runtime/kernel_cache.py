@@ -1,0 +1,94 @@
+"""A disk cache for kernels that notices a change in any code that they can contain."""
+
+import ast
+import hashlib
+import inspect
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
+
+_PACKAGE = Path(__file__).parents[2]
+# A full disk, another user's files, or a file cut short.
+_UNUSABLE = OSError, EOFError, pickle.UnpicklingError
+
+
+@cache
+def _read_module(path: Path) -> tuple[bytes, frozenset[Path]]:
+    """Return a module's source, and the files of this package that it imports."""
+    source, targets = path.read_bytes(), []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            root = path.parents[node.level - 1] if node.level else _PACKAGE.parent
+            base = root.joinpath(*(node.module or "").split("."))
+            targets += [base, *(base / alias.name for alias in node.names)]
+        elif isinstance(node, ast.Import):
+            targets += [
+                _PACKAGE.parent.joinpath(*a.name.split(".")) for a in node.names
+            ]
+    files = (
+        file
+        for target in targets
+        if target.is_relative_to(_PACKAGE)
+        for file in (target.with_suffix(".py"), target / "__init__.py")
+    )
+    return source, frozenset(file for file in files if file.is_file())
+
+
+@cache
+def _source_key(path: Path) -> str:
+    """Digest a module and all that it imports from this package, at any remove."""
+    modules = [path]
+    for module in modules:
+        modules += sorted(_read_module(module)[1].difference(modules))
+    sources = b"\0".join(_read_module(module)[0] for module in modules)
+    return hashlib.sha256(sources).hexdigest()[:16]
+
+
+class _KeyedFiles(CompileResultCacheImpl):
+    """Put the key in the files' names.
+
+    numba writes its index before the code. With a key in the index alone, a write that
+    fails in between would pass the old code off as new.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._key = _source_key(Path(inspect.getfile(function)))
+        super().__init__(function)
+
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        return super().get_filename_base(f"{fullname}-{self._key}", abiflags)
+
+
+class KernelCache(FunctionCache):
+    """numba's cache, which by itself watches only the file that defines a kernel."""
+
+    _impl_class = _KeyedFiles
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._module = Path(inspect.getfile(function))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the compiled code, or None if it has to be compiled."""
+        with suppress(*_UNUSABLE):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Store compiled code, if there is room, in place of what it outdates."""
+        with suppress(OSError):
+            self._remove_stale_files()
+        with suppress(*_UNUSABLE):
+            super().save_overload(sig, data)
+
+    def _remove_stale_files(self) -> None:
+        for file in Path(self.cache_path).glob("*.nb[ic]"):
+            module = self._module.with_stem(file.name.partition(".")[0])
+            outdated = module == self._module and _source_key(module) not in file.name
+            if outdated or not module.exists():
+                file.unlink(missing_ok=True)
