@@ -1,5 +1,6 @@
 """Memory limits, threads, interrupts and the compile cache."""
 
+import ctypes.util
 import os
 import shutil
 import signal
@@ -128,12 +129,52 @@ def test_kernels_and_blas_share_one_budget(n_threads):
     assert blas_threads() == before
 
 
+def test_limits_that_are_kept_per_thread_reach_the_pool():
+    """OpenMP's runtime stands in for the builds of BLAS that follow it."""
+    if not (name := ctypes.util.find_library("gomp")):
+        pytest.skip("needs GNU OpenMP")
+    code = f"""
+import ctypes, threadpoolctl
+from mne_calderon._core.runtime import threads
+openmp = ctypes.CDLL({name!r})
+threads._blas = lambda: threadpoolctl.ThreadpoolController().select(user_api="openmp")
+with threads.thread_budget(2):
+    print(set(threads.run_tasks(lambda _: openmp.omp_get_max_threads(), range(8))))
+print(openmp.omp_get_max_threads())
+"""
+    assert run_python(code, OMP_NUM_THREADS="3").split() == ["{1}", "3"]
+
+
+@pytest.mark.parametrize(
+    "early_import, limit", [("import mne_calderon", "1"), ("", "3")]
+)
+def test_a_local_cluster_leaves_our_thread_count_alone(
+    early_import, limit, monkeypatch
+):
+    code = f"""
+import os, distributed
+{early_import}
+with distributed.LocalCluster(
+    n_workers=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+):
+    from mne_calderon._adapter import jobs
+jobs.usable_cores = lambda: 8
+print(os.environ["OPENBLAS_NUM_THREADS"], jobs.count_threads(None))
+"""
+    for name in (*jobs._THREAD_VARIABLES, "MALLOC_TRIM_THRESHOLD_"):
+        monkeypatch.delenv(name, raising=False)
+    assert run_python(code, OMP_NUM_THREADS=limit).split() == ["1", limit]
+
+
 def test_n_jobs(monkeypatch, cap):
     gains = [
         lead_field(small_head(), cap, at_depths([30], 300), n_jobs=n) for n in (1, 2)
     ]
     np.testing.assert_allclose(*gains, atol=1e-5 * abs(gains[0]).max())
     monkeypatch.setattr(jobs, "usable_cores", lambda: 8)
+    monkeypatch.delenv(
+        "MALLOC_TRIM_THRESHOLD_", raising=False
+    )  # an earlier test's Dask
     for name in jobs._THREAD_VARIABLES:
         monkeypatch.setenv(name, "3")
     assert [jobs.count_threads(n) for n in (None, 2, 99, -1, -2)] == [3, 2, 8, 8, 7]
@@ -192,3 +233,43 @@ print(queries.contains(mesh.Mesh(surf["rr"], surf["tris"]), np.eye(3) * [0.5, 2,
         == "[ True False False]\n"
     )
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@linux
+def test_the_cache_follows_imports_and_survives_a_full_disk(tmp_path):
+    package = tmp_path / "toy"
+    shutil.copytree(
+        Path(threads.__file__).parent,
+        package / "_core" / "runtime",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    header = "from ._core.runtime.jit import inlined, kernel\n"
+    (package / "top.py").write_text(
+        header + "from .middle import helper\n@kernel\ndef top(): return helper()"
+    )
+    (package / "middle.py").write_text(
+        header + "from .leaf import VALUE\n@inlined\ndef helper(): return VALUE"
+    )
+
+    def run(value, file_size=-1):
+        """Return the kernel's result, and whether it came from the cache."""
+        (package / "leaf.py").write_text(f"VALUE = {value}")
+        code = f"""
+import resource
+resource.setrlimit(resource.RLIMIT_FSIZE, ({file_size}, -1))
+from toy.top import top
+print(top(), len(top.stats.cache_hits))
+"""
+        settings = dict(NUMBA_CACHE_DIR="", PYTHONDONTWRITEBYTECODE="1")
+        output = run_python(code, PYTHONPATH=str(tmp_path), **settings)
+        return tuple(map(int, output.split()))
+
+    assert run(1) == (1, 0)
+    files = set(package.glob("__pycache__/*"))
+    (package / "unrelated.py").write_text("VALUE = 0")
+    assert run(1) == (1, 1)
+    assert run(2, file_size=2000) == (2, 0)  # room for the index, but not for the code
+    assert {path.suffix for path in package.glob("__pycache__/*")} == {".nbi"}
+    assert run(2) == (2, 0)
+    now = set(package.glob("__pycache__/*"))
+    assert len(now) == len(files) and not now & files

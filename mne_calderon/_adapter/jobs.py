@@ -2,10 +2,12 @@
 
 import logging
 import os
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
+import psutil
 from mne.utils import ProgressBar, logger
 
 from .._core.runtime.limits import usable_cores
@@ -15,13 +17,31 @@ from .private_mne import validate_type
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
+def _thread_limits(environment: Mapping[str, str]) -> list[int]:
+    settings = (environment.get(name, "") for name in _THREAD_VARIABLES)
+    return [int(setting) for setting in settings if setting.isdigit()]
+
+
+def _dask_has_set_variables() -> bool:
+    """For its workers' sake, Dask sets unset variables to 1 in their parent process."""
+    return "distributed.nanny" in sys.modules and "MALLOC_TRIM_THRESHOLD_" in os.environ
+
+
+# psutil reads the variables that the process started with.
+_LIMITS_BEFORE_DASK = _thread_limits(
+    psutil.Process().environ() if _dask_has_set_variables() else os.environ
+)
+
+
 def count_threads(n_jobs: int | None) -> int:
     """Resolve ``n_jobs``, never to more than the usable cores."""
     validate_type(n_jobs, ("int-like", None), "n_jobs")
     cores = usable_cores()
     if n_jobs is None:
-        settings = [os.environ.get(name, "") for name in _THREAD_VARIABLES]
-        return max(1, min([cores] + [int(s) for s in settings if s.isdigit()]))
+        limits = _thread_limits(os.environ)
+        if _dask_has_set_variables():
+            limits = _LIMITS_BEFORE_DASK + [limit for limit in limits if limit != 1]
+        return max(1, min([cores, *limits]))
     if n_jobs == 0:
         raise ValueError("n_jobs must not be 0. Use None or -1 for all cores.")
     return min(int(n_jobs), cores) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))

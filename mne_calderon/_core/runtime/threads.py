@@ -38,10 +38,17 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _hold_blas_to_this_thread() -> None:
+    """MKL and OpenMP builds of OpenBLAS keep a limit for each calling thread."""
+    _blas().limit(limits=1)
+
+
 @contextmanager
 def thread_budget(n_threads: int, progress: Progress | None = None) -> Iterator[None]:
     """Run the enclosed work on at most ``n_threads`` threads."""
-    pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
+    pool = None
+    if n_threads > 1:
+        pool = ThreadPoolExecutor(n_threads, initializer=_hold_blas_to_this_thread)
     token = _budget.set(_Budget(n_threads, pool, progress))
     try:
         with _blas().limit(limits=1):
