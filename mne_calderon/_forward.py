@@ -107,7 +107,9 @@ def make_forward_solution(
             ignore_ref=ignore_ref,
             on_inside=on_inside,
         )
-        sources = read_sources(src, mri_head_t, conductor.head, region, mindist / 1000)
+        sources = read_sources(
+            src, mri_head_t, conductor.head, region, bem._region(None), mindist / 1000
+        )
         warn_of_sources_near_contacts(conductor.head, sources.points, channels.sensors)
         # A Forward holds the gain twice.
         shape = len(channels.sensors), len(sources.points)

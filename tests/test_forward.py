@@ -11,6 +11,7 @@ from helpers import (
     IDENTITY,
     allow_shallow,
     at_depths,
+    ball,
     electrodes,
     for_mne,
     gain_of,
@@ -213,6 +214,10 @@ def test_eeg_without_a_device_transform_saves(cap, small_bem, tmp_path):
         rtol=1e-6,
     )
     assert cap["dev_head_t"] is None
+    sphere = mne.make_sphere_model((0, 0, 0), 0.092)
+    theirs = mne.make_forward_solution(cap, None, sources(DIPOLES), sphere)
+    if mne.utils.check_version("mne", "1.11"):
+        assert fwd["info"]["dev_head_t"] is theirs["info"]["dev_head_t"] is None
 
 
 @pytest.mark.parametrize("position", [np.nan, 0.0])
@@ -227,8 +232,10 @@ def test_electrodes_without_positions(cap, small_bem, position):
 def test_misplaced_montages(cap, small_bem):
     with pytest.raises(ValueError, match="about 10. times the size.*cm or mm"):
         lead_field(small_bem, electrodes(9.2 * spiral(24)), DIPOLES)
-    with pytest.warns(RuntimeWarning, match="from the scalp.*in metres"):
+    with pytest.raises(ValueError, match="from the scalp.*scaled twice"):
         lead_field(small_bem, electrodes(0.00092 * spiral(24)), DIPOLES)
+    with pytest.raises(ValueError, match=r"9. mm \(median\).*not on this head.*trans"):
+        lead_field(small_bem, electrodes(0.186 * spiral(24)), DIPOLES)
     off = mne.Transform("head", "mri", mne.transforms.translation(0, 0.03, 0))
     with pytest.warns(RuntimeWarning, match="from the scalp.*Check that trans"):
         lead_field(small_bem, cap, DIPOLES, off)
@@ -249,7 +256,10 @@ def test_shallow_and_outside_sources(cap, small_bem):
     points = np.vstack(
         [spots - 1e-3 * depth * up for depth in (20, 1, 0.1, 0, -0.1, -30)]
     )
-    with pytest.warns(RuntimeWarning, match="6 of 9 sources are too shallow"):
+    with (
+        pytest.warns(RuntimeWarning, match="Dropped . of 18 sources"),
+        pytest.warns(RuntimeWarning, match="6 of 9 sources are too shallow"),
+    ):
         fwd = mc.make_forward_solution(cap, IDENTITY, sources(points), small_bem)
     assert_array_equal(fwd["src"][0]["vertno"], np.arange(9))
     exact = mc.analytic.sphere_potential(
@@ -287,3 +297,58 @@ def test_a_mirroring_transform(small_bem, cap):
             DIPOLES,
             mne.Transform("head", "mri", np.diag([-1.0, 1, 1, 1])),
         )
+
+
+@pytest.mark.parametrize(
+    "surfs",
+    [
+        [ball(0.08, name="brain")],
+        [ball(0.08)],
+        [ball(0.08, name="inner_skull"), ball(0.085, sigma=0.006, name="outer_skull")],
+    ],
+    ids=["brain", "unnamed", "no scalp"],
+)
+def test_eeg_on_a_head_without_its_scalp(cap, surfs):
+    with pytest.raises(RuntimeError, match="EEG needs a scalp.*eeg=False"):
+        lead_field(surfs, cap, DIPOLES)
+
+
+@pytest.mark.parametrize("name", ["brain", "head"])
+def test_a_homogeneous_head_under_its_own_electrodes(cap, name):
+    gain = lead_field([ball(0.092, ico=4, name=name)], cap, DIPOLES)
+    exact = mc.analytic.sphere_potential(0.092 * spiral(24), DIPOLES, [0.092], [0.3])
+    assert np.median(percent_error(gain, exact)) < 1
+
+
+@allow_shallow()
+def test_a_misplaced_source_space_is_told_from_a_generous_grid(cap, small_bem):
+    box = np.mgrid[-0.1:0.11:0.02, -0.1:0.15:0.02, -0.2:0.11:0.02].reshape(3, -1).T
+    brain = box[np.linalg.norm(box, axis=1) < 0.075]
+    for shift in ([0, 0, 0.05], [0.029, -0.029, 0.029]):
+        with pytest.warns(RuntimeWarning) as caught:
+            fwd = mc.make_forward_solution(cap, None, sources(brain + shift), small_bem)
+        dropped = f"Dropped {len(brain) - fwd['nsource']} of {len(brain)} sources"
+        assert any(dropped in str(warning.message) for warning in caught)
+    with_nucleus = [*small_head(), ball(0.025, (0.04, 0, 0), name="nucleus")]
+    for points, bem, options in [
+        (box, small_bem, {}),
+        (box[abs(box[:, 2]) < 0.01], small_bem, {}),
+        (brain, small_bem, dict(mindist=40)),
+        (brain[brain[:, 0] < 0.03], with_nucleus, dict(compartments="nucleus")),
+    ]:
+        fwd = mc.make_forward_solution(cap, None, sources(points), bem, **options)
+        assert fwd["nsource"] < len(points) / 2
+
+
+def test_csd_channels_are_named(small_bem, cap):
+    evoked = mne.EvokedArray(np.ones((24, 1)), cap)
+    positions = dict(zip(cap.ch_names, 0.092 * spiral(24)))
+    evoked.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
+    csd = mne.preprocessing.compute_current_source_density(evoked, (0, 0, 0, 0.092))
+    with pytest.raises(RuntimeError, match="CSD.*E0, E1"):
+        lead_field(small_bem, csd.info, DIPOLES)
+    with pytest.raises(RuntimeError, match="CSD.*E0, E1"):
+        mc.fit_dipole(csd, mne.make_ad_hoc_cov(cap), small_bem, IDENTITY)
+    cap["chs"][2] = csd.info["chs"][2]
+    with pytest.warns(RuntimeWarning, match="CSD.*: E2. "):
+        assert len(lead_field(small_bem, cap, DIPOLES)) == 23

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import mne
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from helpers import (
     RADII,
     allow_shallow,
     at_depths,
+    ball,
     electrodes,
     gain_of,
     lead_field,
@@ -172,3 +175,67 @@ def test_sources_just_under_a_grid_are_counted(small_bem):
         RuntimeWarning, match="1 of 3 sources are too shallow.*under a contact"
     ):
         mc.make_forward_solution(info, None, src, small_bem)
+
+
+@pytest.mark.parametrize("height", [0.001, 0.003, 0.008])
+def test_a_scalp_reference_is_an_electrode(small_bem, height):
+    contacts, reference = 0.04 * spiral(4), [0, 0, 0.092 + height]
+    info = electrodes([*contacts, [0.092, 0, 0]], ["seeg"] * 4 + ["eeg"])
+    plain = lead_field(small_bem, info, DIPOLES[:5])
+    positions = {ch["ch_name"]: ch["loc"][:3].copy() for ch in info["chs"]}
+    info.set_montage(
+        mne.channels.make_dig_montage(
+            dict(positions, REF=reference), coord_frame="head"
+        )
+    )
+    expected = plain - lead_field(small_bem, electrodes([reference]), DIPOLES[:5])
+    gain = lead_field(small_bem, info, DIPOLES[:5])
+    assert percent_error(gain, expected, False).max() < 0.01
+
+
+def test_references_that_are_not_on_the_scalp(small_bem):
+    info = electrodes([[0, 0, 0.05], [0, 0.092, 0]], ["seeg", "eeg"])
+    plain = lead_field(small_bem, info, DIPOLES[:5])
+    for channel in info["chs"]:
+        channel["loc"][3:6] = 1, 0, 0
+    assert_allclose(lead_field(small_bem, info, DIPOLES[:5]), plain)
+    info["chs"][0]["loc"][3:6] = 0, 0, 0.15
+    with pytest.raises(ValueError, match="not on this head: the reference of E0"):
+        lead_field(small_bem, info, DIPOLES[:5])
+    info["chs"][0]["loc"][3:6] = 0, 0, 0.092
+    with pytest.raises(RuntimeError, match=r"reference .* needs a scalp.*loc\[3:6\]"):
+        lead_field([ball(0.08, name="inner_skull")], info, DIPOLES[:5], eeg=False)
+
+
+@allow_shallow()
+def test_the_manuals_route_from_bipolar_channels_to_an_inverse(small_bem):
+    info, src = electrodes(0.06 * spiral(30), "seeg"), sources(at_depths([45], 20))
+    monopolar = gain_of(mc.make_forward_solution(info, None, src, small_bem))
+    evoked = mne.EvokedArray(1e-8 * monopolar[:, :, 2], info)
+    page = (Path(__file__).parents[1] / "docs" / "sensors.md").read_text("utf-8")
+    names = dict(mne=mne, np=np, inst=evoked)
+    names.update(anodes=info.ch_names[:-1], cathodes=info.ch_names[1:])
+    exec(
+        page.split("### Bipolar channels")[1].split("```")[1].removeprefix("python"),
+        names,
+    )
+    bipolar = names["bipolar"]
+    fwd = mc.make_forward_solution(bipolar.info, None, src, small_bem)
+    assert percent_error(gain_of(fwd), -np.diff(monopolar, axis=0), False).max() < 0.01
+    cov = mne.Covariance(np.full(29, 1e-12), bipolar.ch_names, [], [], nfree=1)
+    inverse = mne.minimum_norm.make_inverse_operator(
+        bipolar.info, fwd, cov, fixed=True, depth=None
+    )
+    stc = mne.minimum_norm.apply_inverse(bipolar, inverse, method="sLORETA")
+    assert abs(stc.data).argmax(axis=0).tolist() == list(range(20))
+
+
+@allow_shallow()
+def test_simulating_a_recording(small_bem, mixed):
+    fwd = mc.make_forward_solution(mixed, None, sources(DIPOLES[:2]), small_bem)
+    moments = 1e-8 * np.array([[1, -2, 3], [0, 1, -1]])
+    stc = mne.VolSourceEstimate(moments, [np.arange(2)], 0, 1 / mixed["sfreq"])
+    raw = mne.apply_forward_raw(fwd, stc, mixed)
+    assert raw.ch_names == mixed.ch_names
+    expected = gain_of(fwd)[:, :, 2] @ moments
+    assert_allclose(raw.get_data(fwd.ch_names), expected, rtol=1e-5)

@@ -133,3 +133,14 @@ def test_new_head_position(small_bem):
     info["dev_head_t"]["trans"][2, 3] = 40
     with pytest.warns(RuntimeWarning, match="m from the head.*in metres"):
         lead_field(small_bem, info, dipoles)
+
+
+def test_compensated_data_without_their_references(data):
+    raw = mne.io.read_raw_fif(data / "ctf_comp_raw.fif").apply_gradient_compensation(3)
+    with pytest.warns(RuntimeWarning, match="grade 3.*dropped.*'ref_meg'"):
+        compare_with_mne(raw.copy().pick("mag").info)
+    with pytest.warns(RuntimeWarning, match="grade 3.*ignore_ref is set"):
+        compare_with_mne(raw.info, ignore_ref=True)
+    # Both cures that the warning names are silent.
+    compare_with_mne(raw.copy().pick(["mag", "ref_meg"]).info)
+    compare_with_mne(raw.apply_gradient_compensation(0).pick("mag").info)

@@ -44,8 +44,9 @@ def _forward_info(info: mne.Info, picks: np.ndarray, **provenance: Any) -> mne.I
     fields = {
         key: deepcopy(info.get(key)) for key in ("chs", "comps", "bads", "dev_head_t")
     }
-    if fields["dev_head_t"] is None:  # older MNE cannot save or read a Forward without
-        fields["dev_head_t"] = mne.Transform("meg", "head")
+    if fields["dev_head_t"] is None:
+        # MNE's default is the identity in the versions that cannot save a Forward without.
+        fields["dev_head_t"] = mne.create_info(1, 1.0)["dev_head_t"]
     if "kit_system_id" in info:
         fields["kit_system_id"] = info["kit_system_id"]
     whole = mne.Info(

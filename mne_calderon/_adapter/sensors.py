@@ -1,6 +1,7 @@
 """The channels of an ``mne.Info`` as sensors in MRI coordinates."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,24 +22,34 @@ from .private_mne import on_missing, prepare_meg_channels, validate_type
 INTRACRANIAL = dict(seeg=True, dbs=True, ecog=True)
 # Distances from the scalp, in metres, that call for a warning or an error.
 _TYPICAL_GAP, _SINGLE_GAP, _CONTACT_GAP, _COIL_GAP = 0.01, 0.025, 0.002, 0.15
+# Electrodes this far above a surface with such a name rest on something else.
+_UNDER_SCALP, _UNDER_SCALP_GAP = re.compile("brain|skull|csf|cortex|pial", re.I), 0.003
+# What some readers leave in loc[3:6] when there is no reference.
+_NO_REFERENCE = 1.0, 0.0, 0.0
 
 
 class Channels(NamedTuple):
     """Rows of a lead field: ``picks`` of the info, MEG first.
 
     If ``mixing`` is given, it turns the leading sensors into compensated MEG rows.
+    The sensors end with the scalp references of contacts, if there are any, and
+    ``references`` has the weight of each in each row.
     """
 
     picks: np.ndarray
     sensors: list[Sensor]
     mixing: np.ndarray | None
+    references: np.ndarray
 
     def mix(self, readings: np.ndarray) -> np.ndarray:
         """Turn an array with one row per sensor into one per channel."""
-        if self.mixing is None:
-            return readings
-        coils, others = np.split(readings, [self.mixing.shape[1]])
-        return np.concatenate([np.tensordot(self.mixing, coils, 1), others])
+        if self.mixing is not None:
+            coils, others = np.split(readings, [self.mixing.shape[1]])
+            readings = np.concatenate([np.tensordot(self.mixing, coils, 1), others])
+        if self.references.size:
+            rows, scalp = np.split(readings, [len(self.picks)])
+            readings = rows + np.tensordot(self.references, scalp, 1)
+        return readings
 
 
 def read_info(info: Any) -> mne.Info:
@@ -47,6 +58,11 @@ def read_info(info: Any) -> mne.Info:
     if isinstance(info, str | os.PathLike):
         return mne.io.read_info(existing_file(info, "info"), verbose=False)
     return info
+
+
+def has_electrodes(info: mne.Info, eeg: bool = True) -> bool:
+    """Say whether there are intracranial channels, or wanted EEG channels."""
+    return len(mne.pick_types(info, eeg=eeg, exclude=[], **INTRACRANIAL)) > 0
 
 
 def list_names(names: Sequence[str]) -> str:
@@ -93,6 +109,13 @@ def _check_on_scalp(names: np.ndarray, points: np.ndarray, scalp: Mesh) -> None:
         raise ValueError(
             f"Electrodes are up to {gaps.max():.2f} m from the scalp: {far}. {causes}"
         )
+    if np.median(gaps) > scalp.radius / 3:
+        if len(points) > 3 and spread < 0.2:
+            causes = "The montage is far smaller than the head; was it scaled twice?"
+        raise ValueError(
+            f"Electrodes are {1e3 * np.median(gaps):.0f} mm (median) from the scalp, so "
+            f"they are not on this head: {list_names(list(dict.fromkeys(names)))}. {causes}"
+        )
     if np.median(gaps) > _TYPICAL_GAP or gaps.max() > _SINGLE_GAP:
         far = list_names(list(dict.fromkeys(names[gaps > _TYPICAL_GAP])))
         warn(
@@ -118,12 +141,14 @@ def _electric_sensors(
             "MNE keeps no cathode position for bipolar channels: "
             f"{_names(info, picks[bipolar])}. "
             "Use the monopolar channels, or put each cathode's position in loc[3:6] "
-            "and set coil_type to FIFF.FIFFV_COIL_EEG."
+            "and set coil_type to FIFF.FIFFV_COIL_EEG. An inverse then also needs "
+            "set_eeg_reference(projection=True, ch_type=[their types])."
         )
     sensors = []
     for pick, position in zip(picks, channel_positions(info, picks, head_mri)):
         reference = info["chs"][pick]["loc"][3:6]
-        if np.isfinite(reference).all() and reference.any():
+        is_set = np.isfinite(reference).all() and reference.any()
+        if is_set and tuple(reference) != _NO_REFERENCE:
             points = np.array([position, apply_trans(head_mri, reference)])
             sensors.append(Sensor(kind, points, np.array([[1.0], [-1.0]])))
         else:
@@ -134,45 +159,129 @@ def _electric_sensors(
     return sensors, names, np.vstack([sensor.points for sensor in sensors])
 
 
+def _outer_surface(head: Head) -> tuple[str, Mesh]:
+    return head.names[head.outermost], head.meshes[head.outermost]
+
+
+def _heights(head: Head, points: np.ndarray) -> np.ndarray:
+    """Return distances from the outer surface, negative inside it."""
+    gaps = nearest(_outer_surface(head)[1], points).distances
+    return np.where(head.locate(points) == AIR, gaps, -gaps)
+
+
+def _check_electrodes(
+    names: np.ndarray, points: np.ndarray, head: Head, what: str, cure: str
+) -> None:
+    """Require that the outer surface is a scalp, and that the points are on it."""
+    # A shared reference counts once.
+    distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
+    names, points = names[distinct], points[distinct]
+    (name, surface), heights = _outer_surface(head), _heights(head, points)
+    height, limit = np.median(heights), np.inf
+    if _UNDER_SCALP.search(name):
+        limit = _UNDER_SCALP_GAP
+    elif len(head.names) == 1 and np.mean(heights > 0) > 0.9:
+        limit = _TYPICAL_GAP
+    if name == INNER_SKULL or limit < height < surface.radius / 2:
+        raise RuntimeError(
+            f"{what} needs a scalp, but this model ends at {name!r}, which lies "
+            f"{1e3 * abs(height):.0f} mm (median) from the electrodes. Use a model with "
+            f"skull and scalp, or {cure}. If that surface is the scalp, check its name "
+            "and trans."
+        )
+    _check_on_scalp(names, points, surface)
+
+
 def _electrodes(
     info: mne.Info, picks: np.ndarray, head_mri: np.ndarray, head: Head
 ) -> list[Sensor]:
-    if head.names[head.outermost] == INNER_SKULL:
-        raise RuntimeError(
-            "EEG needs a scalp, but this model ends at the inner skull. Use a 3-layer "
-            "model, or eeg=False."
-        )
     sensors, names, points = _electric_sensors(info, picks, head_mri, ELECTRODE)
-    # A shared reference counts once.
-    distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
-    _check_on_scalp(names[distinct], points[distinct], head.meshes[head.outermost])
+    _check_electrodes(names, points, head, "EEG", "eeg=False")
     return sensors
 
 
 def _contacts(
     info: mne.Info, picks: np.ndarray, head_mri: np.ndarray, head: Head
-) -> list[Sensor]:
+) -> tuple[list[Sensor], np.ndarray]:
+    """Return the contacts and then their scalp references, and the latter's weights."""
     sensors, names, points = _electric_sensors(info, picks, head_mri, CONTACT)
-    gaps = nearest(head.meshes[head.outermost], points).distances
-    outside = (head.locate(points) == AIR) & (gaps > _CONTACT_GAP)
-    if outside.any():
+    name, heights = _outer_surface(head)[0], _heights(head, points)
+    owners = np.repeat(np.arange(len(picks)), [len(s.points) for s in sensors])
+    is_reference = np.r_[False, np.diff(owners) == 0]
+    if (outside := ~is_reference & (heights > _CONTACT_GAP)).any():
         raise ValueError(
-            f"Intracranial contacts are up to {1e3 * gaps[outside].max():.0f} mm outside "
-            f"{head.names[head.outermost]!r}: {list_names(list(names[outside]))}. Check trans "
+            f"Intracranial contacts are up to {1e3 * heights[outside].max():.0f} mm "
+            f"outside {name!r}: {list_names(list(names[outside]))}. Check trans "
             "and the montage's units, drop these channels, or use intracranial=False."
         )
-    return sensors
+    on_scalp = is_reference & (heights > (_CONTACT_GAP if name == INNER_SKULL else 0))
+    sites, which = np.unique(points[on_scalp], axis=0, return_inverse=True)
+    weights = np.zeros((len(picks), len(sites)))
+    if on_scalp.any():
+        labels = np.char.add("the reference of ", names[on_scalp])
+        what, cure = "A reference outside the model", "set the contacts' loc[3:6] to 0"
+        _check_electrodes(labels, points[on_scalp], head, what, cure)
+        weights[owners[on_scalp], which.ravel()] = -1
+    for owner in owners[on_scalp]:
+        sensors[owner] = Sensor(CONTACT, sensors[owner].points[:1], np.ones((1, 1)))
+    sensors += [Sensor(ELECTRODE, site[None], np.ones((1, 1))) for site in sites]
+    return sensors, weights
+
+
+def _cannot_compensate(info: mne.Info, ignore_ref: bool) -> bool:
+    """Warn if the data are compensated but the lead field will not be."""
+    picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
+    # The grade is in the upper half of the coil type, and outlives the references.
+    grade = max(int(info["chs"][pick]["coil_type"]) >> 16 for pick in picks)
+    references = mne.pick_types(info, meg=False, ref_meg=True, exclude=[])
+    available = len(references) > 0 and len(info["comps"]) > 0
+    if grade == 0 or (available and not ignore_ref):
+        return False
+    cause, cure = (
+        ("ignore_ref is set", "Leave ignore_ref off")
+        if available
+        else (
+            "reference channels have been dropped",
+            "Keep them, as with raw.pick(['mag', 'ref_meg'])",
+        )
+    )
+    warn(
+        f"The MEG data are compensated at grade {grade}, but {cause}, so the lead field "
+        f"is uncompensated and does not match them. {cure}, or first call "
+        "raw.apply_gradient_compensation(0)."
+    )
+    return True
+
+
+def _report_csd(info: mne.Info, nothing_else: bool) -> None:
+    if len(picks := mne.pick_types(info, csd=True, exclude=[])):
+        message = (
+            f"Current source density (CSD) channels have no lead field: "
+            f"{_names(info, picks)}. Use the EEG from before "
+            "compute_current_source_density, or drop these channels."
+        )
+        on_missing(
+            "raise" if nothing_else else "warn", message, error_klass=RuntimeError
+        )
 
 
 def _coils(
-    info: mne.Info, head_mri: np.ndarray, head: Head, on_inside: str, **options: Any
+    info: mne.Info,
+    head_mri: np.ndarray,
+    head: Head,
+    on_inside: str,
+    accuracy: str,
+    ignore_ref: bool,
 ) -> tuple[list[Sensor], np.ndarray | None]:
     if info["dev_head_t"] is None:
         raise ValueError(
             "MEG needs the head position, but info['dev_head_t'] is None. Set it, or "
             "use meg=False."
         )
-    prepared = prepare_meg_channels(info, verbose=False, **options)
+    ignore_ref = _cannot_compensate(info, ignore_ref) or ignore_ref
+    prepared = prepare_meg_channels(
+        info, accuracy=accuracy, ignore_ref=ignore_ref, verbose=False
+    )
     coils, mixing, rows = (
         prepared["defs"],
         prepared["compensator"],
@@ -188,9 +297,8 @@ def _coils(
             f"MEG channels have no position: {list_names(unplaced)}. Drop these channels."
         )
     centers = apply_trans(head_mri, np.array([coil["r0"] for coil in coils]))
-    if (
-        gap := nearest(head.meshes[head.outermost], centers).distances.min()
-    ) > _COIL_GAP:
+    name, surface = _outer_surface(head)
+    if (gap := nearest(surface, centers).distances.min()) > _COIL_GAP:
         warn(
             f"The closest MEG sensor is {gap:.2f} m from the head. Check that trans and "
             "info['dev_head_t'] are right, and in metres."
@@ -201,7 +309,7 @@ def _coils(
     if inside:
         message = (
             f"Found {len(inside)} MEG sensor{'s' * (len(inside) > 1)} inside the surface "
-            f"{head.names[head.outermost]!r}: {list_names(inside)}. Check trans and "
+            f"{name!r}: {list_names(inside)}. Check trans and "
             "info['dev_head_t']."
         )
         on_missing(on_inside, message, name="on_inside", error_klass=RuntimeError)
@@ -238,6 +346,8 @@ def read_channels(
         )
     )
     picks = np.concatenate([meg_picks, eeg_picks, contact_picks]).astype(int)
+    if eeg:
+        _report_csd(info, nothing_else=len(picks) == 0)
     if len(picks) == 0:
         raise RuntimeError("No MEG, EEG, sEEG, DBS or ECoG channels found.")
     for pick in picks[len(meg_picks) :]:
@@ -247,13 +357,13 @@ def read_channels(
                 "to head coordinates with its apply_trans, and set it again."
             )
     sensors: list[Sensor] = []
-    mixing = None
+    mixing, references = None, np.zeros((0, 0))
     if len(meg_picks):
-        sensors, mixing = _coils(
-            info, head_mri, head, on_inside, accuracy=accuracy, ignore_ref=ignore_ref
-        )
+        sensors, mixing = _coils(info, head_mri, head, on_inside, accuracy, ignore_ref)
     if len(eeg_picks):
         sensors += _electrodes(info, eeg_picks, head_mri, head)
     if len(contact_picks):
-        sensors += _contacts(info, contact_picks, head_mri, head)
-    return Channels(picks, sensors, mixing)
+        contacts, weights = _contacts(info, contact_picks, head_mri, head)
+        sensors += contacts
+        references = np.pad(weights, [(len(picks) - len(weights), 0), (0, 0)])
+    return Channels(picks, sensors, mixing, references)

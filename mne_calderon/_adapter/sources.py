@@ -20,6 +20,9 @@ from .private_mne import adjust_patch_info, ensure_src
 _SHALLOW = 0.35
 # Within this many radii of a contact at a surface, the mesh cannot follow its field.
 _UNRESOLVED = 2.0
+# Sources look misplaced if this share is outside, and they stop short of the opposite
+# side by this share of its width.
+_MANY_OUTSIDE, _SHORTFALL = 0.2, 0.15
 
 
 class Sources(NamedTuple):
@@ -28,6 +31,31 @@ class Sources(NamedTuple):
     spaces: mne.SourceSpaces
     points: np.ndarray
     compartments: np.ndarray
+
+
+def _outline_vertices(head: Head, region: Collection[int]) -> np.ndarray:
+    return np.vstack([head.meshes[i].vertices for i in head.outline(region)])
+
+
+def _looks_misplaced(
+    head: Head,
+    region: Collection[int],
+    points: np.ndarray,
+    homes: np.ndarray,
+    kind: str,
+) -> bool:
+    """Tell a shifted source space from a grid that was meant to be cut to size."""
+    if np.mean(~np.isin(homes, list(region))) <= _MANY_OUTSIDE:
+        return False
+    outline = _outline_vertices(head, region)
+    beyond = np.array(
+        [
+            outline.min(axis=0) - points.min(axis=0),
+            points.max(axis=0) - outline.max(axis=0),
+        ]
+    )
+    short = beyond < -_SHORTFALL * np.ptp(outline, axis=0)
+    return kind == "surface" or bool((short & (beyond[::-1] > 0)).any())
 
 
 def _screen(
@@ -46,7 +74,7 @@ def _screen(
         shallow[near] |= found.distances < _SHALLOW * mesh.radii[found.triangles]
         kept[near] = found.distances >= TOUCHING
     if mindist > 0:
-        vertices = np.vstack([head.meshes[i].vertices for i in head.outline(region)])
+        vertices = _outline_vertices(head, region)
         kept &= (
             KDTree(vertices).query(points, distance_upper_bound=mindist)[0] >= mindist
         )
@@ -58,14 +86,18 @@ def read_sources(
     mri_head_t: mne.Transform,
     head: Head,
     region: Collection[int],
+    brain: Collection[int],
     mindist: float,
 ) -> Sources:
-    """Copy the source spaces, and drop what is outside ``region`` or near its outline."""
+    """Copy the source spaces, and drop what is outside ``region`` or near its outline.
+
+    There is a warning if they fit neither ``region`` nor the default one, ``brain``.
+    """
     spaces = ensure_src(src).copy()
     for key in ("working_dir", "command_line"):
         spaces.info.pop(key, None)
     head_mri = np.linalg.inv(mri_head_t["trans"])
-    points, compartments, n_given, n_shallow = [], [], 0, 0
+    screened = []
     for space in spaces:
         mne.transform_surface_to(space, "head", mri_head_t)
         used = np.flatnonzero(space["inuse"])
@@ -77,10 +109,10 @@ def read_sources(
         space["vertno"], space["nuse"] = used[kept], int(kept.sum())
         if not kept.all():
             adjust_patch_info(space)
-        points.append(positions[kept])
-        compartments.append(homes[kept])
-        n_given, n_shallow = n_given + len(used), n_shallow + (shallow & kept).sum()
-    n_kept, names = sum(map(len, points)), [head.names[i] for i in region]
+        screened.append((positions, homes, kept, shallow))
+    points, homes, kept, shallow = map(np.concatenate, zip(*screened))
+    n_given, n_kept, n_shallow = len(points), kept.sum(), (shallow & kept).sum()
+    names = [head.names[i] for i in region]
     if n_kept == 0:
         raise RuntimeError(
             f"No points left in the source space: none of its {n_given} sources is in the "
@@ -90,13 +122,21 @@ def read_sources(
     logger.info(
         f"Kept {n_kept} of {n_given} sources, those in the compartments {names}"
     )
+    if all(
+        _looks_misplaced(head, r, points, homes, spaces.kind) for r in (region, brain)
+    ):
+        warn(
+            f"Dropped {np.sum(~np.isin(homes, list(region)))} of {n_given} sources that are "
+            f"outside the compartments {names}, so src seems out of place. Check that it "
+            "belongs to this subject, and is in metres and the surfaces' MRI coordinates."
+        )
     if n_shallow:
         warn(
             f"{n_shallow} of {n_kept} sources are too shallow for the mesh: closer to a "
             "surface than a fifth of a triangle's edge, where the lead field loses "
             "accuracy. Raise mindist, or use finer surfaces or refine."
         )
-    return Sources(spaces, np.vstack(points), np.concatenate(compartments))
+    return Sources(spaces, points[kept], homes[kept])
 
 
 def warn_of_sources_near_contacts(
