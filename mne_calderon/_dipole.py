@@ -1,7 +1,8 @@
 """Dipole fitting on any head, with any sensors."""
 
 from collections.abc import Sequence
-from typing import Any
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
@@ -14,12 +15,14 @@ from ._adapter.private_mne import (
     check_option,
     make_projector,
     needs_average_reference,
+    unlocked,
     validate_type,
 )
 from ._adapter.sensors import INTRACRANIAL, read_channels
 from ._adapter.transforms import read_trans
+from ._adapter.whitening import make_whitener
 from ._bem import as_bem
-from ._core.formulation.dipole_search import DipoleSearch
+from ._core.formulation.dipole_search import OVERSTEP, DipoleSearch
 from ._core.formulation.sensors import COIL, CONTACT, gather_points
 from ._core.geometry.mesh import unit
 from ._core.runtime.threads import with_progress
@@ -27,6 +30,24 @@ from ._core.runtime.threads import with_progress
 # As in MNE, MEG ignores a third component this much weaker than the first.
 _MEG_RANK_FLOOR = 0.2
 _LIMITS = "vol", "depth", "long", "trans", "qlong", "qtrans"
+_RECORDING_KEYS = (
+    "meas_date",
+    "meas_id",
+    "highpass",
+    "lowpass",
+    "line_freq",
+    "dev_head_t",
+)
+
+
+class _Fits(NamedTuple):
+    """One dipole for each time, in MRI coordinates."""
+
+    positions: np.ndarray
+    moments: np.ndarray
+    n_components: np.ndarray
+    readings: np.ndarray
+    conf: dict[str, np.ndarray]
 
 
 def _vector(value: Any, name: str) -> np.ndarray | None:
@@ -61,12 +82,120 @@ def _fixed_dipole(
     info = mne.create_info(
         ["dip 01", "goodness"], evoked.info["sfreq"], ["dipole", "gof"]
     )
-    info["chs"][0].update(loc=np.r_[pos, ori, np.zeros(6)], unit=FIFF.FIFF_UNIT_AM)
-    info["dev_head_t"] = evoked.info["dev_head_t"]
+    info["chs"][0].update(
+        loc=np.r_[pos, ori, np.zeros(6)],
+        unit=FIFF.FIFF_UNIT_AM,
+        coil_type=FIFF.FIFFV_COIL_DIPOLE,
+    )
+    with unlocked(info):
+        info.update({key: deepcopy(evoked.info[key]) for key in _RECORDING_KEYS})
     aspect = FIFF.FIFFV_ASPECT_AVERAGE
+    if evoked.kind == "standard_error":
+        aspect = FIFF.FIFFV_ASPECT_STD_ERR
     return mne.DipoleFixed(
         info, data, evoked.times.copy(), evoked.nave, aspect, evoked.comment
     )
+
+
+def _check_request(
+    info: mne.Info,
+    trans: Any,
+    min_dist: float,
+    pos: np.ndarray | None,
+    ori: np.ndarray | None,
+) -> None:
+    if trans is None:
+        raise ValueError(
+            "trans is required; for the identity, give mne.Transform('head', 'mri')"
+        )
+    if not min_dist >= 0:
+        raise ValueError(
+            f"min_dist must be a distance in mm, 0 or more, got {min_dist}"
+        )
+    if ori is not None and (pos is None or not np.isclose(np.linalg.norm(ori), 1)):
+        raise ValueError("ori must be a unit vector, and needs pos")
+    if needs_average_reference(info):
+        raise ValueError(
+            "Dipole fitting needs an average reference for all electrodes. Add one with "
+            "evoked.set_eeg_reference(projection=True, ch_type=[their types])."
+        )
+
+
+def _usable_channels(info: mne.Info) -> np.ndarray:
+    """Pick the good channels, and all MEG references, which compensation needs."""
+    good = mne.pick_types(
+        info, meg=True, eeg=True, csd=True, ref_meg=False, **INTRACRANIAL
+    )
+    if len(good) == 0:
+        raise RuntimeError("No good MEG, EEG, sEEG, DBS or ECoG channels found.")
+    return np.union1d(good, mne.pick_types(info, ref_meg=True, exclude=[])).astype(int)
+
+
+def _times_with_a_field(white: np.ndarray) -> np.ndarray:
+    active = np.flatnonzero(white.any(axis=0))
+    if n_silent := white.shape[1] - len(active):
+        warn(f"The field is zero at {n_silent} time(s), which get no dipole")
+    return active
+
+
+def _fit_moments(
+    search: DipoleSearch,
+    white: np.ndarray,
+    active: np.ndarray,
+    positions: np.ndarray,
+    direction: np.ndarray | None,
+) -> _Fits:
+    moments, n_components = np.zeros_like(positions), np.zeros(len(positions), int)
+    places, which = np.unique(positions, axis=0, return_inverse=True)
+    gains = search.gain(places)
+    readings = np.zeros((gains.shape[1], len(positions)))
+    for t in active:
+        gain = gains[which.flat[t]]
+        moments[t], n_components[t] = search.moment(gain, white[:, t], direction)
+        readings[:, t] = gain @ moments[t]
+    return _Fits(positions, moments, n_components, readings, {})
+
+
+def _fit_in_place(
+    search: DipoleSearch,
+    white: np.ndarray,
+    active: np.ndarray,
+    position: np.ndarray,
+    direction: np.ndarray | None,
+) -> _Fits:
+    if (slack := search.slack(position[None])[0]) <= -OVERSTEP:
+        raise ValueError(
+            f"pos is {-1e3 * slack:.1f} mm outside the space that the inner skull "
+            "and min_dist allow. It must be in metres and head coordinates."
+        )
+    positions = np.tile(position, (white.shape[1], 1))
+    return _fit_moments(search, white, active, positions, direction)
+
+
+def _fit_anywhere(
+    search: DipoleSearch,
+    white: np.ndarray,
+    active: np.ndarray,
+    contacts: np.ndarray,
+    tol: float,
+) -> _Fits:
+    starts = search.guess(white, contacts)
+    positions = starts[:, 0].copy()
+    for t in with_progress(active, len(active), "Fitting dipoles"):
+        positions[t] = search.refine(white[:, t], starts[t], tol)
+    fits = _fit_moments(search, white, active, positions, None)
+    conf = {key: np.zeros(len(positions)) for key in _LIMITS}
+    for t in active:
+        for key, limit in search.confidence(positions[t], fits.moments[t]).items():
+            conf[key][t] = limit
+    return fits._replace(conf=conf)
+
+
+def _residual(evoked: mne.Evoked, picks: np.ndarray, left: np.ndarray) -> mne.Evoked:
+    names = [evoked.ch_names[pick] for pick in picks]
+    residual = evoked.copy().apply_proj()
+    residual.data[picks] = make_projector(evoked.info["projs"], names)[0] @ left
+    return residual
 
 
 @verbose
@@ -86,6 +215,7 @@ def fit_dipole(
     *,
     compartments: str | Sequence[str | int] | None = None,
     ignore_ref: bool = False,
+    on_inside: str = "raise",
 ) -> tuple[Any, mne.Evoked]:
     """Fit one dipole at each time, as :func:`mne.fit_dipole` does.
 
@@ -124,6 +254,8 @@ def fit_dipole(
         Where the dipole may lie, as for :func:`make_forward_solution`.
     ignore_ref : bool
         Whether to ignore MEG reference channels, as KIT data require.
+    on_inside : 'raise' | 'warn' | 'ignore'
+        What to do if MEG sensors are inside the outermost surface.
 
     Returns
     -------
@@ -135,107 +267,65 @@ def fit_dipole(
     validate_type(evoked, mne.Evoked, "evoked")
     validate_type(cov, (mne.Covariance, "path-like"), "cov")
     check_option("accuracy", accuracy, ("normal", "accurate"))
+    check_option("on_inside", on_inside, ("raise", "warn", "ignore"))
     pos, ori = _vector(pos, "pos"), _vector(ori, "ori")
-    if trans is None:
-        raise ValueError(
-            "trans is required; for the identity, give mne.Transform('head', 'mri')"
-        )
-    if not min_dist >= 0:
-        raise ValueError(
-            f"min_dist must be a distance in mm, 0 or more, got {min_dist}"
-        )
-    if ori is not None and (pos is None or not np.isclose(np.linalg.norm(ori), 1)):
-        raise ValueError("ori must be a unit vector, and needs pos")
-    if needs_average_reference(evoked.info):
-        raise ValueError(
-            "Dipole fitting needs an average reference for all electrodes. Add one with "
-            "evoked.set_eeg_reference(projection=True, ch_type=[their types])."
-        )
+    _check_request(evoked.info, trans, min_dist, pos, ori)
     evoked = _without_custom_reference(evoked)
     mri_head_t, head_mri, _ = read_trans(trans)
     cov = cov if isinstance(cov, mne.Covariance) else mne.read_cov(cov)
     bem = as_bem(bem, n_jobs)
-    good = mne.pick_types(evoked.info, meg=True, eeg=True, ref_meg=True, **INTRACRANIAL)
-    if len(good) == 0:
-        raise RuntimeError("No good MEG, EEG, sEEG, DBS or ECoG channels found.")
-    info, conductor = mne.pick_info(evoked.info, good), bem._conductor
+    usable, conductor = _usable_channels(evoked.info), bem._conductor
 
     with running(bem._threads(n_jobs)):
         channels = read_channels(
-            info, head_mri, conductor.head, accuracy=accuracy, ignore_ref=ignore_ref
+            mne.pick_info(evoked.info, usable),
+            head_mri,
+            conductor.head,
+            accuracy=accuracy,
+            ignore_ref=ignore_ref,
+            on_inside=on_inside,
         )
-        picks = good[channels.picks]
-        names, data = [evoked.ch_names[pick] for pick in picks], evoked.data[picks]
-        if not np.isfinite(data).all():
+        picks = usable[channels.picks]
+        if not np.isfinite(data := evoked.data[picks]).all():
             raise ValueError(
                 "evoked has NaN or infinite data; mark those channels as bad"
             )
-        whitener, whitened, n_free = mne.cov.compute_whitener(
-            cov,
-            evoked.info,
-            picks=np.sort(picks),
-            rank=rank,
-            pca=True,
-            return_rank=True,
-        )
-        whitener = whitener[:, [whitened.index(name) for name in names]]
-        mixing, white = channels.mix(np.eye(len(channels.sensors))), whitener @ data
+        whitener = make_whitener(cov, evoked.info, picks, rank)
         search = DipoleSearch(
             conductor.head,
             bem._region(compartments),
             min_dist / 1000,
             conductor.lead_field(channels.sensors),
-            whitener @ mixing,
+            whitener @ channels.mix(np.eye(len(channels.sensors))),
             _MEG_RANK_FLOOR if channels.sensors[-1].kind == COIL else 1e-6,
         )
-        n_times, active = data.shape[1], np.flatnonzero(white.any(axis=0))
-        if len(active) < n_times:
-            warn(
-                f"The field is zero at {n_times - len(active)} time(s), which get no dipole"
-            )
+        white = whitener @ data
+        active = _times_with_a_field(white)
         if pos is None:
-            starts = search.guess(
-                white, gather_points(channels.sensors, CONTACT).points
-            )
-            positions = starts[:, 0].copy()
+            contacts = gather_points(channels.sensors, CONTACT).points
+            fits = _fit_anywhere(search, white, active, contacts, tol)
         else:
-            positions = np.tile(apply_trans(head_mri, pos), (n_times, 1))
-            if (slack := search.slack(positions[:1])[0]) <= 0:
-                raise ValueError(
-                    f"pos is {-1e3 * slack:.1f} mm outside the space that the inner skull "
-                    "and min_dist allow. It must be in metres and head coordinates."
-                )
-        direction = None if ori is None else head_mri[:3, :3] @ ori
-        moments, left = np.zeros((n_times, 3)), data.copy()
-        nfree = np.full(n_times, n_free)
-        conf = {key: np.zeros(n_times) for key in _LIMITS * (pos is None)}
-        for t in with_progress(active, len(active), "Fitting dipoles"):
-            if pos is None:
-                positions[t] = search.refine(white[:, t], starts[t], tol)
-            gain = search.gain(positions[t, None])[0]
-            moments[t], n_components = search.moment(gain, white[:, t], direction)
-            left[:, t] -= mixing @ gain @ moments[t]
-            nfree[t] -= n_components
-            if pos is None:
-                for key, limit in search.confidence(positions[t], moments[t]).items():
-                    conf[key][t] = limit
+            direction = None if ori is None else head_mri[:3, :3] @ ori
+            fits = _fit_in_place(
+                search, white, active, apply_trans(head_mri, pos), direction
+            )
 
-    khi2, gof = ((whitener @ left) ** 2).sum(axis=0), np.zeros(n_times)
+    left = data - channels.mix(fits.readings)
+    khi2, gof = ((whitener @ left) ** 2).sum(axis=0), np.zeros(len(evoked.times))
     gof[active] = 100 * (1 - khi2[active] / (white[:, active] ** 2).sum(axis=0))
-    moments = apply_trans(mri_head_t, moments, move=False)
-    residual = evoked.copy().apply_proj()
-    residual.data[picks] = make_projector(info["projs"], names)[0] @ left
+    moments = apply_trans(mri_head_t, fits.moments, move=False)
+    residual = _residual(evoked, picks, left)
     if pos is not None and ori is not None:
         return _fixed_dipole(evoked, pos, ori, np.array([moments @ ori, gof])), residual
     dipole = mne.Dipole(
         evoked.times.copy(),
-        apply_trans(mri_head_t, positions),
+        apply_trans(mri_head_t, fits.positions),
         np.linalg.norm(moments, axis=1),
         unit(moments),
         gof,
         evoked.comment,
-        conf,
+        fits.conf,
         khi2,
-        nfree,
+        len(whitener) - fits.n_components,
     )
     return dipole, residual

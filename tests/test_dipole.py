@@ -1,7 +1,19 @@
+from datetime import UTC, datetime
+
 import mne
 import numpy as np
 import pytest
-from helpers import IDENTITY, electrodes, lead_field, spiral
+from helpers import (
+    IDENTITY,
+    allow_shallow,
+    ball,
+    electrodes,
+    gain_of,
+    lead_field,
+    magnetometers,
+    sources,
+    spiral,
+)
 from numpy.testing import assert_allclose
 
 import mne_calderon as mc
@@ -148,3 +160,87 @@ def test_dipoles_between_shafts(small_bem):
     evoked, cov = recording(info, lead_field(small_bem, info, positions) @ MOMENT)
     dipole, _ = mc.fit_dipole(evoked, cov, small_bem, IDENTITY)
     assert np.linalg.norm(dipole.pos - positions, axis=1).max() < 5e-4
+
+
+@pytest.mark.parametrize("second", ["dbs", "eeg"])
+@pytest.mark.parametrize("applied", [False, True])
+def test_a_projector_that_spans_channel_types(small_bem, second, applied):
+    radius = dict(dbs=0.02, eeg=0.092)[second]
+    points = np.vstack([0.06 * spiral(24), radius * spiral(16)])
+    info = electrodes(points, ["seeg"] * 24 + [second] * 16)
+    positions = np.array([[0.021, -0.013, 0.032], [-0.005, 0.03, -0.01]])
+    with allow_shallow():
+        fwd = mc.make_forward_solution(info, None, sources(positions), small_bem)
+    data = gain_of(fwd.pick_channels(info.ch_names, ordered=True)) @ MOMENT
+    evoked = mne.EvokedArray(data, info)
+    evoked.set_eeg_reference(projection=True, ch_type=["seeg", second], joint=True)
+    if applied:
+        evoked.apply_proj()
+    noise = np.random.default_rng(0).normal(0, 1e-7, (40, 2000))
+    cov = mne.Covariance(np.cov(noise), info.ch_names, [], [], nfree=1999)
+    dipole, residual = mc.fit_dipole(evoked, cov, small_bem, IDENTITY)
+    assert np.linalg.norm(dipole.pos - positions, axis=1).max() < 1e-4
+    assert_allclose(dipole.amplitude[:, None] * dipole.ori, [MOMENT] * 2, rtol=0.01)
+    assert abs(residual.data).max() < 0.01 * abs(data).max()
+    assert dipole.nfree.max() <= 40 - 1 - 3
+
+
+@pytest.mark.parametrize("min_dist", [0, 25])
+def test_a_position_fitted_on_the_boundary_can_be_fixed(small_bem, cap, min_dist):
+    radius = 0.083 if min_dist == 0 else 0.07
+    gain = lead_field(small_bem, cap, radius * spiral(6), compartments="all")
+    evoked, cov = recording(cap, gain @ MOMENT)
+    free, _ = mc.fit_dipole(evoked, cov, small_bem, IDENTITY, min_dist)
+    assert np.linalg.norm(free.pos, axis=1).max() > 0.078 - min_dist / 1000
+    for t, pos in enumerate(free.pos):
+        fixed, _ = mc.fit_dipole(evoked, cov, small_bem, IDENTITY, min_dist, pos=pos)
+        assert_allclose(fixed.amplitude[t], free.amplitude[t], rtol=1e-4)
+        mc.fit_dipole(evoked, cov, small_bem, IDENTITY, min_dist, pos=pos.round(5))
+
+
+def test_a_fixed_dipole_describes_the_recording_as_mnes_does(small_bem, cap, tmp_path):
+    data = np.random.default_rng(0).normal(0, 1e-6, (24, 20))
+    evoked, cov = recording(cap, data)
+    evoked.filter(50, 200, method="iir").crop(0, 0.001)
+    evoked.set_meas_date(datetime(2020, 1, 2, tzinfo=UTC))
+    place = dict(pos=[0, 0, 0.03], ori=[1, 0, 0])
+    ours, _ = mc.fit_dipole(evoked, cov, small_bem, IDENTITY, **place)
+    sphere = mne.make_sphere_model((0, 0, 0), 0.092)
+    theirs, _ = mne.fit_dipole(evoked, cov, sphere, **place)
+    ours.save(tmp_path / "a-dip.fif")
+    info = mne.read_dipole(tmp_path / "a-dip.fif").info
+    for key in ("meas_date", "highpass", "lowpass", "sfreq"):
+        assert info[key] == theirs.info[key]
+    for key in ("coil_type", "kind", "unit"):
+        assert info["chs"][0][key] == theirs.info["chs"][0][key]
+
+
+def test_meg_sensors_inside_the_head(small_bem):
+    info = magnetometers(np.vstack([0.12 * spiral(11), [0, 0, 0.089]]), spiral(12))
+    position = [0.02, 0.01, 0.03]
+    gain = lead_field(small_bem, info, [position], on_inside="ignore")
+    inputs = (
+        mne.EvokedArray(2e-8 * gain[..., 0], info),
+        mne.make_ad_hoc_cov(info),
+        small_bem,
+    )
+    with pytest.raises(RuntimeError, match="1 MEG sensor inside"):
+        mc.fit_dipole(*inputs, IDENTITY)
+    with pytest.warns(RuntimeWarning, match="1 MEG sensor inside"):
+        dipole, _ = mc.fit_dipole(
+            *inputs, IDENTITY, pos=position, ori=[1, 0, 0], on_inside="warn"
+        )
+    assert_allclose(dipole.data[:, 0], [2e-8, 100], rtol=1e-4)
+
+
+def test_a_bad_meg_reference_still_compensates(data):
+    raw = mne.io.read_raw_fif(data / "ctf_comp_raw.fif").apply_gradient_compensation(3)
+    info = raw.pick(["mag", "ref_meg"]).info
+    bem, position = [ball(0.06, (0, 0, 0.04), ico=3)], [0.02, 0.01, 0.06]
+    evoked = mne.EvokedArray(np.zeros((info["nchan"], 1)), info)
+    picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
+    evoked.data[picks] = lead_field(bem, info, [position]) @ MOMENT
+    evoked.info["bads"] = info["comps"][-1]["data"]["col_names"][:1]
+    cov = mne.make_ad_hoc_cov(info)
+    dipole, _ = mc.fit_dipole(evoked, cov, bem, IDENTITY, pos=position)
+    assert dipole.gof[0] > 99.999

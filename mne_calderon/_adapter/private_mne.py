@@ -1,5 +1,6 @@
 """Every private name of MNE that this package uses."""
 
+from mne import Info
 from mne._fiff.open import fiff_open
 from mne._fiff.proj import _needs_eeg_average_ref_proj as needs_average_reference
 from mne._fiff.proj import make_projector
@@ -13,6 +14,8 @@ from mne.utils import _check_option as check_option
 from mne.utils import _on_missing as on_missing
 from mne.utils import _validate_type as validate_type
 
+unlocked = Info._unlock
+
 __all__ = [
     "add_gamma_multipliers",
     "adjust_patch_info",
@@ -25,5 +28,6 @@ __all__ = [
     "needs_average_reference",
     "on_missing",
     "prepare_meg_channels",
+    "unlocked",
     "validate_type",
 ]

@@ -18,6 +18,9 @@ _STEP = 1e-4
 _STENCIL = _STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
 # The optimiser works in centimetres, where the misfit's curvature is about one.
 _LENGTH = 0.01
+#: A position may overstep the margin by this, in metres, as a fitted one does by a
+#: little, and more once a file has rounded it.
+OVERSTEP = 1e-4
 
 
 class Moment(NamedTuple):
@@ -39,7 +42,8 @@ class DipoleSearch:
         whitener: np.ndarray,
         rank_floor: float,
     ) -> None:
-        self._head, self._region, self._margin = head, list(region), margin
+        self._head, self._region = head, list(region)
+        self._margin = max(margin, OVERSTEP)  # so that no overstep leaves the region
         self._lead_field, self._whitener, self._rank_floor = (
             lead_field,
             whitener,
@@ -110,7 +114,10 @@ class DipoleSearch:
             values = 1 - ((target @ self._bases(x * _LENGTH + _STENCIL)) ** 2).sum(
                 axis=1
             )
-            if values[0] < best[0] and self.slack(x[None] * _LENGTH)[0] > -1e-5:
+            if (
+                values[0] < best[0]
+                and self.slack(x[None] * _LENGTH)[0] > -OVERSTEP / 10
+            ):
                 best[:] = values[0], x * _LENGTH
             return with_slope(10 * values)
 
