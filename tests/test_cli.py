@@ -28,8 +28,9 @@ def test_demo(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("always:.*poor fit")
 def test_bem_then_forward(
-    data, sample_bem, sample_info, sample_trans, tmp_path, monkeypatch
+    data, sample_bem, sample_info, sample_trans, tmp_path, monkeypatch, capsys
 ):
     shutil.copytree(
         data / "subjects/sample/bem",
@@ -39,6 +40,7 @@ def test_bem_then_forward(
     (tmp_path / "sample/bem").chmod(0o755)
     monkeypatch.setenv("SUBJECTS_DIR", str(tmp_path))
     assert run("bem", "-s", "sample", "--ico", 3, "--skullc", 0.01) == 0
+    assert "do not use the export for on-scalp" in capsys.readouterr().err
     solution, src = (
         tmp_path / "sample/bem/sample-1280-1280-1280-bem-sol.fif",
         tmp_path / "a-src.fif",

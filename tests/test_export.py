@@ -1,6 +1,7 @@
 """The symmetric solution inside stock MNE."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -12,9 +13,11 @@ from helpers import (
     ball,
     gain_of,
     lead_field,
+    magnetometers,
     percent_error,
     small_head,
     sources,
+    spiral,
 )
 
 import mne_calderon as mc
@@ -74,7 +77,7 @@ def test_any_order_and_the_poor_fit_warning(cap):
         mc.make_bem_solution([surfs[i] for i in (1, 0, 2)]),
         at_depths([50, 40], 5),
     )
-    with pytest.warns(RuntimeWarning, match="exported (EEG|MEG).*poor fit"):
+    with pytest.warns(RuntimeWarning, match="exported .*poor fit"):
         model = bem.to_mne()
     assert model["sigma"].tolist() == [0.45, 0.01, 0.25]
     stock = gain_of(mne.make_forward_solution(cap, None, sources(dipoles), model))
@@ -113,3 +116,19 @@ def test_stock_mne_refuses_a_symmetric_bem(small_bem, cap, tmp_path):
     ]:
         with pytest.raises(TypeError):
             call()
+
+
+def test_the_reported_error_is_the_one_that_on_scalp_sensors_get(small_bem):
+    with pytest.warns(RuntimeWarning, match="poor fit") as caught:
+        model = small_bem.to_mne()
+    (message,) = [str(w.message) for w in caught if "on-scalp MEG" in str(w.message)]
+    assert "do not use the export" in message
+    reported = float(re.search(r"([\d.]+) % \(median", message)[1])
+    up, dipoles = spiral(40), at_depths([5, 25], 20, 0.079)
+    across = np.cross(up, [0.6, 0, 0.8])
+    info = magnetometers(0.0985 * up, across / np.linalg.norm(across, axis=1)[:, None])
+    stock = gain_of(mne.make_forward_solution(info, None, sources(dipoles), model))
+    actual = np.median(
+        percent_error(stock, lead_field(small_bem, info, dipoles), False)
+    )
+    assert 0.5 < reported / actual < 2

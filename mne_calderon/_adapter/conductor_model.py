@@ -6,13 +6,17 @@ from mne.io.constants import FIFF
 from mne.utils import logger, warn
 
 from .._core.formulation.conductor import Conductor
-from .._core.formulation.monopoles import fit_monopoles, measure_fit
+from .._core.formulation.monopoles import fit_monopoles
+from .export_error import ON_SCALP, measure_export
 from .private_mne import add_gamma_multipliers
 from .surfaces import MNE_SURFACES
 
 # A FIF tag holds less than 2 GiB, and the matrix is one tag of 4-byte numbers.
 _MAX_VERTICES = 23_170
 _POOR_MEDIAN, _POOR_TAIL = 0.005, 0.05
+# MNE's integration fails on-scalp sensors on any mesh. Most users have none, so the log
+# always says so, and a warning is kept for errors this many times the above.
+_ON_SCALP_LENIENCE = 10
 _INSTEAD = "Use mne_calderon.make_forward_solution and mne_calderon.fit_dipole instead."
 
 
@@ -39,23 +43,24 @@ def _report_fit(errors: dict[str, np.ndarray]) -> None:
     for kind, error in errors.items():
         median, tail, worst = np.percentile(error, [50, 99, 100])
         summary = (
-            f"The exported {kind} lead field differs from the native one by "
+            f"In MNE, the exported {kind} lead field differs from the native one by "
             f"{100 * median:.3f} % (median), {100 * tail:.2f} % (99th percentile) and "
             f"{100 * worst:.2f} % (worst), for sources 5 mm deep or more"
         )
-        if median <= _POOR_MEDIAN and tail <= _POOR_TAIL:
-            logger.info(summary)
+        lenience, cure = 1, "finer surfaces or refine=1 improve it."
+        if kind == ON_SCALP:
+            lenience = _ON_SCALP_LENIENCE
+            cure = f"do not use the export for on-scalp sensors (OPMs). {_INSTEAD}"
+        if median > lenience * _POOR_MEDIAN or tail > lenience * _POOR_TAIL:
+            warn(f"{summary}. That is a poor fit; {cure}")
         else:
-            warn(
-                f"{summary}. That is a poor fit; finer surfaces or refine=1 improve it."
-            )
+            logger.info(f"{summary}; {cure}" if kind == ON_SCALP else summary)
 
 
 def export_conductor_model(conductor: Conductor) -> mne.bem.ConductorModel:
     """Fit, measure the fit, and arrange it from the scalp inwards as MNE does."""
     _check_exportable(conductor)
     strengths = fit_monopoles(conductor)
-    _report_fit(measure_fit(conductor, strengths))
     surfs, order = [], conductor.head.outside_in
     for index, id_ in zip(order, MNE_SURFACES):
         mesh = conductor.head.meshes[index]
@@ -82,4 +87,5 @@ def export_conductor_model(conductor: Conductor) -> mne.bem.ConductorModel:
         strengths = strengths[np.ix_(vertices, vertices)]
     strengths /= np.repeat(model["source_mult"], [surf["np"] for surf in surfs])
     model["solution"] = strengths
+    _report_fit(measure_export(conductor, model))
     return model

@@ -8,20 +8,21 @@ surface just inside it, and the maximum principle carries the fit to all depths.
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from ..geometry.head import Head
 from ..geometry.mesh import Mesh
 from ..geometry.queries import contains, nearest
-from ..operators.skeletons import dipoles, interactions, monopoles, spread_out
+from ..operators.skeletons import interactions, monopoles, spread_out
 from ..operators.triangle import LANES
 from ..runtime.threads import chunks, run_tasks, threaded_blas, with_progress
 from ..solvers.refinement import solve
 from .conductor import Conductor
 from .lead_field import LeadField
-from .sensors import COIL, ELECTRODE, Sensor, potential_functionals, sensor_loads
+from .sensors import Sensor, potential_functionals, sensor_loads
 
 # In triangle radii: deep enough that one sample per vertex resolves the field.
 _FIT_DEPTH = 0.9
 _REGULARIZATION = 1e-6
-_TEST_DEPTH, _COIL_HEIGHT = 5e-3, 20e-3
+_TEST_DEPTH = 5e-3
 _N_TEST_SENSORS, _N_TEST_SOURCES = 32, 250
 
 
@@ -80,34 +81,33 @@ def _spread(points: np.ndarray, count: int) -> np.ndarray:
     return spread_out(np.ascontiguousarray(points.T), count)
 
 
-def measure_fit(conductor: Conductor, strengths: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the relative EEG and MEG error of test sources, half of them shallow."""
-    head, conductivity = conductor.head, conductor.conductivity
-    brain, scalp = head.meshes[head.outside_in[-1]], head.meshes[head.outermost]
+def probe_sources(head: Head) -> np.ndarray:
+    """Return points of the brain at which to test the fit, half of them shallow."""
+    brain = head.meshes[head.outside_in[-1]]
     shallow = _points_under_vertices(brain, min(_TEST_DEPTH, brain.radius / 4))
     shallow = shallow[_spread(shallow, _N_TEST_SOURCES)]
     center = shallow.mean(axis=0)
     deep = center + np.linspace(0.2, 0.95, len(shallow))[:, None] * (shallow - center)
-    points = np.vstack([shallow, deep[contains(brain, deep)]])
-    place = points, np.full(len(points), head.outside_in[-1]), np.eye(3)
+    return np.vstack([shallow, deep[contains(brain, deep)]])
 
-    chosen = _spread(scalp.vertices, _N_TEST_SENSORS)
-    sites = list(zip(scalp.vertices[chosen, None], scalp.vertex_normals[chosen, None]))
-    sensors = [Sensor(ELECTRODE, site, np.ones((1, 1))) for site, _ in sites]
-    sensors += [Sensor(COIL, site + _COIL_HEIGHT * up, up) for site, up in sites]
+
+def probe_sites(head: Head) -> tuple[np.ndarray, np.ndarray]:
+    """Return points spread over the scalp, and its normals there.
+
+    They lie anywhere in their triangles, as MNE's integration is best over a vertex.
+    """
+    scalp = head.meshes[head.outermost]
+    chosen = _spread(scalp.centroids, _N_TEST_SENSORS)
+    weights = np.random.default_rng(0).dirichlet(np.ones(3), len(chosen))
+    return scalp.points_at(chosen, weights), scalp.normals[chosen]
+
+
+def native_gain(
+    conductor: Conductor, sensors: list[Sensor], points: np.ndarray
+) -> np.ndarray:
+    """Solve for sources in the brain, without adding to the model's stored sensors."""
+    head, conductivity = conductor.head, conductor.conductivity
     loads = sensor_loads(head, conductivity, sensors)
-    solutions = solve(conductor.system, conductor.factor, -loads, conductor.tol)[
-        0
-    ].T.copy()
-    native = LeadField(head, conductivity, sensors, solutions).at(*place)
-    fitted = LeadField(head, conductivity, sensors, 0 * solutions).at(*place)
-    charges = loads[: len(strengths)].T @ strengths
-    poles = monopoles(np.vstack([mesh.vertices for mesh in head.meshes]))
-    for axis, moment in enumerate(np.eye(3)):
-        fitted[..., axis] += charges @ interactions(
-            poles, dipoles(points, 0 * points + moment)
-        )
-    parts = np.array([fitted - native, native]).reshape(2, 2, len(sites), -1, 3)
-    parts[:, 0] -= parts[:, 0].mean(axis=1, keepdims=True)
-    error, size = np.linalg.norm(parts, axis=(2, 4))
-    return dict(zip(("EEG", "MEG"), error / size))
+    solutions = solve(conductor.system, conductor.factor, -loads, conductor.tol)[0]
+    lead_field = LeadField(head, conductivity, sensors, solutions.T.copy())
+    return lead_field.at(points, head.locate(points), np.eye(3))
