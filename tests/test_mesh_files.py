@@ -10,7 +10,7 @@ from helpers import at_depths, ball, for_mne, lead_field, percent_error, small_h
 import mne_calderon as mc
 
 DIPOLES = at_depths([40, 20], 5)
-TEXT = ["obj", "off", "tri", "ascii.stl", "ascii.ply"]
+TEXT = ["obj", "off", "tri", "openmeeg.tri", "ascii.stl", "ascii.ply"]
 
 
 def write(path, surf):
@@ -24,6 +24,14 @@ def write(path, surf):
         nibabel.GiftiImage(
             darrays=[nibabel.gifti.GiftiDataArray(*a) for a in arrays]
         ).to_filename(path)
+    elif path.name.endswith(".openmeeg.tri"):
+        rows = [
+            ["-", len(rr)],
+            *np.hstack([rr, rr / 80]),
+            ["-", *[len(tris)] * 3],
+            *tris,
+        ]
+        path.write_text("".join(" ".join(map(str, row)) + "\n" for row in rows))
     elif path.suffix == ".tri":
         tables = [[[len(table)], *table.tolist()] for table in (rr, tris + 1)]
         path.write_text(
@@ -109,3 +117,23 @@ def test_decimation_of_the_sample_head(data, sample_info, sample_trans):
     reference = np.load(data / "reference" / "openmeeg-sample-ico4-eeg.npz")
     gain = lead_field(surfs, sample_info, reference["rr"], sample_trans, meg=False)
     assert np.median(percent_error(gain, reference["gain"])) < 2
+
+
+def test_a_tri_file_from_openmeeg(data, tmp_path):
+    path = data / "openmeeg-cortex.tri"
+    (surf,) = mc.make_bem_model([path], [0.3], units="m")
+    assert (surf["np"], surf["ntri"]) == (42, 80)
+    np.testing.assert_allclose(np.linalg.norm(surf["rr"], axis=1), 0.87, rtol=1e-4)
+    (tmp_path / "cut.tri").write_text("\n".join(path.read_text().splitlines()[:-5]))
+    with pytest.raises(ValueError, match="ends after 75 of its 80 triangles"):
+        mc.make_bem_model([tmp_path / "cut.tri"], [0.3])
+
+
+@pytest.mark.parametrize("name", ["a-bem.h5", "a-bem.fif"])
+def test_our_surfaces_read_back(small_bem, cap, tmp_path, name):
+    mne.write_bem_surfaces(tmp_path / name, small_bem.surfs)
+    for surf in mne.read_bem_surfaces(tmp_path / name):
+        outwards = surf["rr"] / np.linalg.norm(surf["rr"], axis=1, keepdims=True)
+        np.testing.assert_allclose(surf["nn"], outwards, atol=1e-5)
+    gains = [lead_field(bem, cap, DIPOLES) for bem in (tmp_path / name, small_bem)]
+    assert percent_error(*gains).max() < 0.002

@@ -42,10 +42,27 @@ def _read_generic(path: Path, suffix: str) -> _Arrays:
     return np.array(mesh.vertices), np.array(mesh.faces)
 
 
+def _parse_brainvisa_tri(text: bytes) -> _Arrays:
+    """Parse OpenMEEG's dialect: counts follow a dash, and indices start at 0."""
+    lines, tables = text.decode().splitlines(), []
+    for what, dtype in (("vertices", float), ("triangles", int)):
+        if not lines or not lines[0].startswith("-"):
+            raise ValueError(f"the line that counts its {what} is missing")
+        count = int(lines[0][1:].split()[0])
+        rows, lines = lines[1 : count + 1], lines[count + 1 :]
+        if len(rows) < count:
+            raise ValueError(f"it ends after {len(rows)} of its {count} {what}")
+        tables.append(np.array([row.split()[:3] for row in rows], dtype))
+    return tables[0], tables[1]
+
+
 def _read_tri(path: Path) -> _Arrays:
+    text = _plain_text(path.read_bytes())
+    if text.startswith(b"-"):
+        return _parse_brainvisa_tri(text)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "surface.tri"
-        copy.write_bytes(_plain_text(path.read_bytes()))
+        copy.write_bytes(text)
         return mne.read_tri(copy, verbose="error")
 
 

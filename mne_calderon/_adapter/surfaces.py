@@ -24,6 +24,12 @@ _TISSUES = {"scalp": "outer_skin", "skull": "outer_skull", "brain": INNER_SKULL}
 _LARGEST, _SMALLEST = 4.0, 5e-4
 
 
+def _vertex_normals(mesh: Mesh) -> np.ndarray:
+    """Give zeros where a faulty mesh has no normal."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.nan_to_num(mesh.vertex_normals)
+
+
 class Model(NamedTuple):
     """Surfaces in the caller's order."""
 
@@ -45,6 +51,7 @@ class Model(NamedTuple):
             dict(
                 rr=mesh.vertices.copy(),
                 tris=mesh.triangles.copy(),
+                nn=_vertex_normals(mesh),
                 np=mesh.n_vertices,
                 ntri=mesh.n_triangles,
                 sigma=float(sigma),
