@@ -1,18 +1,21 @@
 import csv
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import mne
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from helpers import (
     IDENTITY,
     at_depths,
+    ball,
     for_mne,
     gain_of,
     lead_field,
@@ -23,6 +26,8 @@ from helpers import (
 
 import mne_calderon as mc
 from mne_calderon._cli import main
+from mne_calderon._cohort import batch, job
+from mne_calderon._cohort import cluster as cluster_module
 from mne_calderon._cohort.table import read_table
 
 DIPOLES = at_depths([40, 25], 5)
@@ -117,7 +122,11 @@ def test_rows_from_python_and_warnings_in_the_summary(data, tmp_path):
     assert result["status"] == "done"
     assert "Warning: Electrodes are" in result["message"]
     assert gain_in(result["fwd"]).shape == (60, 2, 3)
-    (again,) = mc.run_batch([dict(row, trans="fsaverage", bem=np.nan)], tmp_path)
+    (again,) = mc.run_batch(
+        [dict(row, trans=tmp_path / "off-trans.fif", bem=np.nan)],
+        tmp_path,
+        subjects_dir=data / "subjects",
+    )
     assert (again["status"], again["message"]) == ("skipped", result["message"])
 
 
@@ -170,11 +179,11 @@ def busy_with_a_subject(dask_worker):
     return os.getpid() if _one_at_a_time.locked() else None
 
 
-def local_cluster(**options):
+def local_cluster(threads=1, **options):
     return LocalCluster(
         host="127.0.0.1",
         dashboard_address=None,
-        threads_per_worker=1,
+        threads_per_worker=threads,
         silence_logs=50,
         **options,
     )
@@ -236,3 +245,120 @@ def test_a_workers_memory_limit_is_respected(study):
     ):
         (row,) = mc.run_batch(study / "t.csv", study / "out", client=client)
     assert row["status"] == "failed" and row["message"].startswith("MemoryError")
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_worker_that_joins_late_gets_the_waiting_subjects(tmp_path, monkeypatch):
+    """The first subject holds its worker until the other three are done elsewhere."""
+    started, finished = threading.Event(), threading.Semaphore(0)
+
+    def run_job(job, n_jobs):
+        if job.row["subject"] == "0":
+            started.set()
+            assert all(finished.acquire(timeout=20) for _ in range(3))
+        finished.release()
+        return cluster_module.outcome(job, "done", get_worker().address)
+
+    monkeypatch.setattr(cluster_module, "run_job", run_job)
+    # These workers share a process, and so would share the lock.
+    monkeypatch.setattr(cluster_module, "_one_at_a_time", threading.Semaphore(2))
+    rows = [dict(subject=i, info="i", trans="t", src="s") for i in range(4)]
+    with (
+        local_cluster(4, n_workers=1, processes=False, protocol="tcp") as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        running = pool.submit(mc.run_batch, rows, tmp_path, client=client)
+        assert started.wait(60)
+        cluster.scale(2)
+        summary = running.result(timeout=120)
+    assert [row["status"] for row in summary] == ["done"] * 4
+    first, *others = (row["message"] for row in summary)
+    assert first not in others
+
+
+def rerun(folder, cells="good-bem.fif,"):
+    (folder / "t.csv").write_text(f"{HEADER}a,{FILES},{cells}")
+    (row,) = mc.run_batch(folder / "t.csv", folder / "out")
+    return row
+
+
+def test_a_rerun_redoes_what_has_changed(study, tmp_path_factory):
+    before = gain_in(rerun(study)["fwd"])
+    copy = shutil.copytree(
+        study, tmp_path_factory.mktemp("moved") / "study", copy_function=shutil.copy
+    )
+    assert rerun(copy)["status"] == "skipped"
+
+    sources(DIPOLES[:4]).save(study / "a-src.fif", overwrite=True)
+    row = rerun(study)
+    assert row["status"] == "done" and "src changed" in row["message"]
+    assert percent_error(gain_in(row["fwd"]), before[:, :4]).max() < 1e-3
+    row = rerun(study, "good-bem.fif,0.02")
+    assert row["status"] == "done" and "conductivity changed" in row["message"]
+    assert percent_error(gain_in(row["fwd"]), before[:, :4]).min() > 5
+    assert rerun(study, 'good-bem.fif,"0,020"')["status"] == "skipped"
+    for _ in range(2):
+        row = rerun(study, "bad-bem.fif,0.02")
+        assert row["status"] == "failed" and "out of date" in row["message"]
+
+    (study / "out" / ".a-fwd.fif.json").unlink()  # as version 0.1 left its outputs
+    assert rerun(study)["status"] == "skipped"
+
+
+def test_an_output_written_just_before_a_kill_is_not_trusted(study, monkeypatch):
+    def write_and_die(*args, **options):
+        mc.write_forward_solution(*args, **options)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(job, "write_forward_solution", write_and_die)
+        rerun(study)
+    assert rerun(study, "good-bem.fif,0.02")["status"] == "done"
+
+
+def test_a_summary_that_cannot_be_replaced(study):
+    (study / "out" / batch.SUMMARY).mkdir(parents=True)
+    with pytest.warns(RuntimeWarning, match="summary.csv is out of date.*Close"):
+        row = rerun(study)
+    assert gain_in(row["fwd"]).shape == (24, len(DIPOLES), 3)
+
+
+def test_kit_data_and_a_subject_with_an_inner_skull_alone(data, study, capsys):
+    info = mne.io.read_info(data / "kit_raw.fif")
+    fiff = mne.io.constants.FIFF
+    info["chs"][0].update(
+        kind=fiff.FIFFV_REF_MEG_CH, coil_type=fiff.FIFFV_COIL_KIT_REF_MAG
+    )
+    mne.io.write_info(study / "kit-info.fif", info)
+    center = np.array([0, 0, 0.04])
+    skull, src = ball(0.06, center, ico=3), sources(center + at_depths([30], 5, 0.06))
+    src.save(study / "kit-src.fif")
+    (study / "a" / "bem").mkdir(parents=True)
+    mne.write_surface(
+        study / "a/bem/inner_skull.surf", 1e3 * skull["rr"], skull["tris"]
+    )
+    (study / "t.csv").write_text(
+        "subject,info,trans,src,ico,ignore_ref,fwd\n"
+        "a,kit-info.fif,a-trans.fif,kit-src.fif,none,yes,\n"
+        f"a,{FILES},none,,eeg-fwd.fif"
+    )
+    meg, eeg = mc.run_batch(study / "t.csv", study, subjects_dir=study)
+    assert (meg["status"], eeg["status"]) == ("done", "failed")
+    assert "outer_skull.surf" in eeg["message"] and "eeg=no" in eeg["message"]
+
+    subject = ["-s", "a", "-d", study, "--ico", "none"]
+    forward = ["forward", "--meas", study / "kit-info.fif", "--ignore-ref"]
+    forward += ["--trans", study / "a-trans.fif", "--src", study / "kit-src.fif"]
+    forward += ["--fwd", study / "b-fwd.fif"]
+    for words, status in [(forward, 0), (["check"], 0), (["bem"], 1)]:
+        assert main([str(word) for word in words + subject]) == status
+    assert "outer_skin.surf" in capsys.readouterr().err
+    sphere = mne.make_sphere_model(center, None)
+    exact = mne.make_forward_solution(
+        info, None, src, sphere, eeg=False, ignore_ref=True
+    )
+    for path in (meg["fwd"], study / "b-fwd.fif"):
+        assert percent_error(gain_in(path), gain_of(exact), False).max() < 0.5

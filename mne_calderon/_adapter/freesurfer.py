@@ -5,7 +5,9 @@ from typing import Any
 
 import mne
 from mne.io.constants import FIFF
+from mne.utils import logger, warn
 
+from .._core.geometry.anatomy import INNER_SKULL
 from .files import PathLike, existing_file
 from .mesh_files import read_mesh_file
 from .private_mne import ico_downsample
@@ -28,11 +30,33 @@ def subject_folder(subject: str, subjects_dir: PathLike | None) -> Path:
     return folder
 
 
-def subject_surfaces(folder: Path, ico: int | None) -> list[dict[str, Any]]:
-    """Read three surfaces unchecked, since our checks can say where a fault is."""
+def surface_files(folder: Path) -> dict[str, Path]:
+    """Say where a subject's three surfaces belong, from the outside in."""
+    return {name: folder / "bem" / f"{name}.surf" for name in MNE_SURFACES.values()}
+
+
+def subject_surfaces(
+    folder: Path, ico: int | None, *, all_layers: bool
+) -> list[dict[str, Any]]:
+    """Read the surfaces unchecked, since our checks can say where a fault is.
+
+    Unless ``all_layers`` are needed, the inner skull will do where others are missing.
+    """
+    files = surface_files(folder)
+    existing_file(files[INNER_SKULL], "BEM surface")
+    layers = list(zip(MNE_SURFACES, files.values(), CONDUCTIVITY[::-1]))
+    if missing := [str(path) for path in files.values() if not path.is_file()]:
+        lack = f"There is no file {' or '.join(missing)}"
+        if all_layers:
+            raise FileNotFoundError(
+                f"{lack}. The inner skull alone serves only a Forward for MEG (--megonly, "
+                "or eeg=no in a table). Make all three surfaces with mne watershed_bem."
+            )
+        report = warn if len(missing) == 1 else logger.info
+        report(f"{lack}, so the inner skull alone is used")
+        layers = layers[-1:]
     surfs = []
-    for (id_, name), sigma in zip(MNE_SURFACES.items(), CONDUCTIVITY[::-1]):
-        path = existing_file(folder / "bem" / f"{name}.surf", "BEM surface")
+    for id_, path, sigma in layers:
         vertices, triangles = read_mesh_file(path)
         surf: dict[str, Any] = dict(rr=vertices, tris=triangles)
         if ico is not None:

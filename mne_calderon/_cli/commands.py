@@ -11,6 +11,7 @@ import mne
 from .._adapter.files import atomic_write, existing_file, writable_file
 from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
 from .._adapter.freesurfer import subject_folder, subject_surfaces
+from .._adapter.sensors import has_electrodes, read_info
 from .._bem import SymmetricBEM, read_bem_solution
 from .._checks import check_surfaces
 from .._cohort.batch import SUMMARY, run_batch
@@ -19,7 +20,7 @@ from .._forward import make_forward_solution
 from .._model import make_bem_model
 
 
-def _model(args: Namespace) -> SymmetricBEM:
+def _model(args: Namespace, all_layers: bool) -> SymmetricBEM:
     fname = getattr(args, "bem", None)
     if fname is not None and args.ico != 4:
         raise ValueError(
@@ -34,6 +35,7 @@ def _model(args: Namespace) -> SymmetricBEM:
         ico=args.ico,
         refine=args.refine,
         conductivity=changes,
+        all_layers=all_layers,
         n_jobs=args.n_jobs,
     )
 
@@ -49,11 +51,12 @@ def demo(args: Namespace) -> int:
 def forward(args: Namespace) -> int:
     """Write a forward solution."""
     path = writable_file(args.fwd, args.overwrite, FORWARD_ENDINGS)
+    electric = not args.megonly and has_electrodes(read_info(args.meas))
     fwd = make_forward_solution(
         args.meas,
         args.trans,
         args.src,
-        _model(args),
+        _model(args, all_layers=electric),
         meg=not args.eegonly,
         eeg=not args.megonly,
         intracranial=not (args.megonly or args.eegonly),
@@ -69,7 +72,7 @@ def forward(args: Namespace) -> int:
 
 def bem(args: Namespace) -> int:
     """Write a solution in MNE's format."""
-    model = _model(args)
+    model = _model(args, all_layers=True)
     sizes = "-".join(str(surf["ntri"]) for surf in model.surfs)
     name = args.model or f"{args.subject}-{sizes}-bem.fif"
     if name.endswith("-bem.fif"):
@@ -80,7 +83,7 @@ def bem(args: Namespace) -> int:
     exported = model.to_mne()
     with atomic_write(path) as draft:
         mne.write_bem_solution(draft, exported)
-    print(f"Wrote {path}")
+    print(f"Wrote {path}, for EEG and helmet MEG but not for on-scalp MEG")
     return 0
 
 
@@ -95,7 +98,8 @@ def check(args: Namespace) -> int:
     surfs: Any
     if args.subject:
         folder = subject_folder(args.subject, args.subjects_dir)
-        surfs, t1 = subject_surfaces(folder, args.ico), folder / "mri" / "T1.mgz"
+        surfs = subject_surfaces(folder, args.ico, all_layers=False)
+        t1 = folder / "mri" / "T1.mgz"
         mri = mri or (t1 if t1.is_file() else None)
     elif len(files) == 1 and files[0].endswith((".fif", ".fif.gz", ".h5", ".npz")):
         surfs = read_bem_solution(files[0]) if files[0].endswith(".npz") else files[0]

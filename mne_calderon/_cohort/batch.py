@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import mne
-from mne.utils import logger, verbose
+from mne.utils import logger, verbose, warn
 
 from .._adapter.files import PathLike, existing_file
 from .._adapter.jobs import count_threads
 from .cluster import run_on_cluster
-from .job import Job, outcome, resolve, run_job
+from .job import Job, outcome, reason_to_redo, resolve, run_job
 from .table import check_columns, earlier_messages, read_table, tidy_row, write_summary
 
 SUMMARY = "summary.csv"
@@ -31,6 +31,15 @@ def _read_rows(table: Any, encoding: str | None) -> tuple[list[dict[str, str]], 
     if not rows:
         raise ValueError("table has no subjects")
     return rows, folder
+
+
+def _save_summary(path: Path, summary: list[dict[str, Any]]) -> OSError | None:
+    """Return the error, if any: a spreadsheet that holds the file must not end a batch."""
+    try:
+        write_summary(path, summary)
+    except OSError as error:
+        return error
+    return None
 
 
 @verbose
@@ -55,7 +64,7 @@ def run_batch(
     table : path-like | list of dict
         A CSV file, or its rows. The columns are ``subject``, ``info``, ``trans`` and
         ``src``, and optionally ``bem``, ``fwd``, ``ico``, ``refine``, ``mindist``,
-        ``brainc``, ``skullc``, ``scalpc``, ``meg`` and ``eeg``.
+        ``brainc``, ``skullc``, ``scalpc``, ``meg``, ``eeg`` and ``ignore_ref``.
     output_dir : path-like
         The folder for the ``<subject>-fwd.fif`` files. It is created if need be.
     subjects_dir : path-like | None
@@ -69,7 +78,8 @@ def run_batch(
     n_jobs : int | None
         The threads for each subject. The default is all of the machine or worker.
     overwrite : bool
-        Whether to compute outputs that exist. By default they are skipped.
+        Whether to compute all outputs that exist. By default they are skipped, unless
+        their row or its files have changed since.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
@@ -104,13 +114,16 @@ def run_batch(
                 "Several rows have this output; give each its own name in a fwd column"
             )
             summary.append(outcome(job, "failed", message))
-        elif os.path.isfile(job.output) and not overwrite:
+            continue
+        kept = os.path.isfile(job.output) and not overwrite
+        reason = reason_to_redo(job) if kept else ""
+        if kept and not reason:
             summary.append(outcome(job, "skipped", earlier.get(str(job.output), "")))
         else:
-            summary.append(outcome(job, "pending"))
+            summary.append(outcome(job, "pending", reason))
             pending[index] = job
     destination.mkdir(parents=True, exist_ok=True)
-    write_summary(destination / SUMMARY, summary)
+    error = _save_summary(destination / SUMMARY, summary)
 
     results = (
         ((index, run_job(job, n_jobs)) for index, job in pending.items())
@@ -118,7 +131,14 @@ def run_batch(
         else run_on_cluster(client, pending, n_jobs)
     )
     for count, (index, result) in enumerate(results, 1):
+        result["message"] = f"{result['message']} {summary[index]['message']}".strip()
         summary[index] = result
-        write_summary(destination / SUMMARY, summary)
+        error = _save_summary(destination / SUMMARY, summary)
         logger.info(f"[{count}/{len(pending)}] {result['subject']}: {result['status']}")
+    if error:
+        warn(
+            f"{destination / SUMMARY} is out of date, as it could not be replaced "
+            f"({error}). Close any program that holds it open, and run the batch again; "
+            "finished subjects are skipped."
+        )
     return summary

@@ -2,6 +2,8 @@
 
 import math
 import threading
+import time
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -12,7 +14,8 @@ from .job import Job, one_line, outcome, run_job
 
 # Dask kills a worker at 95 % of its limit.
 _USABLE_MEMORY = 0.9
-# A worker takes one subject at a time, and gives it all its threads and memory.
+_POLL_SECONDS = 0.2
+# A subject gets all of a worker, even if a retry or another batch sends it a second.
 _one_at_a_time = threading.Lock()
 
 
@@ -24,10 +27,33 @@ def _run_on_worker(job: Job, n_jobs: int | None) -> dict[str, Any]:
         return run_job(job, min(n_jobs, threads) if n_jobs and n_jobs > 0 else threads)
 
 
+def _idle_workers(client: Any, sent: Mapping[Any, str | None]) -> list[str | None]:
+    """List the workers without a subject, given where each running one was sent."""
+    keys, processing = {future.key for future in sent}, client.processing()
+    if not processing and not sent:
+        return [None]  # an adaptive cluster starts a worker only for a waiting task
+    return [
+        worker
+        for worker, tasks in processing.items()
+        if worker not in sent.values() and keys.isdisjoint(tasks)
+    ]
+
+
+def _result(future: Any, job: Job) -> dict[str, Any]:
+    try:
+        return future.result()
+    except Exception as error:  # as when the subject has killed several workers
+        return outcome(job, "failed", one_line(f"{type(error).__name__}: {error}"))
+
+
 def run_on_cluster(
     client: Any, jobs: Mapping[int, Job], n_jobs: int | None
 ) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Yield the outcomes as they come. Dask reruns the jobs of a worker that dies."""
+    """Yield the outcomes as they come. Dask reruns the job of a worker that dies.
+
+    Left to itself, Dask would give a worker one subject for each of its threads, and
+    never take them back. So each is sent only once a worker is free.
+    """
     distributed = import_extra("distributed", "cluster", "A cluster")
     with ExitStack() as stack:
         if isinstance(client, str):
@@ -38,21 +64,22 @@ def run_on_cluster(
             raise TypeError(
                 f"client must be a Dask Client or a scheduler's address, got {client!r}"
             )
-        rounds = [list(jobs)]
-        for indices in rounds:
-            futures = {
-                client.submit(_run_on_worker, jobs[i], n_jobs, pure=False): i
-                for i in indices
-            }
-            stack.callback(client.cancel, list(futures))
-            for future in distributed.as_completed(futures, loop=client.loop):
-                index = futures[future]
-                try:
-                    yield index, future.result()
-                except Exception as error:
-                    if isinstance(error, distributed.KilledWorker) and len(indices) > 1:
-                        # Dask also blames the jobs that waited behind the culprit.
-                        rounds.append([index])
-                    else:
-                        message = one_line(f"{type(error).__name__}: {error}")
-                        yield index, outcome(jobs[index], "failed", message)
+        waiting = deque(jobs)
+        indices: dict[Any, int] = {}
+        sent: dict[Any, str | None] = {}
+        stack.callback(lambda: client.cancel(list(sent)))
+        while waiting or sent:
+            for worker in _idle_workers(client, sent)[: len(waiting)]:
+                index = waiting.popleft()
+                place = (
+                    dict(workers=[worker], allow_other_workers=True) if worker else {}
+                )
+                future = client.submit(
+                    _run_on_worker, jobs[index], n_jobs, pure=False, **place
+                )
+                indices[future], sent[future] = index, worker
+            time.sleep(_POLL_SECONDS)
+            for future in [future for future in sent if future.done()]:
+                del sent[future]
+                index = indices.pop(future)
+                yield index, _result(future, jobs[index])

@@ -11,9 +11,11 @@ import mne
 
 from .._adapter.files import PathLike, remove_drafts, writable_file
 from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
-from .._adapter.freesurfer import subject_folder, subject_surfaces
+from .._adapter.freesurfer import subject_folder, subject_surfaces, surface_files
+from .._adapter.sensors import has_electrodes, read_info
 from .._bem import SymmetricBEM, as_bem
 from .._forward import make_forward_solution
+from .record import UNFINISHED, make_record, read_record, write_record
 from .table import PROBLEM, REQUIRED
 
 _TISSUES = {"brainc": "brain", "skullc": "skull", "scalpc": "scalp"}
@@ -68,8 +70,8 @@ def _number(
     return value
 
 
-def _flag(row: Mapping[str, str], column: str) -> bool:
-    if (cell := row.get(column, "yes").lower()) not in _TRUTH:
+def _flag(row: Mapping[str, str], column: str, default: str) -> bool:
+    if (cell := row.get(column, default).lower()) not in _TRUTH:
         raise ValueError(f"{column} must be yes or no, got {row[column]!r}")
     return _TRUTH[cell]
 
@@ -100,9 +102,30 @@ def read_settings(job: Job) -> dict[str, Any]:
             name: _number(row, key, 0) for key, name in _TISSUES.items() if key in row
         },
         mindist=_number(row, "mindist", 0),
-        meg=_flag(row, "meg"),
-        eeg=_flag(row, "eeg"),
+        meg=_flag(row, "meg", "yes"),
+        eeg=_flag(row, "eeg", "yes"),
+        ignore_ref=_flag(row, "ignore_ref", "no"),
     )
+
+
+def _current_record(job: Job) -> dict[str, Any]:
+    inputs = read_settings(job)
+    if "bem" not in inputs:
+        inputs |= surface_files(subject_folder(job.row["subject"], job.subjects_dir))
+    return make_record(inputs)
+
+
+def reason_to_redo(job: Job) -> str:
+    """Say why an existing output is out of date, if it is known to be."""
+    if (earlier := read_record(job.output)) is None:
+        return ""
+    try:
+        current = _current_record(job)
+    except (OSError, ValueError):  # running the row will report it
+        return "The earlier output could not be checked against its row."
+    if changed := [name for name in earlier if earlier[name] != current.get(name)]:
+        return f"The earlier output was out of date, as {', '.join(changed)} changed."
+    return ""
 
 
 def subject_bem(
@@ -113,18 +136,21 @@ def subject_bem(
     ico: int | None,
     refine: int,
     conductivity: Mapping[str, float],
+    all_layers: bool,
     n_jobs: int | None,
 ) -> SymmetricBEM:
     """Make the model of a row or a command, from its BEM file or else its subject."""
     surfs: Any = fname
     if fname is None:
-        surfs = subject_surfaces(subject_folder(subject, subjects_dir), ico)
+        surfs = subject_surfaces(
+            subject_folder(subject, subjects_dir), ico, all_layers=all_layers
+        )
     bem = as_bem(surfs, n_jobs, refine)
     return bem.with_conductivity(conductivity) if conductivity else bem
 
 
 def _compute(job: Job, n_jobs: int | None) -> None:
-    settings = read_settings(job)
+    settings, record = read_settings(job), _current_record(job)
     ico, refine, conductivity = (
         settings.pop(key) for key in ("ico", "refine", "conductivity")
     )
@@ -138,11 +164,13 @@ def _compute(job: Job, n_jobs: int | None) -> None:
         ico=ico,
         refine=refine,
         conductivity=conductivity,
+        all_layers=has_electrodes(read_info(settings["info"]), eeg=settings["eeg"]),
         n_jobs=n_jobs,
     )
-    write_forward_solution(
-        job.output, make_forward_solution(**settings), overwrite=True
-    )
+    fwd = make_forward_solution(**settings)
+    write_record(job.output, UNFINISHED)
+    write_forward_solution(job.output, fwd, overwrite=True)
+    write_record(job.output, record)
 
 
 def run_job(job: Job, n_jobs: int | None) -> dict[str, Any]:

@@ -22,6 +22,7 @@ OPTIONAL = (
     "scalpc",
     "meg",
     "eeg",
+    "ignore_ref",
 )
 #: Holds the reason why a row cannot be run.
 PROBLEM = ""
