@@ -1,4 +1,4 @@
-"""The standard case, isolated timing, and the tables that the manual includes."""
+"""The standard case, isolated timing, and the tables in the manual."""
 
 import multiprocessing
 import os
@@ -13,26 +13,46 @@ from pathlib import Path
 import matplotlib
 import mne
 
+import mne_calderon as mc
+from mne_calderon._adapter.files import atomic_write
 from mne_calderon._core.runtime.limits import usable_cores
 
 matplotlib.use("agg")
 mne.set_log_level("warning")
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("MNE_CALDERON_DATA", ROOT.parent / "shared" / "data"))
-RESULTS = ROOT / "docs" / "results"
+DOCS = ROOT / "docs"
+RESULTS = DOCS / "results"
+HAS_DATA = (DATA / "sample-ave.fif.gz").is_file()
 
 
 def sample_model(ico=4, **options):
+    if not HAS_DATA:
+        raise SystemExit(
+            f"No data in {DATA}; docs/architecture.md says how to get them."
+        )
     return mne.make_bem_model(
         "sample", ico=ico, subjects_dir=DATA / "subjects", **options
     )
 
 
+def _grid(model, spacing):
+    surface = dict(rr=model[-1]["rr"] * 1000, tris=model[-1]["tris"])
+    return mne.setup_volume_source_space(
+        None, pos=spacing, surface=surface, mindist=5.0
+    )
+
+
+def template_inputs(spacing=5.5):
+    """Return info, trans and src for the template head, with 64 electrodes."""
+    montage = mne.channels.make_standard_montage("biosemi64")
+    info = mne.create_info(montage.ch_names, 1000.0, "eeg").set_montage(montage)
+    return info, "fsaverage", _grid(mc.template_head(), spacing)
+
+
 def standard_inputs(spacing=5.5):
     """Return info, trans and src. The default spacing gives 7,799 sources."""
-    inner = sample_model()[-1]
-    surface = dict(rr=inner["rr"] * 1000, tris=inner["tris"])
-    src = mne.setup_volume_source_space(None, pos=spacing, surface=surface, mindist=5.0)
+    src = _grid(sample_model(), spacing)
     info = mne.io.read_info(DATA / "sample-ave.fif.gz")
     return info, mne.read_trans(DATA / "sample-trans.fif"), src
 
@@ -71,10 +91,25 @@ def machine():
     return f"Measured on {usable_cores()} cores of {cpu}, with {packages}."
 
 
-def write_table(name, header, rows, note=""):
+def print_table(name, header, rows, note=""):
     lines = [header, ["---"] * len(header), *rows]
     text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
     text += f"\n{note}\n" if note else ""
-    RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(text, encoding="utf-8")
     print(f"\n{name}\n{text}", flush=True)
+    return text
+
+
+def write_table(name, header, rows, note=""):
+    """Replace the region of the manual that is marked with this name."""
+    text = print_table(name, header, rows, note)
+    start, end = f"<!-- table: {name} -->", "<!-- end of table -->"
+    for page in DOCS.glob("*.md"):
+        before, found, rest = page.read_text(encoding="utf-8").partition(start)
+        if found:
+            after = rest[rest.index(end) :]
+            with atomic_write(page) as draft:
+                draft.write_text(
+                    f"{before}{start}\n\n{text}\n{after}", encoding="utf-8"
+                )
+            return
+    raise LookupError(f"No page in {DOCS} has the marker {start}")

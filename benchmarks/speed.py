@@ -1,6 +1,7 @@
 """Time and peak memory beside MNE, and beside OpenMEEG on request.
 
 Each run has a process of its own. Ours run three times, and the median counts.
+Without the test data, this times EEG on the template head and only prints the result.
 """
 
 import argparse
@@ -14,15 +15,21 @@ import numpy as np
 import mne_calderon as mc
 
 from .common import (
+    DATA,
+    HAS_DATA,
     in_fresh_process,
     machine,
     peak_gb,
+    print_table,
     sample_model,
     standard_inputs,
+    template_inputs,
     timed,
     write_table,
 )
 
+make_model = sample_model if HAS_DATA else mc.template_head
+make_inputs = standard_inputs if HAS_DATA else template_inputs
 DENSE = 2.34  # the spacing in mm that gives just over 100,000 sources
 # A label, MNE's case to compare with, and our settings.
 CASES = [
@@ -38,8 +45,8 @@ CASES = [
 def ours(settings):
     settings = dict(settings)
     meg, export = settings.pop("meg", False), settings.pop("export", False)
-    inputs = standard_inputs(settings.pop("spacing", 5.5))
-    model = sample_model(settings.pop("ico", 4))
+    inputs = make_inputs(settings.pop("spacing", 5.5))
+    model = make_model(settings.pop("ico", 4))
     first, bem = timed(mc.make_bem_solution, model, **settings)
     second, _ = (
         timed(bem.to_mne)
@@ -51,11 +58,11 @@ def ours(settings):
 
 def peer(solver, cases, ico=4):
     """One BEM serves all cases, in order of their memory."""
-    inputs = standard_inputs()
-    first, bem = timed(mne.make_bem_solution, sample_model(ico), solver=solver)
+    inputs = make_inputs()
+    first, bem = timed(mne.make_bem_solution, make_model(ico), solver=solver)
     results = dict(bem=(first, peak_gb()))
     for case in cases:
-        inputs = standard_inputs(DENSE) if case == "dense" else inputs
+        inputs = make_inputs(DENSE) if case == "dense" else inputs
         second, _ = timed(mne.make_forward_solution, *inputs, bem, meg=case == "meg")
         results[case] = first + second, peak_gb()
     return results
@@ -132,6 +139,15 @@ def against_openmeeg(ico):
     )
 
 
+def on_the_template(name, solver, ico):
+    print(f"No data in {DATA}, so this is the template head, not the standard case.")
+    in_fresh_process(ours, dict(ico=ico))  # warms the compile cache
+    runs = three_runs(dict(ico=ico))
+    theirs = in_fresh_process(peer, solver, ["eeg"], ico)
+    rows = [row(f"Template head at ico-{ico}, EEG", runs, *theirs["eeg"])]
+    print_table("template", header(name), rows, machine())
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -143,5 +159,10 @@ if __name__ == "__main__":
         help="instead of MNE; half an hour at ico 4",
     )
     args = parser.parse_args()
-    in_fresh_process(first_and_second_call)  # warms the compile cache
-    against_openmeeg(args.openmeeg) if args.openmeeg else against_mne()
+    if HAS_DATA:
+        in_fresh_process(first_and_second_call)  # warms the compile cache
+        against_openmeeg(args.openmeeg) if args.openmeeg else against_mne()
+    elif args.openmeeg:
+        on_the_template("OpenMEEG", "openmeeg", args.openmeeg)
+    else:
+        on_the_template("MNE", "mne", 4)

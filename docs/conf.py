@@ -15,7 +15,7 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinx_gallery.gen_gallery",
 ]
-exclude_patterns = ["_build", "results"]
+exclude_patterns = ["_build"]
 html_theme = "furo"
 myst_heading_anchors = 3
 autodoc_typehints = "none"

@@ -1,0 +1,38 @@
+"""The manual reads whole as plain Markdown, and the benchmarks can update it."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    return [page.parent / target for target in targets]
+
+
+def test_the_readmes_pages_need_no_build():
+    pages = [path for path in links(ROOT / "README.md") if path.suffix == ".md"]
+    assert len(pages) > 8
+    for page in [ROOT / "README.md", *pages]:
+        assert "```{" not in page.read_text(encoding="utf-8"), page
+        assert [path for path in links(page) if not path.exists()] == []
+
+
+def test_a_benchmark_replaces_its_own_table_only(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    from benchmarks import common
+
+    monkeypatch.setattr(common, "DOCS", tmp_path)
+    page = Path(shutil.copy(ROOT / "docs" / "benchmarks.md", tmp_path))
+    before = page.read_text(encoding="utf-8").split("<!--")
+    common.write_table("fmm", ["a", "b"], [[1, 2]])
+    after = page.read_text(encoding="utf-8").split("<!--")
+    assert [new for old, new in zip(before, after, strict=True) if new != old] == [
+        " table: fmm -->\n\n| a | b |\n| --- | --- |\n| 1 | 2 |\n\n"
+    ]
+    with pytest.raises(LookupError, match="table: absent"):
+        common.write_table("absent", ["a"], [])
