@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from helpers import (
@@ -65,6 +67,7 @@ def test_five_layers_in_any_order():
 def kept(surfs, radii, **options):
     src = sources(np.outer(radii, small_head()[0]["rr"][0] / 0.08))
     with allow_shallow():
+        warnings.filterwarnings("ignore", "Dropped .* sources")  # as these tests intend
         fwd = mc.make_forward_solution(
             electrodes(0.092 * spiral(3)), None, src, surfs, **options
         )

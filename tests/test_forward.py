@@ -216,7 +216,7 @@ def test_eeg_without_a_device_transform_saves(cap, small_bem, tmp_path):
     assert cap["dev_head_t"] is None
     sphere = mne.make_sphere_model((0, 0, 0), 0.092)
     theirs = mne.make_forward_solution(cap, None, sources(DIPOLES), sphere)
-    if mne.utils.check_version("mne", "1.11"):
+    if mne.utils.check_version("mne", "1.12"):
         assert fwd["info"]["dev_head_t"] is theirs["info"]["dev_head_t"] is None
 
 

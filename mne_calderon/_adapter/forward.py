@@ -11,7 +11,7 @@ from typing import Any
 import mne
 import numpy as np
 from mne.io.constants import FIFF
-from mne.utils import logger, verbose
+from mne.utils import check_version, logger, verbose
 
 from .files import PathLike, atomic_write, writable_file
 from .private_mne import fiff_open, validate_type
@@ -44,9 +44,8 @@ def _forward_info(info: mne.Info, picks: np.ndarray, **provenance: Any) -> mne.I
     fields = {
         key: deepcopy(info.get(key)) for key in ("chs", "comps", "bads", "dev_head_t")
     }
-    if fields["dev_head_t"] is None:
-        # MNE's default is the identity in the versions that cannot save a Forward without.
-        fields["dev_head_t"] = mne.create_info(1, 1.0)["dev_head_t"]
+    if fields["dev_head_t"] is None and not check_version("mne", "1.12"):
+        fields["dev_head_t"] = mne.Transform("meg", "head")  # or it could not be saved
     if "kit_system_id" in info:
         fields["kit_system_id"] = info["kit_system_id"]
     whole = mne.Info(
