@@ -40,7 +40,7 @@ def test_bem_then_forward(
     (tmp_path / "sample/bem").chmod(0o755)
     monkeypatch.setenv("SUBJECTS_DIR", str(tmp_path))
     assert run("bem", "-s", "sample", "--ico", 3, "--skullc", 0.01) == 0
-    assert "do not use the export for on-scalp" in capsys.readouterr().err
+    assert "not for on-scalp MEG" in capsys.readouterr().out
     solution, src = (
         tmp_path / "sample/bem/sample-1280-1280-1280-bem-sol.fif",
         tmp_path / "a-src.fif",

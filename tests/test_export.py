@@ -118,11 +118,12 @@ def test_stock_mne_refuses_a_symmetric_bem(small_bem, cap, tmp_path):
             call()
 
 
-def test_the_reported_error_is_the_one_that_on_scalp_sensors_get(small_bem):
-    with pytest.warns(RuntimeWarning, match="poor fit") as caught:
-        model = small_bem.to_mne()
-    (message,) = [str(w.message) for w in caught if "on-scalp MEG" in str(w.message)]
-    assert "do not use the export" in message
+def test_the_reported_error_is_the_one_that_on_scalp_sensors_get(small_bem, capsys):
+    with pytest.warns(RuntimeWarning, match="poor fit"):
+        model = small_bem.to_mne(verbose=True)
+    lines = capsys.readouterr().out.splitlines()
+    (message,) = [line for line in lines if "on-scalp MEG" in line]
+    assert "Do not use the export" in message
     reported = float(re.search(r"([\d.]+) % \(median", message)[1])
     up, dipoles = spiral(40), at_depths([5, 25], 20, 0.079)
     across = np.cross(up, [0.6, 0, 0.8])

@@ -7,16 +7,15 @@ from mne.utils import logger, warn
 
 from .._core.formulation.conductor import Conductor
 from .._core.formulation.monopoles import fit_monopoles
-from .export_error import ON_SCALP, measure_export
+from .export_error import GRADIOMETER, ON_SCALP, measure_export
 from .private_mne import add_gamma_multipliers
 from .surfaces import MNE_SURFACES
 
 # A FIF tag holds less than 2 GiB, and the matrix is one tag of 4-byte numbers.
 _MAX_VERTICES = 23_170
 _POOR_MEDIAN, _POOR_TAIL = 0.005, 0.05
-# MNE's integration fails on-scalp sensors on any mesh. Most users have none, so the log
-# always says so, and a warning is kept for errors this many times the above.
-_ON_SCALP_LENIENCE = 10
+# Taking a difference magnifies the error of MNE's integration about this much.
+_GRADIOMETER_FACTOR = 3
 _INSTEAD = "Use mne_calderon.make_forward_solution and mne_calderon.fit_dipole instead."
 
 
@@ -47,14 +46,15 @@ def _report_fit(errors: dict[str, np.ndarray]) -> None:
             f"{100 * median:.3f} % (median), {100 * tail:.2f} % (99th percentile) and "
             f"{100 * worst:.2f} % (worst), for sources 5 mm deep or more"
         )
-        lenience, cure = 1, "finer surfaces or refine=1 improve it."
-        if kind == ON_SCALP:
-            lenience = _ON_SCALP_LENIENCE
-            cure = f"do not use the export for on-scalp sensors (OPMs). {_INSTEAD}"
-        if median > lenience * _POOR_MEDIAN or tail > lenience * _POOR_TAIL:
-            warn(f"{summary}. That is a poor fit; {cure}")
+        factor = _GRADIOMETER_FACTOR if kind == GRADIOMETER else 1
+        if kind == ON_SCALP:  # poor on every mesh, so a warning would tell nothing
+            logger.info(f"{summary}. Do not use the export for OPMs. {_INSTEAD}")
+        elif median <= factor * _POOR_MEDIAN and tail <= factor * _POOR_TAIL:
+            logger.info(summary)
         else:
-            logger.info(f"{summary}; {cure}" if kind == ON_SCALP else summary)
+            warn(
+                f"{summary}. That is a poor fit; finer surfaces or refine=1 improve it."
+            )
 
 
 def export_conductor_model(conductor: Conductor) -> mne.bem.ConductorModel:

@@ -9,13 +9,13 @@ from .._core.formulation.monopoles import native_gain, probe_sites, probe_source
 from .._core.geometry.mesh import unit
 from .sensors import read_channels
 
-ON_SCALP = "on-scalp MEG"
+GRADIOMETER, ON_SCALP = "planar gradiometer", "on-scalp MEG"
 _POINT, _PLANAR = FIFF.FIFFV_COIL_POINT_MAGNETOMETER, FIFF.FIFFV_COIL_VV_PLANAR_T1
 # Channel type, coil, height over the scalp in metres, and whether the axis is tangential.
 # MEG comes first, as in a Forward.
 _PROBES = {
     "helmet magnetometer": ("mag", _POINT, 20e-3, False),
-    "planar gradiometer": ("grad", _PLANAR, 20e-3, False),
+    GRADIOMETER: ("grad", _PLANAR, 20e-3, False),
     ON_SCALP: ("mag", _POINT, 6.5e-3, True),
     "EEG": ("eeg", FIFF.FIFFV_COIL_EEG, 0.0, False),
 }
@@ -41,11 +41,12 @@ def measure_export(
 ) -> dict[str, np.ndarray]:
     """Return the relative error of each test source, for each kind of sensor."""
     points = probe_sources(conductor.head)
-    info = _probe_info(*probe_sites(conductor.head))
+    heights = [height for _, _, height, _ in _PROBES.values() if height]
+    info = _probe_info(*probe_sites(conductor.head, heights))
     with mne.use_log_level("error"):
         src = mne.setup_volume_source_space(pos=dict(rr=points, nn=0 * points + 1))
-        fwd = mne.make_forward_solution(info, None, src, model, on_inside="ignore")
-        channels = read_channels(info, np.eye(4), conductor.head, on_inside="ignore")
+        fwd = mne.make_forward_solution(info, None, src, model)
+        channels = read_channels(info, np.eye(4), conductor.head)
     native = native_gain(conductor, channels.sensors, points[fwd["src"][0]["vertno"]])
     stock = fwd["sol"]["data"].reshape(native.shape)
     errors = {}

@@ -8,7 +8,7 @@ surface just inside it, and the maximum principle carries the fit to all depths.
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ..geometry.head import Head
+from ..geometry.head import AIR, Head
 from ..geometry.mesh import Mesh
 from ..geometry.queries import contains, nearest
 from ..operators.skeletons import interactions, monopoles, spread_out
@@ -91,15 +91,17 @@ def probe_sources(head: Head) -> np.ndarray:
     return np.vstack([shallow, deep[contains(brain, deep)]])
 
 
-def probe_sites(head: Head) -> tuple[np.ndarray, np.ndarray]:
-    """Return points spread over the scalp, and its normals there.
+def probe_sites(head: Head, heights: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Return points of the scalp with air at these heights, and its normals there.
 
     They lie anywhere in their triangles, as MNE's integration is best over a vertex.
     """
     scalp = head.meshes[head.outermost]
     chosen = _spread(scalp.centroids, _N_TEST_SENSORS)
     weights = np.random.default_rng(0).dirichlet(np.ones(3), len(chosen))
-    return scalp.points_at(chosen, weights), scalp.normals[chosen]
+    sites, normals = scalp.points_at(chosen, weights), scalp.normals[chosen]
+    clear = np.all([head.locate(sites + h * normals) == AIR for h in heights], axis=0)
+    return sites[clear], normals[clear]
 
 
 def native_gain(
