@@ -10,13 +10,13 @@ import argparse
 import mne
 import numpy as np
 from matplotlib import pyplot as plt
+from mne_calderon._core.formulation.preconditioners import calderon_pair
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg, cgs
 from scipy.spatial import ConvexHull
 
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
-from mne_calderon._core.formulation.preconditioners import calderon_pair
 from mne_calderon._core.formulation.sensors import dipole_as_sensor, sensor_loads
 from mne_calderon._core.runtime.threads import chunks, threaded_blas
 from mne_calderon._core.solvers.refinement import solve

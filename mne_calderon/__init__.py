@@ -11,14 +11,17 @@ from ._cohort.batch import run_batch
 from ._dipole import fit_dipole
 from ._forward import estimate_error, make_forward_solution, project_electrodes
 from ._model import make_bem_model
+from ._opening import add_skull_opening
 from ._repair import RepairReport, repair_surfaces
 from ._template import template_head
+from ._volume import setup_volume_source_space
 
 __version__ = _version("mne-calderon")
 __all__ = [
     "RepairReport",
     "SurfaceReport",
     "SymmetricBEM",
+    "add_skull_opening",
     "analytic",
     "check_surfaces",
     "estimate_error",
@@ -30,6 +33,7 @@ __all__ = [
     "read_bem_solution",
     "repair_surfaces",
     "run_batch",
+    "setup_volume_source_space",
     "template_head",
     "write_forward_solution",
 ]

@@ -1,7 +1,8 @@
 """The symmetric BEM of a head."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import mne
@@ -11,18 +12,13 @@ from mne.utils import logger, verbose, warn
 from ._adapter.conductor_model import export_conductor_model
 from ._adapter.files import PathLike, existing_file, writable_file
 from ._adapter.jobs import count_threads, running
+from ._adapter.model import check_conductivity, find_compartment, read_model, to_dicts
 from ._adapter.private_mne import check_option, validate_type
-from ._adapter.storage import Solution, read_solution, write_solution
-from ._adapter.surfaces import MNE_SURFACES, Model, check_conductivity, read_model
-from ._checks import require_sound, warn_of_faults
-from ._core.formulation.conductor import Conductor, Discretization, SolveInfo
+from ._adapter.storage import read_solution, write_solution
+from ._adapter.surfaces import MNE_SURFACES
+from ._checks import refined_conductor, sound_conductor
 from ._core.formulation.costs import SOLVERS, require_room_for_meshes
-from ._core.geometry.anatomy import find_inner_skull
-from ._core.geometry.faults import inspect_surfaces
-from ._core.geometry.head import Head
-from ._core.geometry.subdivision import subdivide
-
-DEFAULT_TOL = 1e-5
+from ._core.formulation.sensor_solver import SensorSolver, SolveInfo
 
 
 class SymmetricBEM:
@@ -33,36 +29,35 @@ class SymmetricBEM:
     sensors no assembly. Stock MNE refuses it; see :meth:`to_mne`.
     """
 
-    def __init__(self, _solution: Solution, _n_jobs: int | None = None) -> None:
-        self._solution, self._n_jobs = _solution, _n_jobs
-        self._model, self._conductor = _solution.model, _solution.conductor
+    def __init__(self, _solver: SensorSolver, _n_jobs: int | None = None) -> None:
+        self._solver, self._n_jobs = _solver, _n_jobs
 
     def __repr__(self) -> str:
         layers = ", ".join(f"{n} {s:g}" for n, s in zip(self.names, self.conductivity))
         return (
             f"<SymmetricBEM | {layers} S/m | {self.n_unknowns:,} unknowns, "
-            f"solver={self._conductor.solver!r}>"
+            f"solver={self._solver.method!r}>"
         )
 
     @property
     def surfs(self) -> list[dict[str, Any]]:
-        """Copies of the surfaces as solved: welded, wound outwards and refined."""
-        return self._model._replace(meshes=self._conductor.head.meshes).to_dicts()
+        """Copies of the surfaces or patches as solved: welded, wound and refined."""
+        return to_dicts(self._solver.conductor)
 
     @property
     def names(self) -> list[str]:
-        """The names of the surfaces, in the order in which they were given."""
-        return list(self._model.names)
+        """The compartments, in the order in which the surfaces first name them."""
+        return list(self._solver.conductor.head.names)
 
     @property
     def conductivity(self) -> np.ndarray:
-        """The conductivity just inside each surface, in S/m."""
-        return self._model.conductivity.copy()
+        """The conductivity of each compartment, in S/m."""
+        return self._solver.conductor.conductivity.copy()
 
     @property
     def n_unknowns(self) -> int:
         """The size of the linear system."""
-        return self._conductor.unknowns.size
+        return self._solver.conductor.unknowns.size
 
     @property
     def last_solve(self) -> SolveInfo | None:
@@ -71,26 +66,7 @@ class SymmetricBEM:
         ``residuals`` has the worst relative residual over all sensors, at the start
         and after each iteration.
         """
-        return self._conductor.last_solve
-
-    def _threads(self, n_jobs: int | None) -> int | None:
-        return self._n_jobs if n_jobs is None else n_jobs
-
-    def _region(self, compartments: Any) -> list[int]:
-        """Return the compartments that may hold sources."""
-        head = self._conductor.head
-        if compartments is None:
-            return [
-                i for top in self._solution.inner_skull for i in head.enclosed_by(top)
-            ]
-        if isinstance(compartments, str) and compartments == "all":
-            return head.outside_in
-        wanted: Any = (
-            [compartments] if np.isscalar(compartments) else list(compartments)
-        )
-        if not wanted:
-            raise ValueError("compartments is empty; name at least one, or use None")
-        return sorted({self._model.find(item, "compartments") for item in wanted})
+        return self._solver.last_solve
 
     @verbose
     def with_conductivity(
@@ -103,11 +79,11 @@ class SymmetricBEM:
 
         Parameters
         ----------
-        conductivity : dict | array-like of shape (n_surfaces,)
-            In S/m. A dict, such as ``{"skull": 0.01}``, changes the compartments
-            that it names. An array follows :attr:`names`: for surfaces from
-            :func:`mne.make_bem_model` that is scalp, skull, brain, the *reverse* of
-            that function's argument.
+        conductivity : dict | array-like of shape (n_compartments,)
+            In S/m, 0 for an insulator. A dict, such as ``{"skull": 0.01}``, changes
+            the compartments that it names. An array follows :attr:`names`: for
+            surfaces from :func:`mne.make_bem_model` that is scalp, skull, brain, the
+            *reverse* of that function's argument.
         verbose : bool | str | int | None
             The log level, as in MNE.
 
@@ -120,11 +96,9 @@ class SymmetricBEM:
         if isinstance(conductivity, Mapping):
             values = list(self.conductivity)
             for name, sigma in conductivity.items():
-                values[self._model.find(name, "conductivity")] = sigma
-        sigmas, old = (
-            check_conductivity(values, self.names, "conductivity"),
-            self._conductor,
-        )
+                head = self._solver.conductor.head
+                values[find_compartment(head, name, "conductivity")] = sigma
+        sigmas = check_conductivity(values, self.names, "conductivity")
         if (
             values is conductivity
             and self.names == list(MNE_SURFACES.values())
@@ -135,11 +109,7 @@ class SymmetricBEM:
                 "reverse of mne.make_bem_model's order. Give a dict, such as "
                 "{'brain': 0.33}, to leave no doubt."
             )
-        solution = self._solution._replace(
-            model=self._model._replace(conductivity=sigmas),
-            conductor=Conductor(old.discretization, sigmas, old.solver, old.tol),
-        )
-        bem = SymmetricBEM(solution, self._n_jobs)
+        bem = SymmetricBEM(self._solver.with_conductivity(sigmas), self._n_jobs)
         logger.info(f"Now {bem}")
         return bem
 
@@ -150,8 +120,8 @@ class SymmetricBEM:
         """Carry the symmetric solution over into a model that stock MNE accepts.
 
         The result works in :func:`mne.make_forward_solution`, :func:`mne.fit_dipole`
-        and :func:`mne.write_bem_solution`, for EEG and MEG. It is a fit, whose error
-        is measured and logged, with a warning if it is poor.
+        and :func:`mne.write_bem_solution`, for EEG and helmet MEG but not for on-scalp
+        MEG. It is a fit, whose error is measured and logged, with a warning if poor.
 
         Parameters
         ----------
@@ -170,8 +140,8 @@ class SymmetricBEM:
         ValueError
             Unless the head has three nested layers and at most 23,170 vertices.
         """
-        with running(self._threads(n_jobs)):
-            return export_conductor_model(self._conductor)
+        with solving(self, n_jobs) as solver:
+            return export_conductor_model(solver)
 
     @verbose
     def save(
@@ -194,38 +164,27 @@ class SymmetricBEM:
                 f"{path} would not be a FIF file; name it ...-bem.npz. For stock MNE, "
                 "use mne.write_bem_solution(fname, bem.to_mne())."
             )
-        write_solution(path, self._solution)
+        write_solution(path, self._solver)
         logger.info(f"Wrote {path}")
 
 
-def build_bem(
-    model: Model, solver: str, tol: float, refine: int, n_jobs: int | None
+def _build(
+    surfs: Any, method: str, tol: float | None, refine: int, n_jobs: int | None
 ) -> SymmetricBEM:
     """Check and refine the surfaces, leaving the assembly for later."""
     if not 0 <= refine <= 10:
         raise ValueError(f"refine must be from 0 to 10, got {refine}")
+    is_sound = isinstance(surfs, SymmetricBEM)
+    conductor = surfs._solver.conductor if is_sound else read_model(surfs)
     with running(n_jobs):
-        require_room_for_meshes(
-            sum(mesh.n_triangles for mesh in model.meshes) * 4**refine
-        )
-        inspection = inspect_surfaces(model.meshes, model.names)
-        require_sound(inspection)
-        model = model._replace(meshes=inspection.meshes)
+        require_room_for_meshes(conductor.head.n_triangles * 4**refine)
+        if not is_sound:
+            conductor = sound_conductor(conductor, quiet=refine > 0)
         if refine:
-            meshes = inspection.meshes
-            for _ in range(refine):
-                meshes = [subdivide(mesh) for mesh in meshes]
-            inspection = inspect_surfaces(meshes, model.names)
-            require_sound(
-                inspection,
-                f"The surfaces are sound as given, but not once smoothed by refine={refine}",
-                "Use refine=0, or widen the gap first with repair_surfaces(min_thickness=...).",
+            conductor = refined_conductor(
+                conductor, conductor.head.refinements + refine
             )
-    warn_of_faults(inspection)
-    head = Head(tuple(inspection.meshes), tuple(inspection.parents), tuple(model.names))
-    conductor = Conductor(Discretization(head), model.conductivity, solver, tol)
-    inner_skull = find_inner_skull(head, model.conductivity)
-    return SymmetricBEM(Solution(model, refine, inner_skull, conductor), n_jobs)
+        return SymmetricBEM(SensorSolver(conductor, method, tol), n_jobs)
 
 
 def as_bem(bem: Any, n_jobs: int | None, refine: int = 0) -> SymmetricBEM:
@@ -236,7 +195,15 @@ def as_bem(bem: Any, n_jobs: int | None, refine: int = 0) -> SymmetricBEM:
         bem = read_bem_solution(existing_file(bem, "bem"))
     if isinstance(bem, SymmetricBEM) and not refine:
         return bem
-    return build_bem(read_model(bem), "auto", DEFAULT_TOL, refine, n_jobs)
+    return _build(bem, "auto", None, refine, n_jobs)
+
+
+@contextmanager
+def solving(bem: Any, n_jobs: int | None) -> Iterator[SensorSolver]:
+    """Give the solver of anything that ``as_bem`` takes, and threads to run it on."""
+    bem = as_bem(bem, n_jobs)
+    with running(bem._n_jobs if n_jobs is None else n_jobs):
+        yield bem._solver
 
 
 @verbose
@@ -244,7 +211,7 @@ def make_bem_solution(
     surfs: Any,
     *,
     solver: str = "auto",
-    tol: float = DEFAULT_TOL,
+    tol: float | None = None,
     refine: int = 0,
     n_jobs: int | None = None,
     verbose: Any = None,
@@ -262,12 +229,13 @@ def make_bem_solution(
     solver : 'auto' | 'gmres' | 'direct' | 'cg'
         ``'auto'`` chooses between GMRES and Cholesky factorisation from the
         unknowns, the sensors and the free memory. ``'cg'`` is the paper's method.
-    tol : float
-        The relative residual that every sensor must reach. A solve that does not
-        reach it raises a ``RuntimeError``. Single precision allows about 2e-6.
+    tol : float | None
+        The relative residual that every sensor must reach, down to about 1e-6. A solve
+        that does not reach it raises a ``RuntimeError``. ``None`` is 1e-5 for
+        electrodes and contacts, and 1e-4 for MEG.
     refine : int
         How many times to split each triangle in four, along a smooth surface
-        through the given vertices.
+        through the given vertices. With 0, the polyhedra are solved as given.
     n_jobs : int | None
         The number of threads, for the kernels and BLAS together. ``None`` takes all
         usable cores, or fewer if ``OMP_NUM_THREADS`` says so.
@@ -287,15 +255,14 @@ def make_bem_solution(
         If the job cannot fit, before any work is done.
     """
     check_option("solver", solver, SOLVERS)
-    validate_type(tol, "numeric", "tol")
+    validate_type(tol, ("numeric", None), "tol")
     validate_type(refine, "int-like", "refine")
     count_threads(n_jobs)
-    if not 0 < tol < 1:
+    if tol is not None and not 0 < tol < 1:
         raise ValueError(f"tol must be between 0 and 1, got {tol}")
-    bem = build_bem(read_model(surfs), solver, float(tol), int(refine), n_jobs)
-    with running(n_jobs):
-        bem._conductor.plan(n_sensors=16)
-        bem._conductor.discretization.assembled()
+    bem = _build(surfs, solver, tol and float(tol), int(refine), n_jobs)
+    with solving(bem, n_jobs) as core:
+        core.assemble()
     logger.info(f"Made {bem}")
     return bem
 

@@ -1,15 +1,19 @@
 """Report the faults of surfaces."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from mne.utils import logger, verbose, warn
 
 from ._adapter.jobs import running
-from ._adapter.surfaces import read_model
-from ._core.geometry.faults import Fault, Inspection, inspect_surfaces
+from ._adapter.model import read_model
+from ._core.formulation.conductor import Conductor
+from ._core.geometry.anatomy import default_sources
+from ._core.geometry.faults import Fault, Inspection
+from ._core.geometry.inspection import inspect_head, measure_gaps
+from ._core.geometry.refinement import refine_head
 
 _MOST_LISTED = 10
 REPAIR_HINT = (
@@ -30,8 +34,8 @@ class SurfaceReport:
         ``fatal``. As a string it is a sentence.
     thickness_mm : dict
         For each pair of neighbouring surfaces, ``(inner, outer)`` or side by side,
-        the distance from every vertex of the first to the second. It is negative
-        on the wrong side.
+        the distance from every vertex of the first to the second. Between closed
+        surfaces it is negative on the wrong side. A patch is named "inside/outside".
     quality : dict
         For each surface, the shape of every triangle: 1 if equilateral, 0 if flat.
     """
@@ -84,10 +88,32 @@ def require_sound(
         raise ValueError(message)
 
 
-def warn_of_faults(inspection: Inspection) -> None:
-    """Warn of what can be solved but looks wrong."""
+def _warn_of_faults(inspection: Inspection) -> None:
     if inspection.faults:
         warn(f"The surfaces can be solved, but:{_listing(inspection.faults)}")
+
+
+def sound_conductor(given: Conductor, quiet: bool = True) -> Conductor:
+    """Tidy a model and settle where its sources lie, or raise on its faults."""
+    inspection = inspect_head(given.head)
+    require_sound(inspection)
+    if not quiet:
+        _warn_of_faults(inspection)
+    head, conductivity = inspection.head, given.conductivity
+    sources = head.sources or default_sources(head, conductivity)
+    return Conductor(replace(head, sources=sources), conductivity)
+
+
+def refined_conductor(sound: Conductor, levels: int) -> Conductor:
+    """Subdivide the surfaces that were first given, and check them again."""
+    inspection = inspect_head(refine_head(sound.head.unrefined or sound.head, levels))
+    require_sound(
+        inspection,
+        f"The surfaces are sound as given, but not once smoothed by refine={levels}",
+        "Use refine=0, or widen the gap first with repair_surfaces(min_thickness=...).",
+    )
+    _warn_of_faults(inspection)
+    return Conductor(inspection.head, sound.conductivity)
 
 
 @verbose
@@ -110,12 +136,13 @@ def check_surfaces(surfs: Any, *, verbose: Any = None) -> SurfaceReport:
         Every fault with its surface, place and size, the thickness of the layers
         and the quality of the triangles.
     """
-    model = read_model(surfs)
+    given = read_model(surfs).head
     with running(None):
-        meshes, _, faults, gaps = inspect_surfaces(model.meshes, model.names)
-    logger.info(f"Found {len(faults)} fault(s) in {len(meshes)} surface(s)")
+        head, faults = inspect_head(given)
+        gaps, names = measure_gaps(head), head.patch_names
+    logger.info(f"Found {len(faults)} fault(s) in {len(names)} surface(s)")
     return SurfaceReport(
         faults,
-        {(model.names[a], model.names[b]): 1e3 * gap for (a, b), gap in gaps.items()},
-        {name: mesh.quality for name, mesh in zip(model.names, meshes)},
+        {(names[a], names[b]): 1e3 * gap for (a, b), gap in gaps.items()},
+        {name: patch.mesh.quality for name, patch in zip(names, head.patches)},
     )

@@ -10,7 +10,7 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 from mne.utils import verbose, warn
 
-from ._adapter.jobs import running
+from ._adapter.model import source_region
 from ._adapter.private_mne import (
     check_option,
     make_projector,
@@ -21,7 +21,7 @@ from ._adapter.private_mne import (
 from ._adapter.sensors import INTRACRANIAL, read_channels
 from ._adapter.transforms import read_trans
 from ._adapter.whitening import make_whitener
-from ._bem import as_bem
+from ._bem import solving
 from ._core.formulation.dipole_search import OVERSTEP, DipoleSearch
 from ._core.formulation.sensors import COIL, CONTACT, gather_points
 from ._core.geometry.mesh import unit
@@ -273,14 +273,14 @@ def fit_dipole(
     evoked = _without_custom_reference(evoked)
     mri_head_t, head_mri, _ = read_trans(trans)
     cov = cov if isinstance(cov, mne.Covariance) else mne.read_cov(cov)
-    bem = as_bem(bem, n_jobs)
-    usable, conductor = _usable_channels(evoked.info), bem._conductor
+    usable = _usable_channels(evoked.info)
 
-    with running(bem._threads(n_jobs)):
+    with solving(bem, n_jobs) as solver:
+        conductor = solver.conductor
         channels = read_channels(
             mne.pick_info(evoked.info, usable),
             head_mri,
-            conductor.head,
+            conductor,
             accuracy=accuracy,
             ignore_ref=ignore_ref,
             on_inside=on_inside,
@@ -293,9 +293,9 @@ def fit_dipole(
         whitener = make_whitener(cov, evoked.info, picks, rank)
         search = DipoleSearch(
             conductor.head,
-            bem._region(compartments),
+            source_region(conductor, compartments),
             min_dist / 1000,
-            conductor.lead_field(channels.sensors),
+            solver.lead_field(channels.sensors),
             whitener @ channels.mix(np.eye(len(channels.sensors))),
             _MEG_RANK_FLOOR if channels.sensors[-1].kind == COIL else 1e-6,
         )

@@ -10,15 +10,22 @@ from mne.transforms import apply_trans
 from mne.utils import verbose
 
 from ._adapter.forward import build_forward
-from ._adapter.jobs import running
+from ._adapter.model import read_model, source_region
 from ._adapter.private_mne import check_option, validate_type
 from ._adapter.sensors import channel_positions, read_channels, read_info
-from ._adapter.sources import read_sources, warn_of_sources_near_contacts
-from ._adapter.surfaces import read_model
+from ._adapter.sources import (
+    read_sources,
+    warn_of_insulated_sources,
+    warn_of_sources_near_contacts,
+)
 from ._adapter.transforms import read_trans
-from ._bem import as_bem, build_bem
+from ._bem import SymmetricBEM, as_bem, solving
+from ._checks import refined_conductor
+from ._core.formulation.sensor_solver import SensorSolver
+from ._core.geometry.inspection import outer_surface
 from ._core.geometry.queries import nearest
 from ._core.runtime.limits import require_memory
+from ._core.runtime.threads import thread_count
 
 
 @verbose
@@ -57,9 +64,9 @@ def make_forward_solution(
     intracranial : bool
         Whether to include sEEG, DBS and ECoG channels. They stay where they are.
     compartments : list of str or int | 'all' | None
-        Where sources may lie, each compartment given by the name or position of the
-        surface just outside it. ``None`` is everything inside the inner skull.
-        Other sources are dropped.
+        Where sources may lie, by name or position in ``bem.names``. Other sources are
+        dropped. ``None`` is everything inside the inner skull for closed surfaces, and
+        the brain for patches.
     mindist : float
         Drop sources closer than this, in mm, to a vertex of the inner skull, or of
         the surfaces that outline ``compartments``.
@@ -95,30 +102,30 @@ def make_forward_solution(
     info = read_info(info)
     mri_head_t, head_mri, mri_file = read_trans(trans)
     bem = as_bem(bem, n_jobs)
-    conductor, region = bem._conductor, bem._region(compartments)
-    with running(bem._threads(n_jobs)):
+    with solving(bem, n_jobs) as solver:
+        conductor, head = solver.conductor, solver.conductor.head
+        region = source_region(conductor, compartments)
         channels = read_channels(
             info,
             head_mri,
-            conductor.head,
+            conductor,
             meg=meg,
             eeg=eeg,
             intracranial=intracranial,
             ignore_ref=ignore_ref,
             on_inside=on_inside,
         )
-        sources = read_sources(
-            src, mri_head_t, conductor.head, region, bem._region(None), mindist / 1000
-        )
-        warn_of_sources_near_contacts(conductor.head, sources.points, channels.sensors)
+        sources = read_sources(src, mri_head_t, head, region, mindist / 1000)
+        warn_of_sources_near_contacts(head, sources.points, channels.sensors)
+        warn_of_insulated_sources(conductor, sources.domains, channels.sensors)
         # A Forward holds the gain twice.
         shape = len(channels.sensors), len(sources.points)
         output = 2 * 24 * shape[0] * shape[1]
         job = "A Forward of {:,} sensors and {:,} sources".format(*shape)
         require_memory(output, job, "Use fewer sources or sensors per call.")
-        lead_field = conductor.lead_field(channels.sensors, output)
+        lead_field = solver.lead_field(channels.sensors, output)
         gain = channels.mix(
-            lead_field.at(sources.points, sources.compartments, head_mri[:3, :3])
+            lead_field.at(sources.points, sources.domains, head_mri[:3, :3])
         )
     return build_forward(
         gain,
@@ -166,10 +173,12 @@ def estimate_error(
     """
     bem = as_bem(bem, options.get("n_jobs"))
     fwd = make_forward_solution(info, trans, src, bem, **options)
-    conductor, level = bem._conductor, abs(bem._solution.refine - 1)
-    n_jobs = bem._threads(options.get("n_jobs"))
-    other_bem = build_bem(bem._model, conductor.solver, conductor.tol, level, n_jobs)
-    options.update(mindist=0.0, compartments=bem._region(options.get("compartments")))
+    with solving(bem, options.get("n_jobs")) as solver:
+        conductor, levels = solver.conductor, abs(solver.conductor.head.refinements - 1)
+        region = source_region(conductor, options.get("compartments"))
+        other_level = refined_conductor(conductor, levels)
+        other_bem = SymmetricBEM(SensorSolver(other_level, solver.method, solver.tol))
+        options.update(mindist=0.0, compartments=region, n_jobs=thread_count())
     other = make_forward_solution(info, trans, fwd["src"], other_bem, **options)
     shared = np.concatenate(
         [np.isin(a["vertno"], b["vertno"]) for a, b in zip(fwd["src"], other["src"])]
@@ -216,7 +225,7 @@ def project_electrodes(
     picks = mne.pick_types(info, eeg=True, exclude=[])
     if len(picks) == 0:
         raise ValueError("info has no EEG channels")
-    scalp = read_model(bem).scalp
+    scalp = outer_surface(read_model(bem).head)
     found = nearest(scalp, channel_positions(info, picks, head_mri))
     positions = scalp.points_at(found.triangles, found.weights)
     return apply_trans(mri_head_t, positions), found.distances

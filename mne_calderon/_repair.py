@@ -1,19 +1,23 @@
 """Mend surfaces, and say what that changed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from mne.utils import logger, verbose
 
 from ._adapter.jobs import running
-from ._adapter.surfaces import read_model
+from ._adapter.model import read_model, to_dicts
 from ._checks import require_sound
+from ._core.formulation.conductor import Conductor
 from ._core.geometry import topology
 from ._core.geometry.contacts import find_contacts
-from ._core.geometry.faults import Fault, inspect_surfaces
-from ._core.geometry.head import neighbouring_surfaces
+from ._core.geometry.faults import Fault
+from ._core.geometry.head import Head
+from ._core.geometry.inspection import inspect_head
 from ._core.geometry.mending import mend
+from ._core.geometry.mesh import Mesh
+from ._core.geometry.nesting import neighbouring_surfaces
 from ._core.geometry.separation import separate
 
 _UNSAFE = "These faults are not safe to repair automatically"
@@ -46,6 +50,63 @@ def _can_be_separated(fault: Fault) -> bool:
     return fault.kind == "crossing" or (
         fault.kind == "touching" and fault.size_mm < _WIDEST_TOUCH_MM
     )
+
+
+def _with_meshes(head: Head, meshes: list[Mesh]) -> Head:
+    patches = [patch._replace(mesh=mesh) for patch, mesh in zip(head.patches, meshes)]
+    return replace(head, patches=tuple(patches))
+
+
+def _separated(head: Head, min_thickness: float) -> Head:
+    inspection = inspect_head(head)
+    unsafe = [fault for fault in inspection.faults if not _can_be_separated(fault)]
+    require_sound(inspection._replace(faults=unsafe), _UNSAFE, _CURE)
+    parents = [patch.outside for patch in inspection.head.patches]
+    meshes = separate([patch.mesh for patch in head.patches], parents, min_thickness)
+    head = _with_meshes(head, meshes)
+    if any(fault.fatal for fault in inspect_head(head).faults):
+        require_sound(inspection, _UNSAFE, _CURE)
+        raise ValueError("The surfaces fold if moved that far. Lower min_thickness.")
+    for a, b in neighbouring_surfaces(parents):
+        gaps = find_contacts(meshes[a], meshes[b], 0.99 * min_thickness).distances
+        if len(gaps):
+            raise ValueError(
+                f"{head.names[a]!r} and {head.names[b]!r} could only be moved "
+                f"{1e3 * gaps.min():.2f} mm apart. Lower min_thickness."
+            )
+    return head
+
+
+def _repair_closed(head: Head, min_thickness: float) -> tuple[Head, RepairReport]:
+    actions, origins, meshes = [], [], []
+    for name, patch in zip(head.names, head.patches):
+        mesh, changes = mend(patch.mesh)
+        actions += [f"{name}: {change}" for change in changes]
+        origins.append(topology.weld(patch.mesh).vertices[np.unique(mesh.triangles)])
+        meshes.append(topology.drop_unused(mesh.vertices, mesh.triangles))
+    head, moved = _separated(_with_meshes(head, meshes), min_thickness), {}
+    for name, patch, origin in zip(head.names, head.patches, origins):
+        moved[name] = shifts = 1e3 * np.linalg.norm(
+            patch.mesh.vertices - origin, axis=1
+        )
+        if shifts.any():
+            place = ", ".join(f"{x:.1f}" for x in 1e3 * origin[shifts.argmax()])
+            actions.append(
+                f"{name}: moved {np.count_nonzero(shifts)} of {len(shifts)} vertices, by up "
+                f"to {shifts.max():.2f} mm at ({place}) mm"
+            )
+    return head, RepairReport(actions, moved)
+
+
+def _pass_patches(head: Head) -> tuple[Head, RepairReport]:
+    """Compartments that touch have no thickness to restore."""
+    inspection = inspect_head(head)
+    require_sound(
+        inspection, "Only closed surfaces can be repaired, not patches", _CURE
+    )
+    head = inspection.head
+    still = [np.zeros(patch.mesh.n_vertices) for patch in head.patches]
+    return head, RepairReport([], dict(zip(head.patch_names, still)))
 
 
 @verbose
@@ -91,45 +152,12 @@ def repair_surfaces(
             f"min_thickness is in metres, from {_THICKNESS_RANGE[0]} to "
             f"{_THICKNESS_RANGE[1]}, got {min_thickness}. For 1 mm, give 0.001."
         )
-    model = read_model(surfs)
-    actions, origins, meshes = [], [], []
+    given = read_model(surfs)
     with running(None):
-        for name, given in zip(model.names, model.meshes):
-            mesh, changes = mend(given)
-            actions += [f"{name}: {change}" for change in changes]
-            origins.append(topology.weld(given).vertices[np.unique(mesh.triangles)])
-            meshes.append(topology.drop_unused(mesh.vertices, mesh.triangles))
-        inspection = inspect_surfaces(meshes, model.names)
-        unsafe = [fault for fault in inspection.faults if not _can_be_separated(fault)]
-        require_sound(inspection._replace(faults=unsafe), _UNSAFE, _CURE)
-        meshes = separate(meshes, inspection.parents, min_thickness)
-        if any(fault.fatal for fault in inspect_surfaces(meshes, model.names).faults):
-            require_sound(inspection, _UNSAFE, _CURE)
-            raise ValueError(
-                "The surfaces fold if moved that far. Lower min_thickness."
-            )
-        for a, b in neighbouring_surfaces(inspection.parents):
-            if len(
-                gaps := find_contacts(
-                    meshes[a], meshes[b], 0.99 * min_thickness
-                ).distances
-            ):
-                raise ValueError(
-                    f"{model.names[a]!r} and {model.names[b]!r} could only be moved "
-                    f"{1e3 * gaps.min():.2f} mm apart. Lower min_thickness."
-                )
-    moved = {}
-    for name, mesh, origin in zip(model.names, meshes, origins):
-        moved[name] = shifts = 1e3 * np.linalg.norm(mesh.vertices - origin, axis=1)
-        if shifts.any():
-            place = ", ".join(f"{x:.1f}" for x in 1e3 * origin[shifts.argmax()])
-            actions.append(
-                f"{name}: moved {np.count_nonzero(shifts)} of {len(shifts)} vertices, by up "
-                f"to {shifts.max():.2f} mm at ({place}) mm"
-            )
-    report, repaired = (
-        RepairReport(actions, moved),
-        model._replace(meshes=meshes).to_dicts(),
-    )
+        if given.head.layered:
+            head, report = _repair_closed(given.head, min_thickness)
+        else:
+            head, report = _pass_patches(given.head)
+    repaired = to_dicts(Conductor(head, given.conductivity))
     logger.info(repr(report))
     return (repaired, report) if return_report else repaired

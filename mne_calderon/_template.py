@@ -9,8 +9,10 @@ import numpy as np
 from mne.utils import verbose
 
 from ._adapter.freesurfer import CONDUCTIVITY
+from ._adapter.model import check_conductivity, closed_head, to_dicts
 from ._adapter.private_mne import check_option
-from ._adapter.surfaces import MNE_SURFACES, Model, check_conductivity
+from ._adapter.surfaces import MNE_SURFACES
+from ._core.formulation.conductor import Conductor
 from ._core.geometry.mesh import Mesh
 from ._core.geometry.queries import contains
 from ._core.geometry.subdivision import icosphere
@@ -65,7 +67,7 @@ def template_head(
         Mesh(center + reach[:, None] * sphere.vertices, sphere.triangles)
         for reach in (scalp, skull, inner)
     ]
-    surfs = Model(meshes, sigmas, names, list(MNE_SURFACES)).to_dicts()
+    surfs = to_dicts(Conductor(closed_head(meshes, names, list(MNE_SURFACES)), sigmas))
     return [
         mne.surface.complete_surface_info(surf, copy=False, verbose=False)
         for surf in surfs

@@ -12,15 +12,14 @@ from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
 from ._adapter.files import PathLike, existing_file
-from ._adapter.jobs import running
+from ._adapter.model import read_model
 from ._adapter.sensors import channel_positions, read_info
-from ._adapter.surfaces import read_model
 from ._adapter.transforms import read_trans
-from ._bem import SymmetricBEM, as_bem
+from ._bem import SymmetricBEM, solving
 from ._core.formulation.sensors import dipole_as_sensor
-from ._core.geometry.faults import inspect_surfaces
-from ._core.geometry.head import AIR
+from ._core.geometry.inspection import inspect_head, measure_gaps, outer_surface
 from ._core.geometry.mesh import Mesh
+from ._core.operators.unknowns import NONE
 from ._forward import project_electrodes
 
 __all__ = [
@@ -138,8 +137,10 @@ def plot_surfaces(
     image = None if mri is None else nibabel.load(existing_file(mri, "mri"))
     if image is not None and not isinstance(image, nibabel.MGHImage):
         raise ValueError(f"mri must be a FreeSurfer .mgz or .mgh volume, got {mri}")
-    meshes, _, faults, _ = inspect_surfaces(model.meshes, model.names)
-    middle = 1e3 * min(meshes, key=lambda mesh: mesh.radius).vertices.mean(axis=0)
+    head, faults = inspect_head(model.head)
+    meshes = [patch.mesh for patch in head.patches]
+    inner = min(meshes, key=lambda mesh: mesh.radius) if head.layered else head.mesh
+    middle = 1e3 * inner.vertices.mean(axis=0)
     cuts = [fault.position_mm for fault in faults[:_MOST_CUTS]] or [middle]
     cuts = cuts if position_mm is None else [position_mm]
     figure, axes = _panels(len(cuts))
@@ -147,7 +148,7 @@ def plot_surfaces(
         for axis, (ax, (plane, shown)) in enumerate(zip(row, _PLANES)):
             if image is not None:
                 _draw_mri(ax, image, axis, cut[axis])
-            for i, (mesh, name) in enumerate(zip(meshes, model.names)):
+            for i, (mesh, name) in enumerate(zip(meshes, head.patch_names)):
                 segments = _section(mesh, axis, cut[axis])
                 ax.add_collection(LineCollection(segments, color=f"C{i}", label=name))
             for fault in faults:
@@ -187,15 +188,16 @@ def plot_thickness(surfs: Any, *, show: bool = True) -> Figure:
     figure : matplotlib.figure.Figure
         The figure.
     """
-    model = read_model(surfs)
-    meshes, _, _, gaps = inspect_surfaces(model.meshes, model.names)
+    head = inspect_head(read_model(surfs).head).head
+    meshes, names = [patch.mesh for patch in head.patches], head.patch_names
+    gaps = measure_gaps(head)
     if not gaps:
         raise ValueError("A single surface has no thickness; give at least two")
     figure, axes = _panels(len(gaps))
     colors = plt.get_cmap("viridis").with_extremes(under="red")
     for row, ((a, b), gap) in zip(axes, gaps.items()):
         label, top = (
-            f"{model.names[a]} to {model.names[b]} (mm)",
+            f"{names[a]} to {names[b]} (mm)",
             2e3 * np.median(abs(gap)),
         )
         _draw_values(
@@ -223,7 +225,8 @@ def plot_electrodes(info: Any, trans: Any, bem: Any, *, show: bool = True) -> Fi
     figure : matplotlib.figure.Figure
         The figure, in MRI coordinates.
     """
-    info, head_mri, scalp = read_info(info), read_trans(trans)[1], read_model(bem).scalp
+    info, head_mri = read_info(info), read_trans(trans)[1]
+    scalp = outer_surface(read_model(bem).head)
     projected, distances = project_electrodes(info, trans, bem)
     given = channel_positions(
         info, mne.pick_types(info, eeg=True, exclude=[]), head_mri
@@ -274,25 +277,22 @@ def plot_scalp_potential(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    bem = as_bem(bem, None)
-    conductor, head = bem._conductor, bem._conductor.head
     position, moment = np.array(position, float), np.array(moment, float)
     if position.shape != (3,) or moment.shape != (3,) or not moment.any():
         raise ValueError(
             "position and moment must be three numbers each, moment not all 0"
         )
-    if head.locate(position[None])[0] == AIR:
-        raise ValueError(
-            f"position {position} is outside the head; give metres, in MRI coordinates"
-        )
-    pair = dipole_as_sensor(position, moment)
-    with running(bem._threads(None)):
-        values = (
-            1e6
-            * conductor.solve([pair])[0, conductor.unknowns.potentials[head.outermost]]
-        )
+    with solving(bem, None) as solver:
+        conductor, scalp = solver.conductor, solver.conductor.head.scalp
+        if conductor.in_domains[conductor.head.locate_domains(position[None])[0]] == 0:
+            raise ValueError(
+                f"position {position} is outside the head or in an insulator; give metres, "
+                "in MRI coordinates"
+            )
+        (solution,) = solver.solve([dipole_as_sensor(position, moment)])
+    values = 1e6 * solution[conductor.on_scalp] * (conductor.on_scalp != NONE)
     figure, (row,) = _panels(1)
-    top, scalp = abs(values).max(), head.meshes[head.outermost]
+    top = abs(values).max()
     _draw_values(
         figure, row, scalp, values, "potential (µV)", cmap="RdBu_r", vmin=-top, vmax=top
     )

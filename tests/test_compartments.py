@@ -118,7 +118,7 @@ def test_conductivity_by_name(sample_bem):
     assert sample_bem.with_conductivity(
         {"skull": 0.01, "inner_skull": 0.4}
     ).conductivity.tolist() == [0.3, 0.01, 0.4]
-    for wrong in ([0.3, 0.3], {"bone": 0.1}, {"skull": 0}):
+    for wrong in ([0.3, 0.3], {"bone": 0.1}, {"skull": -1}):
         with pytest.raises(ValueError, match="conductivity"):
             sample_bem.with_conductivity(wrong)
     with pytest.warns(RuntimeWarning, match="0.33 S/m for the scalp"):

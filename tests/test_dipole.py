@@ -17,7 +17,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 import mne_calderon as mc
-from mne_calderon._core.formulation import conductor
+from mne_calderon._core.formulation import sensor_solver
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
 MOMENT = np.array([20e-9, -10e-9, 25e-9])
@@ -41,9 +41,9 @@ def test_off_grid_dipoles_in_four_spheres(monkeypatch):
     )
     points = 0.1 * spiral(32)
     data = sphere_potential(points, positions, radii, sigmas) @ MOMENT
-    solves, solve = [], conductor.solve
+    solves, solve = [], sensor_solver.solve
     monkeypatch.setattr(
-        conductor, "solve", lambda *args: solves.append(1) or solve(*args)
+        sensor_solver, "solve", lambda *args: solves.append(1) or solve(*args)
     )
     bem = mc.make_bem_solution(sphere_surfaces(radii, sigmas, 4))
     dipole, residual = mc.fit_dipole(

@@ -7,10 +7,11 @@ import pytest
 from helpers import ball, directions, irregular_sphere, small_head
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import block_diag
 
 import mne_calderon as mc
-from mne_calderon._core.formulation.preconditioners import inverse_root_fractions
-from mne_calderon._core.geometry.mesh import Mesh
+from mne_calderon._core.formulation.half_power import inverse_root_fractions
+from mne_calderon._core.geometry.mesh import Mesh, join
 from mne_calderon._core.geometry.topology import orient
 from mne_calderon._core.operators import (
     galerkin,
@@ -18,11 +19,16 @@ from mne_calderon._core.operators import (
     surface_matrices,
     triangle,
 )
-from mne_calderon._core.operators.assembly import assemble
 from mne_calderon._core.operators.close_pairs import integrate_close_pairs
 from mne_calderon._core.operators.elementary import arctan2, log_ratio
-from mne_calderon._core.operators.potentials import LayerGradients, layer_potentials
-from mne_calderon._core.operators.unknowns import Unknowns
+from mne_calderon._core.operators.head_operators import Operators
+from mne_calderon._core.operators.hierarchical import multiply
+from mne_calderon._core.operators.potentials import (
+    LayerGradients,
+    layer_potentials,
+    single_layers,
+)
+from mne_calderon._core.operators.small_products import add_product
 from mne_calderon._core.solvers.sparse_factor import SparseFactor
 
 
@@ -75,7 +81,7 @@ def test_closed_form_against_brute_force(seed):
 
 def test_gradients_are_derivatives_of_the_potentials(mesh):
     points = directions(100) * np.linspace(0, 0.07, 100)[:, None]
-    gradients = LayerGradients(mesh).at(points)
+    gradients = np.split(LayerGradients(mesh).at(points), [mesh.n_vertices])[::-1]
     for axis, step in enumerate(1e-6 * np.eye(3)):
         ahead, behind = (layer_potentials(mesh, points + s) for s in (step, -step))
         for layer in range(2):
@@ -98,78 +104,89 @@ def test_rules_are_exact(rule, degree):
 @pytest.mark.parametrize("gap", [0, 0.0005, 0.005])
 def test_close_pairs_against_a_fine_outer_rule(mesh, gap):
     """Triangles of 30 mm that touch, or face each other across a thin layer."""
-    other = Mesh(mesh.vertices * (1 + gap / 0.08), mesh.triangles) if gap else mesh
-    close = integrate_close_pairs(mesh, other)
+    other = Mesh(mesh.vertices * (1 + gap / 0.08), mesh.triangles)
+    both = join([mesh, other]) if gap else mesh
+    close = integrate_close_pairs(both, np.zeros((both.n_triangles, 2), int))
     _, nodes, areas = gauss_points(mesh.corners[7], 90)
     for pair in range(close.starts[7], close.starts[8]):
         u = close.columns[pair]
-        inner = Mesh(other.corners[u], [[0, 1, 2]])
+        if gap and u < mesh.n_triangles:
+            continue
+        inner = Mesh(both.corners[u], [[0, 1, 2]])
         parts = [
             np.vstack(layer_potentials(inner, p)) for p in np.array_split(nodes, 64)
         ]
         expected = np.hstack(parts) @ areas
-        if other is mesh and u == 7:
+        if u == 7:
             expected[1:] = 0
-        assert_allclose(close.values[pair, 0], expected[0], rtol=5e-5)
-        assert_allclose(
-            close.values[pair, 1:4], expected[1:], atol=2e-5 * mesh.areas[7]
-        )
+        mine, mirrored = close.values[[pair, close.mirrors[pair]]]
+        assert_allclose((mine[0] + mirrored[0]) / 2, expected[0], rtol=5e-5)
+        assert_allclose(mirrored[1:], expected[1:], atol=2e-5 * mesh.areas[7])
+
+
+def test_quick_single_layers_match_the_exact_ones(mesh):
+    points = directions(100) * np.linspace(0.081, 0.5, 100)[:, None]
+    for some in (points[:50], points[50:]):
+        exact = layer_potentials(mesh, some)[0]
+        assert_allclose(single_layers(mesh, some, np.eye(50)), exact, rtol=5e-5)
+
+
+@pytest.mark.parametrize("n_rows", [1, 5, 6, 7, 23])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_small_products(n_rows, transposed):
+    rng = np.random.default_rng(n_rows)
+    block, x, y = (
+        rng.normal(size=shape).astype(np.float32)
+        for shape in ((n_rows, 9), (3, 20, 16), (3, 30, 16))
+    )
+    expected = y.copy()
+    expected[:, 2 : 2 + n_rows] += block @ x[:, 4:13]
+    values = np.r_[np.float32(7), block.ravel("F" if transposed else "C")]
+    steps = (1, n_rows) if transposed else (9, 1)
+    add_product(values, 1, steps, x, (4, 13), y, (2, 2 + n_rows))
+    assert_allclose(y, expected, atol=1e-5)
+
+
+def product(matrix, x):
+    """Multiply by a domain's matrix; x has rows for its vertices, then its triangles."""
+    given, result = (matrix.new_slabs(x.shape[1]) for _ in range(2))
+    given[0, : len(matrix.order), : x.shape[1]] = x[matrix.order]
+    multiply(matrix, given, result)
+    y = np.zeros(x.shape)
+    y[matrix.order] = result[0, : len(matrix.order), : x.shape[1]]
+    return y
 
 
 def test_operators_have_the_spheres_eigenvalues():
     """On a unit sphere, order n gives S = 1/(2n+1), D = -S/2 and N = -n(n+1) S."""
-    head = mc.make_bem_solution(small_head(3))._conductor.head
-    unknowns, mesh = Unknowns.of(head), head.meshes[0]
-    x = np.zeros((unknowns.size, 2))
-    x[unknowns.potentials[0], 0] = mesh.vertices[:, 0] * mesh.vertices[:, 1]
-    x[unknowns.currents[0], 1] = mesh.centroids[:, 0] * mesh.centroids[:, 1]
+    operators = mc.make_bem_solution(small_head(3))._solver.operators
+    mesh = operators.head.domains[0].mesh
+    x = block_diag(*(p[:, :1] * p[:, 1:2] for p in (mesh.vertices, mesh.centroids)))
     norm = 4 * np.pi / 15 * 0.08**6
     expected = [[-6 / 5 / 0.08, -1 / 10], [-1 / 10, 0.08 / 5]]
-    assert_allclose(x.T @ (assemble(head) @ x) / norm, expected, rtol=0.04)
+    assert_allclose(x.T @ product(operators.matrices[0], x) / norm, expected, rtol=0.04)
 
 
-@pytest.fixture(scope="module")
-def fine_head():
-    """Fine enough for three levels of skeletons, with unequal meshes and an inclusion."""
+def test_compression_keeps_the_product():
+    """Fine enough for several levels of skeletons, with unequal meshes and an inclusion."""
     surfs = [
         mc.template_head(3)[0],
         mc.template_head(4)[2],
         ball(0.02, (0.02, 0, 0.03)),
     ]
-    return mc.make_bem_solution(surfs)._conductor
-
-
-def test_compression_keeps_the_product(fine_head):
-    head = fine_head.head
-    compressed, dense, unknowns = (
-        assemble(head),
-        assemble(head, accuracy=0),
-        Unknowns.of(head),
-    )
-    assert dense.extended_size == dense.size < compressed.extended_size
-    assert compressed.nbytes < 0.8 * dense.nbytes
-    rows = slice(0, unknowns.n_potentials), slice(unknowns.n_potentials, None)
-    for columns in rows:
-        x = np.zeros((dense.size, 4))
-        x[columns] = np.random.default_rng(0).normal(size=x[columns].shape)
-        for part in rows:
-            exact = (dense @ x)[part]
-            assert np.linalg.norm(
-                (compressed @ x)[part] - exact
-            ) < 5e-5 * np.linalg.norm(exact)
-
-
-def test_expansion_equals_the_product(fine_head):
-    matrix = fine_head.discretization.assembled()
-    half = np.zeros((matrix.size,) * 2, np.float32)
-
-    def add(rows, columns, block):
-        half[np.ix_(rows, columns)] += block
-
-    matrix.expand(add)
-    x = np.random.default_rng(0).normal(size=(matrix.size, 3)).astype(np.float32)
-    error = np.linalg.norm(half @ x + half.T @ x - matrix @ x)
-    assert error < 1e-6 * np.linalg.norm(matrix @ x)
+    operators = mc.make_bem_solution(surfs)._solver.operators
+    head = operators.head
+    for index, dense in enumerate(Operators(head, accuracy=0).assembled([0, 1])):
+        compressed, mesh = operators.matrices[index], head.domains[index].mesh
+        assert len(dense.transfers) == 0 < len(compressed.transfers)
+        assert compressed.nbytes < 0.5 * dense.nbytes
+        rows = slice(0, mesh.n_vertices), slice(mesh.n_vertices, None)
+        for columns in rows:
+            x = np.zeros((mesh.n_vertices + mesh.n_triangles, 4))
+            x[columns] = np.random.default_rng(0).normal(size=x[columns].shape)
+            exact, error = product(dense, x), product(compressed, x) - product(dense, x)
+            for part in rows:
+                assert np.linalg.norm(error[part]) < 5e-5 * np.linalg.norm(exact[part])
 
 
 def test_dual_matrices_against_an_explicit_barycentric_mesh(mesh):
@@ -233,7 +250,7 @@ def test_rational_inverse_root(spread):
     ],
 )
 def test_kernels_are_vectorised(small_bem, kernel, instructions):
-    mesh = small_bem._conductor.head.meshes[0]
+    mesh = small_bem._solver.conductor.head.scalp
     arguments = (((0.0,) * 3,) * 3, np.zeros(1), 1)
     if kernel is galerkin._product_rule:
         arguments = (

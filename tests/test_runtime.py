@@ -16,7 +16,8 @@ from helpers import at_depths, electrodes, lead_field, small_head, spiral
 
 import mne_calderon as mc
 from mne_calderon._adapter import jobs
-from mne_calderon._core.formulation import conductor, costs
+from mne_calderon._core.formulation import costs
+from mne_calderon._core.operators import head_operators
 from mne_calderon._core.runtime import limits, threads
 
 linux = pytest.mark.skipif(
@@ -54,7 +55,7 @@ for call in (lambda: mc.make_bem_solution([surf]), lambda: mc.make_bem_model([su
 
 
 def test_jobs_that_cannot_fit_are_refused_before_assembly(monkeypatch):
-    monkeypatch.setattr(conductor, "assemble", None)
+    monkeypatch.setattr(head_operators, "assemble", None)
     with limits.memory_cap(limits.psutil.Process().memory_info().rss + 6e9):
         with pytest.raises(MemoryError, match="needs about.*solver='gmres'"):
             mc.make_bem_solution(small_head(5), solver="direct")
@@ -66,7 +67,7 @@ def test_jobs_that_cannot_fit_are_refused_before_assembly(monkeypatch):
 
 
 def test_auto_avoids_what_does_not_fit(spheres_ico4, monkeypatch):
-    fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._conductor
+    fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._solver
     monkeypatch.setattr(costs, "free_memory", lambda: 1e9)
     strategy = fresh.plan(1000)
     assert strategy.solver == "gmres" and "direct would not fit" in strategy.reason

@@ -4,8 +4,9 @@ from helpers import at_depths, electrodes, lead_field, percent_error, small_head
 
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
-from mne_calderon._core.formulation import conductor
+from mne_calderon._core.formulation import sensor_solver
 from mne_calderon._core.formulation.sensors import dipole_as_sensor
+from mne_calderon._core.operators import head_operators
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
 SOLVERS = ["direct", "gmres", "cg"]
@@ -92,9 +93,9 @@ def test_no_convergence_raises_and_keeps_nothing(solver):
 
 
 def test_auto_follows_size_and_sensors(small_bem, spheres_ico4):
-    fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._conductor
+    fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._solver
     assert [fresh.plan(n).solver for n in (60, 2000)] == ["gmres", "direct"]
-    assert small_bem._conductor.plan(60).solver == "direct"
+    assert small_bem._solver.plan(60).solver == "direct"
 
 
 def test_nothing_is_computed_twice(cap, monkeypatch):
@@ -103,22 +104,22 @@ def test_nothing_is_computed_twice(cap, monkeypatch):
     other_sigmas = [dict(s, sigma=x) for s, x in zip(small_head(), (0.2, 0.01, 0.4))]
     expected = lead_field(other_sigmas, cap, DIPOLES)
 
-    monkeypatch.setattr(conductor, "assemble", None)
+    monkeypatch.setattr(head_operators, "assemble", None)
     changed = bem.with_conductivity([0.2, 0.01, 0.4])
     assert percent_error(lead_field(changed, cap, DIPOLES), expected).max() < 1e-3
     assert bem.conductivity.tolist() == [0.3, 0.006, 0.3]
     assert lead_field(bem, electrodes(0.092 * spiral(7)), DIPOLES).all()
 
-    monkeypatch.setattr(conductor, "solve", None)
+    monkeypatch.setattr(sensor_solver, "solve", None)
     assert percent_error(lead_field(bem, cap, DIPOLES)[:, :3], first).max() < 1e-3
 
 
 def test_old_solutions_make_way(cap, monkeypatch):
     bem = mc.make_bem_solution(small_head())
-    monkeypatch.setattr(conductor, "_CACHE_BYTES", 30 * 4 * bem.n_unknowns)
+    monkeypatch.setattr(sensor_solver, "_CACHE_BYTES", 30 * 4 * bem.n_unknowns)
     first = lead_field(bem, cap, DIPOLES)
     lead_field(bem, electrodes(0.092 * spiral(20)), DIPOLES)
-    assert len(bem._conductor.solutions) == 30
+    assert len(bem._solver.solutions) == 30
     assert percent_error(lead_field(bem, cap, DIPOLES), first).max() < 1e-3
 
 
@@ -139,7 +140,7 @@ def test_cg_does_not_stall_on_a_decimated_head(sample_model):
     )
     bem = mc.make_bem_solution(surfs, solver="cg")
     with running(None):
-        bem._conductor.solve(
+        bem._solver.solve(
             [dipole_as_sensor(np.array([0, 0, 0.06]), np.array([0, 0, 1.0]))]
         )
     assert bem.last_solve.n_iter < 400

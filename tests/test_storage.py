@@ -6,7 +6,7 @@ import pytest
 from helpers import at_depths, electrodes, lead_field, percent_error, small_head, spiral
 
 import mne_calderon as mc
-from mne_calderon._core.formulation import conductor
+from mne_calderon._core.operators import head_operators
 
 DIPOLES = at_depths([40, 30], 3)
 VERSION_1 = Path(__file__).parent / "data" / "version-1-bem.npz"
@@ -21,7 +21,7 @@ def test_round_trip_needs_no_assembly(cap, tmp_path, monkeypatch):
     np.testing.assert_equal(again.surfs, bem.surfs)
     np.testing.assert_equal(vars(again.last_solve), vars(bem.last_solve))
     with monkeypatch.context() as patch:
-        patch.setattr(conductor, "assemble", None)
+        patch.setattr(head_operators, "assemble", None)
         np.testing.assert_array_equal(
             lead_field(tmp_path / "a-bem.npz", cap, DIPOLES), gain
         )
@@ -41,7 +41,7 @@ def test_version_1_still_opens():
     assert bem.conductivity.tolist() == [0.3, 0.006, 0.3]
     assert (bem.last_solve.solver, bem.last_solve.n_iter) == ("direct", 1)
     gain = lead_field(bem, info, DIPOLES)
-    assert bem._conductor.discretization.operators is None
+    assert bem._solver.operators.nbytes == 0
     assert percent_error(gain, lead_field(small_head(1), info, DIPOLES)).max() < 0.01
 
 
@@ -62,9 +62,9 @@ def test_bad_files(tmp_path):
     np.savez(path, x=np.arange(3))
     with pytest.raises(ValueError, match="not a file written by"):
         mc.read_bem_solution(path)
-    header = json.dumps(dict(format="mne-calderon-bem", version=2)).encode()
+    header = json.dumps(dict(format="mne-calderon-bem", version=3)).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="version 2, newer.*Upgrade"):
+    with pytest.raises(ValueError, match="version 3, newer.*Upgrade"):
         mc.read_bem_solution(path)
 
 

@@ -6,7 +6,8 @@ from mne.io.constants import FIFF
 from mne.utils import logger, warn
 
 from .._core.formulation.conductor import Conductor
-from .._core.formulation.monopoles import fit_monopoles
+from .._core.formulation.monopoles import fit_monopoles, vertex_spans
+from .._core.formulation.sensor_solver import SensorSolver
 from .export_error import GRADIOMETER, ON_SCALP, measure_export
 from .private_mne import add_gamma_multipliers
 from .surfaces import MNE_SURFACES
@@ -21,15 +22,20 @@ _INSTEAD = "Use mne_calderon.make_forward_solution and mne_calderon.fit_dipole i
 
 def _check_exportable(conductor: Conductor) -> None:
     head, n_vertices = conductor.head, conductor.unknowns.n_potentials
-    if len(head.meshes) == 1:
+    if head.nesting is None or not conductor.conductivity.all():
+        raise ValueError(
+            "MNE's format holds closed surfaces that do not touch, and no insulator; it "
+            f"cannot hold openings, shared walls or cavities. {_INSTEAD}"
+        )
+    if len(head.patches) == 1:
         raise ValueError(
             "A one-layer model cannot be exported: MNE's format needs vertices outside "
             f"the brain to carry the symmetric solution. {_INSTEAD}"
         )
-    if len(head.meshes) != 3 or len(set(head.parents)) != 3:
+    if len(head.patches) != 3 or len({patch.outside for patch in head.patches}) != 3:
         raise ValueError(
             "MNE's format holds three nested layers, but this model has the surfaces "
-            f"{list(head.names)}{', some side by side' * (len(head.meshes) == 3)}. {_INSTEAD}"
+            f"{list(head.names)}{', some side by side' * (len(head.patches) == 3)}. {_INSTEAD}"
         )
     if n_vertices > _MAX_VERTICES:
         raise ValueError(
@@ -57,16 +63,16 @@ def _report_fit(errors: dict[str, np.ndarray]) -> None:
             )
 
 
-def export_conductor_model(conductor: Conductor) -> mne.bem.ConductorModel:
+def export_conductor_model(solver: SensorSolver) -> mne.bem.ConductorModel:
     """Fit, measure the fit, and arrange it from the scalp inwards as MNE does."""
-    _check_exportable(conductor)
-    strengths = fit_monopoles(conductor)
-    surfs, order = [], conductor.head.outside_in
+    _check_exportable(conductor := solver.conductor)
+    strengths = fit_monopoles(solver)
+    surfs, order = [], conductor.head.nesting or []
     for index, id_ in zip(order, MNE_SURFACES):
-        mesh = conductor.head.meshes[index]
+        mesh, inside, _, _ = conductor.head.patches[index]
         surf = dict(
             id=id_,
-            sigma=float(conductor.conductivity[index]),
+            sigma=float(conductor.conductivity[inside]),
             coord_frame=FIFF.FIFFV_COORD_MRI,
             rr=mesh.vertices.copy(),
             tris=mesh.triangles.copy(),
@@ -83,9 +89,9 @@ def export_conductor_model(conductor: Conductor) -> mne.bem.ConductorModel:
     )
     add_gamma_multipliers(model)
     if order != sorted(order):
-        vertices = np.r_[tuple(conductor.unknowns.potentials[i] for i in order)]
+        vertices = np.r_[tuple(vertex_spans(conductor.head)[i] for i in order)]
         strengths = strengths[np.ix_(vertices, vertices)]
     strengths /= np.repeat(model["source_mult"], [surf["np"] for surf in surfs])
     model["solution"] = strengths
-    _report_fit(measure_export(conductor, model))
+    _report_fit(measure_export(solver, model))
     return model

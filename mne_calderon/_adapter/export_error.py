@@ -4,8 +4,8 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._core.formulation.conductor import Conductor
 from .._core.formulation.monopoles import native_gain, probe_sites, probe_sources
+from .._core.formulation.sensor_solver import SensorSolver
 from .._core.geometry.mesh import unit
 from .sensors import read_channels
 
@@ -37,17 +37,18 @@ def _probe_info(sites: np.ndarray, normals: np.ndarray) -> mne.Info:
 
 
 def measure_export(
-    conductor: Conductor, model: mne.bem.ConductorModel
+    solver: SensorSolver, model: mne.bem.ConductorModel
 ) -> dict[str, np.ndarray]:
     """Return the relative error of each test source, for each kind of sensor."""
+    conductor = solver.conductor
     points = probe_sources(conductor.head)
     heights = [height for _, _, height, _ in _PROBES.values() if height]
     info = _probe_info(*probe_sites(conductor.head, heights))
     with mne.use_log_level("error"):
         src = mne.setup_volume_source_space(pos=dict(rr=points, nn=0 * points + 1))
         fwd = mne.make_forward_solution(info, None, src, model)
-        channels = read_channels(info, np.eye(4), conductor.head)
-    native = native_gain(conductor, channels.sensors, points[fwd["src"][0]["vertno"]])
+        channels = read_channels(info, np.eye(4), conductor)
+    native = native_gain(solver, channels.sensors, points[fwd["src"][0]["vertno"]])
     stock = fwd["sol"]["data"].reshape(native.shape)
     errors = {}
     by_kind = np.split(np.array([stock - native, native]), len(_PROBES), axis=1)

@@ -11,11 +11,12 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 from mne.utils import logger, warn
 
+from .._core.formulation.conductor import Conductor
 from .._core.formulation.sensors import COIL, CONTACT, ELECTRODE, Sensor
 from .._core.geometry.anatomy import INNER_SKULL
-from .._core.geometry.head import AIR, Head
+from .._core.geometry.head import Head
 from .._core.geometry.mesh import Mesh
-from .._core.geometry.queries import nearest
+from .._core.geometry.queries import contains, nearest
 from .files import existing_file
 from .private_mne import on_missing, prepare_meg_channels, validate_type
 
@@ -159,24 +160,52 @@ def _electric_sensors(
     return sensors, names, np.vstack([sensor.points for sensor in sensors])
 
 
-def _outer_surface(head: Head) -> tuple[str, Mesh]:
-    return head.names[head.outermost], head.meshes[head.outermost]
-
-
 def _heights(head: Head, points: np.ndarray) -> np.ndarray:
     """Return distances from the outer surface, negative inside it."""
-    gaps = nearest(_outer_surface(head)[1], points).distances
-    return np.where(head.locate(points) == AIR, gaps, -gaps)
+    gaps = nearest(head.scalp, points).distances
+    return np.where(contains(head.scalp, points), -gaps, gaps)
+
+
+def _check_conducting_scalp(
+    names: np.ndarray, points: np.ndarray, conductor: Conductor
+) -> None:
+    head = conductor.head
+    under = head.skin.triangles[nearest(head.scalp, points).triangles]
+    if (insulated := ~conductor.on_sides[under].any(axis=1)).any():
+        tissue = head.names[head.sides[under[insulated][0]].max()]
+        raise ValueError(
+            f"Electrodes rest on {tissue!r}, whose conductivity is 0: "
+            f"{list_names(list(names[insulated]))}. Drop these channels, or let it conduct."
+        )
+
+
+def _check_not_in_insulators(
+    names: np.ndarray, points: np.ndarray, conductor: Conductor
+) -> None:
+    domains = conductor.head.locate_domains(points)
+    gaps = nearest(conductor.unknowns.mesh, points).distances
+    if (lost := (conductor.in_domains[domains] == 0) & (gaps > _CONTACT_GAP)).any():
+        place = conductor.head.name_of(conductor.head.compartment_of[domains[lost][0]])
+        raise ValueError(
+            f"Intracranial contacts are up to {1e3 * gaps[lost].max():.0f} mm deep in the "
+            f"insulator {place!r}: {list_names(list(names[lost]))}. Check trans and their "
+            "positions, or drop these channels."
+        )
 
 
 def _check_electrodes(
-    names: np.ndarray, points: np.ndarray, head: Head, what: str, cure: str
+    names: np.ndarray, points: np.ndarray, conductor: Conductor, what: str, cure: str
 ) -> None:
     """Require that the outer surface is a scalp, and that the points are on it."""
     # A shared reference counts once.
     distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
     names, points = names[distinct], points[distinct]
-    (name, surface), heights = _outer_surface(head), _heights(head, points)
+    head = conductor.head
+    name, surface, heights = (
+        head.names[head.outermost],
+        head.scalp,
+        _heights(head, points),
+    )
     height, limit = np.median(heights), np.inf
     if _UNDER_SCALP.search(name):
         limit = _UNDER_SCALP_GAP
@@ -190,22 +219,24 @@ def _check_electrodes(
             "and trans."
         )
     _check_on_scalp(names, points, surface)
+    _check_conducting_scalp(names, points, conductor)
 
 
 def _electrodes(
-    info: mne.Info, picks: np.ndarray, head_mri: np.ndarray, head: Head
+    info: mne.Info, picks: np.ndarray, head_mri: np.ndarray, conductor: Conductor
 ) -> list[Sensor]:
     sensors, names, points = _electric_sensors(info, picks, head_mri, ELECTRODE)
-    _check_electrodes(names, points, head, "EEG", "eeg=False")
+    _check_electrodes(names, points, conductor, "EEG", "eeg=False")
     return sensors
 
 
 def _contacts(
-    info: mne.Info, picks: np.ndarray, head_mri: np.ndarray, head: Head
+    info: mne.Info, picks: np.ndarray, head_mri: np.ndarray, conductor: Conductor
 ) -> tuple[list[Sensor], np.ndarray]:
     """Return the contacts and then their scalp references, and the latter's weights."""
     sensors, names, points = _electric_sensors(info, picks, head_mri, CONTACT)
-    name, heights = _outer_surface(head)[0], _heights(head, points)
+    head = conductor.head
+    name, heights = head.names[head.outermost], _heights(head, points)
     owners = np.repeat(np.arange(len(picks)), [len(s.points) for s in sensors])
     is_reference = np.r_[False, np.diff(owners) == 0]
     if (outside := ~is_reference & (heights > _CONTACT_GAP)).any():
@@ -215,12 +246,13 @@ def _contacts(
             "and the montage's units, drop these channels, or use intracranial=False."
         )
     on_scalp = is_reference & (heights > (_CONTACT_GAP if name == INNER_SKULL else 0))
+    _check_not_in_insulators(names[~on_scalp], points[~on_scalp], conductor)
     sites, which = np.unique(points[on_scalp], axis=0, return_inverse=True)
     weights = np.zeros((len(picks), len(sites)))
     if on_scalp.any():
         labels = np.char.add("the reference of ", names[on_scalp])
         what, cure = "A reference outside the model", "set the contacts' loc[3:6] to 0"
-        _check_electrodes(labels, points[on_scalp], head, what, cure)
+        _check_electrodes(labels, points[on_scalp], conductor, what, cure)
         weights[owners[on_scalp], which.ravel()] = -1
     for owner in owners[on_scalp]:
         sensors[owner] = Sensor(CONTACT, sensors[owner].points[:1], np.ones((1, 1)))
@@ -297,15 +329,13 @@ def _coils(
             f"MEG channels have no position: {list_names(unplaced)}. Drop these channels."
         )
     centers = apply_trans(head_mri, np.array([coil["r0"] for coil in coils]))
-    name, surface = _outer_surface(head)
+    name, surface = head.names[head.outermost], head.scalp
     if (gap := nearest(surface, centers).distances.min()) > _COIL_GAP:
         warn(
             f"The closest MEG sensor is {gap:.2f} m from the head. Check that trans and "
             "info['dev_head_t'] are right, and in metres."
         )
-    inside = [
-        c["chname"] for c, home in zip(coils, head.locate(centers)) if home != AIR
-    ]
+    inside = [coils[i]["chname"] for i in np.flatnonzero(contains(surface, centers))]
     if inside:
         message = (
             f"Found {len(inside)} MEG sensor{'s' * (len(inside) > 1)} inside the surface "
@@ -327,7 +357,7 @@ def _coils(
 def read_channels(
     info: mne.Info,
     head_mri: np.ndarray,
-    head: Head,
+    conductor: Conductor,
     *,
     meg: bool = True,
     eeg: bool = True,
@@ -359,11 +389,13 @@ def read_channels(
     sensors: list[Sensor] = []
     mixing, references = None, np.zeros((0, 0))
     if len(meg_picks):
-        sensors, mixing = _coils(info, head_mri, head, on_inside, accuracy, ignore_ref)
+        sensors, mixing = _coils(
+            info, head_mri, conductor.head, on_inside, accuracy, ignore_ref
+        )
     if len(eeg_picks):
-        sensors += _electrodes(info, eeg_picks, head_mri, head)
+        sensors += _electrodes(info, eeg_picks, head_mri, conductor)
     if len(contact_picks):
-        contacts, weights = _contacts(info, contact_picks, head_mri, head)
+        contacts, weights = _contacts(info, contact_picks, head_mri, conductor)
         sensors += contacts
         references = np.pad(weights, [(len(picks) - len(weights), 0), (0, 0)])
     return Channels(picks, sensors, mixing, references)

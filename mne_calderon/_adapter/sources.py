@@ -9,8 +9,15 @@ from mne.transforms import apply_trans
 from mne.utils import logger, warn
 from scipy.spatial import KDTree
 
+from .._core.formulation.conductor import Conductor
 from .._core.formulation.lead_field import CONTACT_RADIUS
-from .._core.formulation.sensors import CONTACT, Sensor, gather_points
+from .._core.formulation.sensors import (
+    CONTACT,
+    ELECTRODE,
+    Sensor,
+    gather_points,
+    settle_contacts,
+)
 from .._core.geometry.head import TOUCHING, Head
 from .._core.geometry.queries import nearest
 from .private_mne import adjust_patch_info, ensure_src
@@ -30,11 +37,7 @@ class Sources(NamedTuple):
 
     spaces: mne.SourceSpaces
     points: np.ndarray
-    compartments: np.ndarray
-
-
-def _outline_vertices(head: Head, region: Collection[int]) -> np.ndarray:
-    return np.vstack([head.meshes[i].vertices for i in head.outline(region)])
+    domains: np.ndarray
 
 
 def _looks_misplaced(
@@ -47,7 +50,7 @@ def _looks_misplaced(
     """Tell a shifted source space from a grid that was meant to be cut to size."""
     if np.mean(~np.isin(homes, list(region))) <= _MANY_OUTSIDE:
         return False
-    outline = _outline_vertices(head, region)
+    outline = head.outline(region).vertices
     beyond = np.array(
         [
             outline.min(axis=0) - points.min(axis=0),
@@ -61,24 +64,19 @@ def _looks_misplaced(
 def _screen(
     head: Head, region: Collection[int], points: np.ndarray, mindist: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each point's compartment, whether it stays, and whether it is shallow."""
-    compartments = head.locate(points)
-    kept, shallow = np.isin(compartments, list(region)), np.zeros(len(points), bool)
-    for surface, mesh in enumerate(head.meshes):
-        near = np.flatnonzero(
-            kept & np.isin(compartments, [surface, head.parents[surface]])
-        )
-        found = nearest(
-            mesh, points[near], within=_SHALLOW * mesh.radii.max() + TOUCHING
-        )
-        shallow[near] |= found.distances < _SHALLOW * mesh.radii[found.triangles]
-        kept[near] = found.distances >= TOUCHING
+    """Return each point's domain, whether it stays, and whether it is shallow."""
+    domains, mesh = head.locate_domains(points), head.mesh
+    kept = np.isin(head.compartment_of[domains], list(region))
+    shallow = np.zeros(len(points), bool)
+    found = nearest(mesh, points[kept], within=_SHALLOW * mesh.radii.max() + TOUCHING)
+    shallow[kept] = found.distances < _SHALLOW * mesh.radii[found.triangles]
+    kept[kept] = found.distances >= TOUCHING
     if mindist > 0:
-        vertices = _outline_vertices(head, region)
+        vertices = head.outline(region).vertices
         kept &= (
             KDTree(vertices).query(points, distance_upper_bound=mindist)[0] >= mindist
         )
-    return compartments, kept, shallow
+    return domains, kept, shallow
 
 
 def read_sources(
@@ -86,12 +84,11 @@ def read_sources(
     mri_head_t: mne.Transform,
     head: Head,
     region: Collection[int],
-    brain: Collection[int],
     mindist: float,
 ) -> Sources:
     """Copy the source spaces, and drop what is outside ``region`` or near its outline.
 
-    There is a warning if they fit neither ``region`` nor the default one, ``brain``.
+    There is a warning if they fit neither ``region`` nor the head's default one.
     """
     spaces = ensure_src(src).copy()
     for key in ("working_dir", "command_line"):
@@ -104,13 +101,14 @@ def read_sources(
         positions = apply_trans(head_mri, space["rr"][used])
         if not np.isfinite(positions).all():
             raise ValueError("src has NaN or infinite positions; remove those sources")
-        homes, kept, shallow = _screen(head, region, positions, mindist)
+        domains, kept, shallow = _screen(head, region, positions, mindist)
         space["inuse"][used[~kept]] = 0
         space["vertno"], space["nuse"] = used[kept], int(kept.sum())
         if not kept.all():
             adjust_patch_info(space)
-        screened.append((positions, homes, kept, shallow))
-    points, homes, kept, shallow = map(np.concatenate, zip(*screened))
+        screened.append((positions, domains, kept, shallow))
+    points, domains, kept, shallow = map(np.concatenate, zip(*screened))
+    homes = head.compartment_of[domains]
     n_given, n_kept, n_shallow = len(points), kept.sum(), (shallow & kept).sum()
     names = [head.names[i] for i in region]
     if n_kept == 0:
@@ -123,7 +121,8 @@ def read_sources(
         f"Kept {n_kept} of {n_given} sources, those in the compartments {names}"
     )
     if all(
-        _looks_misplaced(head, r, points, homes, spaces.kind) for r in (region, brain)
+        _looks_misplaced(head, r, points, homes, spaces.kind)
+        for r in (region, head.sources)
     ):
         warn(
             f"Dropped {np.sum(~np.isin(homes, list(region)))} of {n_given} sources that are "
@@ -136,7 +135,7 @@ def read_sources(
             "surface than a fifth of a triangle's edge, where the lead field loses "
             "accuracy. Raise mindist, or use finer surfaces or refine."
         )
-    return Sources(spaces, points[kept], homes[kept])
+    return Sources(spaces, points[kept], domains[kept])
 
 
 def warn_of_sources_near_contacts(
@@ -159,7 +158,7 @@ def warn_of_sources_near_contacts(
             "but it says little about a real electrode."
         )
     unresolved: set[int] = set()
-    for mesh in head.meshes:
+    for mesh in (patch.mesh for patch in head.patches):
         found = nearest(mesh, contacts)
         radii = mesh.radii[found.triangles]
         if (at_surface := found.distances < radii).any():
@@ -169,4 +168,22 @@ def warn_of_sources_near_contacts(
             f"{len(unresolved)} of {len(points)} sources are too shallow for the mesh under "
             "a contact: within about one triangle of a contact at an interface, where its "
             "reading can be off by 10 % or more. Finer surfaces or refine reduce that."
+        )
+
+
+def warn_of_insulated_sources(
+    conductor: Conductor, domains: np.ndarray, sensors: Sequence[Sensor]
+) -> None:
+    """Count the sources whose current cannot reach some electrode or contact."""
+    head, conductor_of = conductor.head, conductor.unknowns.conductor_of
+    if conductor.grounds.shape[0] == 1:
+        return
+    touched = nearest(head.scalp, gather_points(sensors, ELECTRODE).points).triangles
+    under = head.domain_sides[head.skin.triangles[touched]].max(axis=1)
+    around = settle_contacts(conductor, gather_points(sensors, CONTACT).points)[1]
+    read = np.unique(conductor_of[np.r_[under, around]])
+    if n_cut_off := (conductor_of[domains, None] != read).any(axis=1).sum():
+        warn(
+            f"Insulators cut {n_cut_off} of {len(domains)} sources off from some electrodes "
+            "or contacts, which read exactly 0 for them. Check the conductivities of 0."
         )

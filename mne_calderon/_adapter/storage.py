@@ -3,88 +3,94 @@
 import json
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._core.formulation.conductor import Conductor, Discretization, SolveInfo
-from .._core.geometry.head import Head
+from .._core.formulation.conductor import Conductor
+from .._core.formulation.sensor_solver import SensorSolver, SolveInfo
+from .._core.geometry.anatomy import inside_of
+from .._core.geometry.head import Head, Patch
 from .._core.geometry.mesh import Mesh
 from .files import atomic_write
-from .surfaces import Model
 
-_FORMAT, _VERSION = "mne-calderon-bem", 1
-
-
-class Solution(NamedTuple):
-    """All that a SymmetricBEM consists of. The conductor has the refined meshes."""
-
-    model: Model
-    refine: int
-    inner_skull: list[int]
-    conductor: Conductor
+_FORMAT, _VERSION = "mne-calderon-bem", 2
 
 
-def write_solution(path: Path, solution: Solution) -> None:
+def write_solution(path: Path, solver: SensorSolver) -> None:
     """Store the geometry, the settings and the solved sensors."""
-    model, refine, inner_skull, conductor = solution
-    last = conductor.last_solve
+    conductor, head, last = solver.conductor, solver.conductor.head, solver.last_solve
     header = dict(
         format=_FORMAT,
         version=_VERSION,
-        names=list(model.names),
-        ids=list(model.ids),
-        conductivity=model.conductivity.tolist(),
-        parents=list(conductor.head.parents),
-        inner_skull=inner_skull,
-        refine=refine,
-        solver=conductor.solver,
-        tol=conductor.tol,
-        sensors=list(conductor.solutions),
+        names=list(head.names),
+        conductivity=conductor.conductivity.tolist(),
+        sources=list(head.sources),
+        sides=[[patch.inside, patch.outside] for patch in head.patches],
+        ids=[patch.tag for patch in head.patches],
+        layered=head.layered,
+        refine=head.refinements,
+        smooth=head.smooth,
+        solver=solver.method,
+        tol=solver.tol,
+        sensors=list(solver.solutions),
         last_solve=last and dict(solver=last.solver, residuals=last.residuals.tolist()),
     )
-    rows = np.array(list(conductor.solutions.values()), np.float32)
+    rows = np.array(list(solver.solutions.values()), np.float32)
     arrays: dict[str, Any] = dict(
         header=np.frombuffer(json.dumps(header).encode(), np.uint8),
         solutions=rows.reshape(-1, conductor.unknowns.size),
     )
-    for prefix, meshes in (("given", model.meshes), ("solved", conductor.head.meshes)):
-        for i, mesh in enumerate(meshes):
-            arrays[f"{prefix}_rr_{i}"] = mesh.vertices
-            arrays[f"{prefix}_tris_{i}"] = mesh.triangles
+    for prefix, stage in (("given", head.unrefined or head), ("solved", head)):
+        for i, patch in enumerate(stage.patches):
+            arrays[f"{prefix}_rr_{i}"] = patch.mesh.vertices
+            arrays[f"{prefix}_tris_{i}"] = patch.mesh.triangles
     with atomic_write(path) as draft, open(draft, "wb") as file:
         np.savez(file, **arrays)
 
 
-def _from_version_1(header: dict[str, Any], arrays: Any) -> Solution:
-    names, conductivity = (
-        tuple(header["names"]),
-        np.array(header["conductivity"], float),
-    )
-    given, solved = (
-        tuple(
-            Mesh(arrays[f"{p}_rr_{i}"], arrays[f"{p}_tris_{i}"])
-            for i in range(len(names))
+def _read_head(header: dict[str, Any], arrays: Any, prefix: str) -> Head:
+    patches = [
+        Patch(Mesh(arrays[f"{prefix}_rr_{i}"], arrays[f"{prefix}_tris_{i}"]), a, b, id_)
+        for i, ((a, b), id_) in enumerate(zip(header["sides"], header["ids"]))
+    ]
+    names, sources = tuple(header["names"]), tuple(header["sources"])
+    return Head(tuple(patches), names, header["layered"], sources)
+
+
+def _migrate_version_1(header: dict[str, Any], arrays: Any) -> None:
+    """Its closed surfaces are patches, and its unknowns are in today's order."""
+    sides = list(enumerate(header["parents"]))
+    header.update(sides=sides, layered=True, smooth=False, sources=[])
+    head = _read_head(header, arrays, "given")
+    header.update(sources=inside_of(head, header["inner_skull"]))
+
+
+def _restore(header: dict[str, Any], arrays: Any) -> SensorSolver:
+    if header["version"] == 1:
+        _migrate_version_1(header, arrays)
+    given, head = (_read_head(header, arrays, prefix) for prefix in ("given", "solved"))
+    if levels := header["refine"]:
+        head = replace(
+            head, unrefined=given, refinements=levels, smooth=header["smooth"]
         )
-        for p in ("given", "solved")
+    conductor = Conductor(head, np.array(header["conductivity"], float))
+    solver, rows = (
+        SensorSolver(conductor, header["solver"], header["tol"]),
+        arrays["solutions"],
     )
-    head = Head(solved, tuple(header["parents"]), names)
-    conductor = Conductor(
-        Discretization(head), conductivity, header["solver"], header["tol"]
-    )
-    rows = arrays["solutions"]
     if rows.shape != (len(header["sensors"]), conductor.unknowns.size):
         raise ValueError("the solutions do not match the surfaces")
-    conductor.solutions.update(zip(header["sensors"], rows))
+    solver.solutions.update(zip(header["sensors"], rows))
     if last := header["last_solve"]:
         residuals = np.array(last["residuals"])
-        conductor.last_solve = SolveInfo(last["solver"], len(residuals) - 1, residuals)
-    model = Model(given, conductivity, names, header["ids"])
-    return Solution(model, header["refine"], header["inner_skull"], conductor)
+        solver.last_solve = SolveInfo(last["solver"], len(residuals) - 1, residuals)
+    return solver
 
 
-def read_solution(path: Path) -> Solution:
+def read_solution(path: Path) -> SensorSolver:
     """Load a file of this or any earlier version."""
     problem = (
         "is not a file written by SymmetricBEM.save. For MNE's BEM files, use "
@@ -98,7 +104,7 @@ def read_solution(path: Path) -> Solution:
             header = json.loads(bytes(arrays["header"])) if "header" in arrays else None
             if isinstance(header, dict) and header.get("format") == _FORMAT:
                 if header["version"] <= _VERSION:
-                    return _from_version_1(header, arrays)
+                    return _restore(header, arrays)
                 problem = (
                     f"has format version {header['version']}, newer than the {_VERSION} "
                     "that this mne-calderon reads. Upgrade mne-calderon."

@@ -1,9 +1,9 @@
-"""MNE's surface dictionaries to meshes, and back."""
+"""Find, name and validate MNE's surface dictionaries."""
 
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import mne
 import numpy as np
@@ -19,90 +19,13 @@ MNE_SURFACES = {
     FIFF.FIFFV_BEM_SURF_ID_SKULL: "outer_skull",
     FIFF.FIFFV_BEM_SURF_ID_BRAIN: INNER_SKULL,
 }
-_TISSUES = {"scalp": "outer_skin", "skull": "outer_skull", "brain": INNER_SKULL}
 # No head is larger than this, and no surface smaller, in metres.
 _LARGEST, _SMALLEST = 4.0, 5e-4
 
 
-def _vertex_normals(mesh: Mesh) -> np.ndarray:
-    """Give zeros where a faulty mesh has no normal."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.nan_to_num(mesh.vertex_normals)
-
-
-class Model(NamedTuple):
-    """Surfaces in the caller's order."""
-
-    meshes: Sequence[Mesh]
-    conductivity: np.ndarray
-    names: Sequence[str]
-    ids: Sequence[int]
-
-    @property
-    def scalp(self) -> Mesh:
-        """The surface with the largest extent."""
-        return max(
-            self.meshes, key=lambda mesh: np.ptp(mesh.corners, axis=(0, 1)).prod()
-        )
-
-    def to_dicts(self) -> list[dict[str, Any]]:
-        """Return new dictionaries in MNE's layout, each with its name."""
-        return [
-            dict(
-                rr=mesh.vertices.copy(),
-                tris=mesh.triangles.copy(),
-                nn=_vertex_normals(mesh),
-                np=mesh.n_vertices,
-                ntri=mesh.n_triangles,
-                sigma=float(sigma),
-                name=name,
-                id=id_,
-                coord_frame=FIFF.FIFFV_COORD_MRI,
-            )
-            for mesh, sigma, name, id_ in zip(*self)
-        ]
-
-    def find(self, compartment: str | int, argument: str) -> int:
-        """Find a compartment by the name or the position of the surface around it."""
-        if isinstance(compartment, str):
-            # With more surfaces, what lies just inside the inner skull may be CSF.
-            aliases = _TISSUES if set(self.names) <= set(MNE_SURFACES.values()) else {}
-            for name in (compartment, aliases.get(compartment)):
-                if name in self.names:
-                    return self.names.index(name)
-        elif np.issubdtype(type(compartment), np.integer) and 0 <= compartment < len(
-            self.names
-        ):
-            return int(compartment)
-        raise ValueError(
-            f"{argument} has {compartment!r}, but the model has only {list(self.names)}; "
-            "give one of these names or its position"
-        )
-
-
-def check_conductivity(values: Any, names: Sequence[str], argument: str) -> np.ndarray:
-    """Return one positive conductivity per surface."""
-    try:
-        conductivity = np.array(values, float, ndmin=1)
-    except (TypeError, ValueError):
-        raise TypeError(f"{argument} must be numbers in S/m, got {values!r}") from None
-    if conductivity.shape != (len(names),):
-        raise ValueError(
-            f"{argument} must have one value for each of the {len(names)} surfaces "
-            f"{list(names)}, got {conductivity.size}"
-        )
-    for name, sigma in zip(names, conductivity):
-        if not 0 < sigma < np.inf:
-            raise ValueError(
-                f"{argument} must be positive and finite, got {sigma} for {name!r}. "
-                "For air, use a small value such as 1e-4 S/m."
-            )
-    return conductivity
-
-
 def check_mesh(surf: Mapping[str, Any], label: str, units_cure: str = "") -> Mesh:
     """Return the mesh of one dictionary, if its arrays make sense."""
-    arrays = []
+    arrays, is_patch = [], "inside" in surf
     for key in ("rr", "tris"):
         if key not in surf:
             raise ValueError(f"{label} has no {key!r}; a surface needs 'rr' and 'tris'")
@@ -112,10 +35,11 @@ def check_mesh(surf: Mapping[str, Any], label: str, units_cure: str = "") -> Mes
                 f"{label}[{key!r}] must be numbers of shape (n, 3), got {array.dtype} "
                 f"of shape {array.shape}"
             )
-        if len(array) < 4:
-            raise ValueError(
-                f"{label}[{key!r}] has {len(array)} rows; a closed surface needs 4"
+        if len(array) < (1 if is_patch else 4):
+            need = (
+                "a patch needs a triangle" if is_patch else "a closed surface needs 4"
             )
+            raise ValueError(f"{label}[{key!r}] has {len(array)} rows; {need}")
         if not (finite := np.isfinite(array).all(axis=1)).all():
             raise ValueError(
                 f"{label}[{key!r}] has NaN or infinite values, first in row {finite.argmin()}"
@@ -134,7 +58,7 @@ def check_mesh(surf: Mapping[str, Any], label: str, units_cure: str = "") -> Mes
         )
     mesh = Mesh(vertices, triangles)
     extent = np.ptp(mesh.vertices[np.unique(mesh.triangles)], axis=0).max()
-    if not _SMALLEST < extent < _LARGEST:
+    if not (is_patch or extent > _SMALLEST) or extent >= _LARGEST:
         cause = "in millimetres; divide" if extent > 1 else "scaled twice; multiply"
         cure = (
             units_cure or f"'rr' must be in metres, and is probably {cause} it by 1000."
@@ -188,21 +112,3 @@ def surface_dicts(surfs: Any) -> Sequence[Mapping[str, Any]]:
     if not surfs:
         raise ValueError("surfs is empty; give at least one surface")
     return surfs
-
-
-def read_model(surfs: Any) -> Model:
-    """Validate the arrays and conductivities of ``surfs``, but not yet the shapes."""
-    surfs = surface_dicts(surfs)
-    names = name_surfaces(surfs)
-    meshes = [check_mesh(surf, f"surfs[{i}]") for i, surf in enumerate(surfs)]
-    for i, surf in enumerate(surfs):
-        if "sigma" not in surf:
-            raise ValueError(
-                f"surfs[{i}] has no 'sigma', the conductivity inside it in S/m"
-            )
-    sigmas = [surf["sigma"] for surf in surfs]
-    conductivity = check_conductivity(
-        sigmas, names, "The conductivity 'sigma' in surfs"
-    )
-    ids = [int(surf.get("id", FIFF.FIFFV_BEM_SURF_ID_UNKNOWN)) for surf in surfs]
-    return Model(meshes, conductivity, names, ids)

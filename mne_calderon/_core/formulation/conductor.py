@@ -1,157 +1,74 @@
-"""A head with conductivities, which assembles and solves nothing twice."""
+"""A head with its conductivities: the one place that holds them."""
 
-import logging
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..geometry.head import Head
-from ..operators.assembly import assemble
-from ..operators.hierarchical import HierarchicalMatrix
-from ..operators.unknowns import Unknowns
-from ..runtime.threads import chunks, progress_meter
-from ..solvers.cg import BlockCG
-from ..solvers.direct import TiledCholesky
-from ..solvers.gmres import BlockGMRES
-from ..solvers.refinement import Solver, solve
-from ..solvers.tall import Operator
-from .costs import Strategy, choose_strategy
-from .lead_field import LeadField
-from .preconditioners import calderon_pair, half_power
-from .sensors import Sensor, sensor_loads
-from .system import System
-
-_logger = logging.getLogger("mne")
-# Solutions for earlier sensors are kept up to this size, the oldest going first.
-_CACHE_BYTES = 2**28
+from ..operators.unknowns import NONE, Unknowns
 
 
 @dataclass(frozen=True, eq=False)
-class SolveInfo:
-    """The solver used, its iterations, and the worst residual before and after each."""
-
-    solver: str
-    n_iter: int
-    residuals: np.ndarray
-
-
-@dataclass(eq=False)
-class Discretization:
-    """A head and its operators, shared by all sets of conductivities."""
+class Conductor:
+    """``conductivity`` has one value in S/m for each compartment; 0 insulates."""
 
     head: Head
-    operators: HierarchicalMatrix | None = None
-
-    def assembled(self) -> HierarchicalMatrix:
-        """Return the operators, assembling them the first time."""
-        if self.operators is None:
-            _logger.info(f"Assembling {Unknowns.of(self.head).size:,} unknowns")
-            self.operators = assemble(self.head)
-        return self.operators
-
-
-class Conductor:
-    """Turn sensors into lead fields."""
-
-    def __init__(
-        self,
-        discretization: Discretization,
-        conductivity: np.ndarray,
-        solver: str,
-        tol: float,
-    ) -> None:
-        self.discretization, self.head = discretization, discretization.head
-        self.conductivity, self.solver, self.tol = conductivity, solver, tol
-        self.unknowns = Unknowns.of(self.head)
-        self.solutions: dict[str, np.ndarray] = {}
-        self.last_solve: SolveInfo | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        # The preconditioners are closures; all of these are rebuilt on demand.
-        derived = ("system", "metric", "factor")
-        return {key: value for key, value in vars(self).items() if key not in derived}
+    conductivity: np.ndarray
 
     @cached_property
-    def system(self) -> System:
-        """The matrix Z."""
-        return System(self.head, self.conductivity, self.discretization.assembled())
+    def unknowns(self) -> Unknowns:
+        """The unknowns, of which insulators have none."""
+        return Unknowns(self.head, self.conductivity > 0)
 
     @cached_property
-    def metric(self) -> Operator:
-        """The norm of residuals, in which every solver meets ``tol``."""
-        return half_power(self.head, self.conductivity)
+    def in_domains(self) -> np.ndarray:
+        """The conductivity of each domain. ``AIR`` indexes its own."""
+        return np.append(self.conductivity, 0)[self.head.compartment_of]
 
     @cached_property
-    def factor(self) -> TiledCholesky:
-        """The direct solver."""
-        return self.system.factorize(self.metric)
+    def on_sides(self) -> np.ndarray:
+        """The conductivity behind and in front of each triangle."""
+        return self.in_domains[self.head.domain_sides]
 
-    def plan(
-        self, n_sensors: int, output: float = 0, solver: str | None = None
-    ) -> Strategy:
-        """Choose how to solve for some sensors, or raise if that cannot fit."""
-        return choose_strategy(
-            self.head,
-            solver or self.solver,
-            n_sensors,
-            copies=(self.discretization.operators is None)
-            + ("system" not in vars(self)),
-            factorized="factor" in vars(self),
-            output=output,
-        )
+    @cached_property
+    def on_scalp(self) -> np.ndarray:
+        """The potential of each vertex of the scalp, or ``NONE`` on an insulator."""
+        return self.unknowns.on(self.head.skin)[: self.head.scalp.n_vertices]
 
-    def make_solver(self, name: str) -> Solver:
-        """Set up one of the three solvers."""
-        if name == "direct":
-            return self.factor
-        if name == "cg":
-            pair = calderon_pair(self.head, self.conductivity)
-            return BlockCG(self.system, self.metric, *pair, self.unknowns.constants())
-        signs = np.ones((self.unknowns.size, 1), np.float32)
-        signs[: self.unknowns.n_potentials] = -1
-        return BlockGMRES(self.system, self.metric, signs)
+    def restriction(self, domain: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the unknowns of a domain's vertices and triangles, and their factors.
 
-    def _solve_new(self, sensors: dict[str, Sensor], strategy: Strategy) -> None:
-        _logger.info(
-            f"Solving {self.unknowns.size:,} unknowns for {len(sensors)} sensors with "
-            f"solver={strategy.solver!r}: {strategy.reason}"
-        )
-        solver, keys = self.make_solver(strategy.solver), list(sensors)
-        blocks = chunks(len(keys), strategy.block_width)
-        histories: list[list[float]] = []
-        with progress_meter("Solving") as advance:
+        The factors, √σ on potentials and -1/√σ on outward currents, turn the domain's
+        [[N, D*], [D, S]] into its share of Z. A triangle with no current gets 0.
+        """
+        boundary, root = self.head.domains[domain], np.sqrt(self.in_domains[domain])
+        indices = self.unknowns.on(boundary)
+        factors = np.r_[
+            np.full(boundary.mesh.n_vertices, root),
+            np.where(boundary.flipped, 1, -1) / root,
+        ]
+        return np.maximum(indices, 0), factors * (indices != NONE)
 
-            def on_step(residual: float) -> None:
-                digits = np.log(max(residual, self.tol)) / np.log(self.tol)
-                advance((len(histories) + digits) / len(blocks))
+    @cached_property
+    def grounds(self) -> sparse.csr_array:
+        """For each connected conductor, the vector w that adds -w wᵀ to Z.
 
-            for block in blocks:
-                members = [sensors[key] for key in keys[block]]
-                loads = sensor_loads(self.head, self.conductivity, members)
-                x, history = solve(self.system, solver, -loads, self.tol, on_step)
-                self.solutions.update(zip(keys[block], map(np.copy, x.T)))
-                histories.append(history)
-        length = max(map(len, histories))
-        worst = np.max([h + h[-1:] * (length - len(h)) for h in histories], axis=0)
-        self.last_solve = SolveInfo(strategy.solver, length - 1, worst)
-        _logger.info(f"    Residual {worst[-1]:.1e} after {length - 1} iteration(s)")
-
-    def solve(self, sensors: Sequence[Sensor], output: float = 0) -> np.ndarray:
-        """Return a row of unknowns per sensor, leaving room for ``output`` bytes."""
-        keys = [sensor.digest() for sensor in sensors]
-        new = {k: sensor for k, sensor in zip(keys, sensors) if k not in self.solutions}
-        if new:
-            self._solve_new(new, self.plan(len(new), output))
-        for key in keys:
-            self.solutions[key] = self.solutions.pop(key)
-        capacity = max(len(keys), _CACHE_BYTES // (4 * self.unknowns.size))
-        for key in list(self.solutions)[:-capacity]:
-            del self.solutions[key]
-        return np.array([self.solutions[key] for key in keys])
-
-    def lead_field(self, sensors: Sequence[Sensor], output: float = 0) -> LeadField:
-        """Solve for the sensors not seen before, and return their lead field."""
-        rows = self.solve(sensors, output)
-        return LeadField(self.head, self.conductivity, sensors, rows)
+        That fixes the mean potential at zero: over the scalp, or over the whole
+        surface of a conductor that does not reach it.
+        """
+        head, unknowns = self.head, self.unknowns
+        walls = np.flatnonzero((self.on_sides > 0).sum(axis=1) == 1)
+        behind = head.domain_sides[walls, self.on_sides[walls].argmax(axis=1)]
+        owners = np.unique(unknowns.conductor_of[behind], return_inverse=True)[1]
+        on_scalp = np.isin(walls, head.skin.triangles)
+        kept = on_scalp | (np.bincount(owners, on_scalp)[owners] == 0)
+        walls, owners = walls[kept], owners[kept]
+        areas = head.mesh.areas[walls]
+        total = np.bincount(owners, areas)
+        sigma = np.bincount(owners, areas * self.on_sides[walls].sum(axis=1)) / total
+        strength = np.sqrt(sigma / (total * np.sqrt(total / (4 * np.pi))))
+        values = np.repeat(strength[owners] * areas / 3, 3)
+        places = np.repeat(owners, 3), unknowns.corners[walls].ravel()
+        return sparse.csr_array((values, places), (len(total), unknowns.size))

@@ -2,12 +2,17 @@
 
 from typing import NamedTuple
 
-from ..geometry.head import Head
-from ..operators.unknowns import Unknowns
+import numpy as np
+
+from ..operators.assembly import Layout
+from ..operators.head_operators import Operators
 from ..runtime.limits import free_memory, require_memory
+from ..runtime.simd import SLAB
 from ..runtime.threads import thread_count
-from ..solvers.gmres import basis_size
-from .system import plan_factorization
+from ..solvers.gmres import RESTART
+from .coarse_space import count_functions
+from .conductor import Conductor
+from .factorization import plan_factorization
 
 SOLVERS = ("auto", "direct", "gmres", "cg")
 _COARSER = (
@@ -15,9 +20,17 @@ _COARSER = (
     "make_bem_model(..., n_triangles=...))"
 )
 # Compiled kernels, BLAS buffers and the work space of a few threads.
-_OVERHEAD = 2.5e8
-_OPERATOR_BYTES_PER_UNKNOWN = 14e3
-_BLOCK_WIDTHS = (128, 64, 32, 16)
+_OVERHEAD = 2e8
+# No head that was measured takes less, operators and solver together.
+_LEAST_BYTES_PER_TRIANGLE = 12e3
+# The geometry's derived arrays and the sparse factors, for each unknown.
+_SPARSE_BYTES = 3e3
+# Held for each unknown and sensor of a block: loads, solutions, residuals and slabs.
+_WORK_BYTES = {"direct": 90, "gmres": 90 + 8 * (RESTART + 1), "cg": 220}
+# A skeleton has about this many poles, times a power of its cluster's unknowns.
+_RANK_FACTOR, _RANK_EXPONENT = 11.0, 0.3
+# Beyond this size no machine has the time or the memory for Cholesky.
+_LARGEST_DIRECT = 150_000
 
 
 class Strategy(NamedTuple):
@@ -28,56 +41,68 @@ class Strategy(NamedTuple):
     reason: str
 
 
-def operator_bytes(n_unknowns: float) -> float:
-    """Estimate one copy of the compressed operators."""
-    return n_unknowns * min(_OPERATOR_BYTES_PER_UNKNOWN, 3 * n_unknowns)
-
-
-def _block_bytes(solver: str, n_unknowns: float, width: int) -> float:
-    krylov = 8 * basis_size(width) if solver == "gmres" else 0
-    return n_unknowns * (krylov + (100 + 12 * min(thread_count(), 8)) * width)
+def estimate_bytes(layout: Layout) -> float:
+    """Count the near blocks of a domain, and estimate those that are compressed."""
+    sizes = np.array([c.span.stop - c.span.start for c in layout.clusters], float)
+    ranks = _RANK_FACTOR * sizes**_RANK_EXPONENT
+    below = [
+        sum(ranks[c.index] for c in cluster.children) for cluster in layout.clusters
+    ]
+    transfers = ranks @ np.where(below, below, sizes) if len(layout.far) else 0
+    blocks = (
+        sizes[layout.near].prod(axis=1).sum() + ranks[layout.far].prod(axis=1).sum()
+    )
+    return 4 * float(transfers + blocks)
 
 
 def require_room_for_meshes(n_triangles: int) -> None:
     """Refuse, from their size alone, surfaces that no solver could take."""
-    n_unknowns = 1.2 * n_triangles
-    solving = _block_bytes("gmres", n_unknowns, _BLOCK_WIDTHS[-1])
     require_memory(
-        _OVERHEAD + 2 * operator_bytes(n_unknowns) + solving,
+        _OVERHEAD + n_triangles * min(_LEAST_BYTES_PER_TRIANGLE, 10 * n_triangles),
         f"A head with {n_triangles:,} triangles",
         f"{_COARSER}.",
     )
 
 
 def choose_strategy(
-    head: Head,
+    conductor: Conductor,
+    operators: Operators,
     solver: str,
     n_sensors: int,
     *,
-    copies: int,
-    factorized: bool,
+    prepared: set[str],
     output: float,
 ) -> Strategy:
     """Pick the fastest of the allowed solvers that fits, or refuse the job.
 
-    ``copies`` of the operators are still to be made, and ``output`` bytes of results.
+    The solvers in ``prepared`` are set up, and ``output`` bytes of results will follow.
     """
-    n_unknowns, plan = Unknowns.of(head).size, plan_factorization(head)
-    base = copies * operator_bytes(n_unknowns) + output + 8 * n_unknowns * n_sensors
-    base += _OVERHEAD * bool(copies)
-    # Seconds on two cores. Only their ratio matters.
-    iterating = 3.5e-6 * n_unknowns * (n_sensors + 10)
-    factorizing = 0 if factorized else plan.n_operations / 13e10 + 2e-8 * plan.n_entries
-    seconds = {
-        "direct": factorizing + n_sensors * (plan.n_entries / 3e10 + 3e-7 * n_unknowns),
-        "gmres": iterating,
-    }
+    n_unknowns = conductor.unknowns.size
+    layouts = operators.missing(conductor.unknowns.domains).values()
+    to_assemble = sum(map(estimate_bytes, layouts))
+    base = to_assemble + output + 8 * n_unknowns * n_sensors
+    base += 0 if prepared else _OVERHEAD + _SPARSE_BYTES * n_unknowns
+    # Seconds on two cores, for one product and then for each solver. Only ratios matter.
+    product = (to_assemble + operators.nbytes) / 1e11 + 4e-8 * n_unknowns
+    n_coarse = count_functions(n_unknowns) * ("gmres" not in prepared)
+    setups = {"gmres": 4.0 * n_unknowns * n_coarse, "cg": 0.0}
+    seconds = {"gmres": 0.2 + product * (0.4 * n_coarse + 12 * (n_sensors + 10))}
+    if solver == "direct" or (solver == "auto" and n_unknowns < _LARGEST_DIRECT):
+        plan, is_new = plan_factorization(conductor), "direct" not in prepared
+        setups["direct"] = 4.0 * plan.n_entries * is_new
+        seconds["direct"] = n_sensors * (plan.n_entries / 3e10 + 2 * product)
+        seconds["direct"] += is_new * (
+            plan.n_operations / 13e10 + 0.2 * n_unknowns * product
+        )
     ranked = sorted(seconds, key=seconds.__getitem__) if solver == "auto" else [solver]
     free, least = free_memory(), float("inf")
     for name in ranked:
-        for width in _BLOCK_WIDTHS:
-            need = base + _block_bytes(name, n_unknowns, min(width, n_sensors))
-            need += 4 * plan.n_entries * (name == "direct" and not factorized)
+        widest = min(2 * SLAB * max(thread_count(), 2), 8 * SLAB) * (
+            1 + (name != "gmres")
+        )
+        for width in (widest, 2 * SLAB, SLAB):
+            work = _WORK_BYTES[name] * max(min(width, n_sensors), SLAB)
+            need = base + setups[name] + n_unknowns * work
             least = min(least, need)
             if need <= free:
                 why = "as requested" if solver != "auto" else "expected to be fastest"

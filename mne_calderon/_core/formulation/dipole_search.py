@@ -10,9 +10,12 @@ from scipy.stats import chi2
 from ..geometry.head import Head
 from ..geometry.mesh import unit
 from ..geometry.queries import nearest
+from ..geometry.topology import touching_groups
 from .lead_field import LeadField
 
 _N_GUESSES, _FINE_STEP, _STARTS_WITH_CONTACTS = 2000, 4e-3, 8
+# A piece of the region with a smaller share of its surface gets no grid of its own.
+_CRUMB = 0.005
 # Central differences over this length stay clear of single-precision noise.
 _STEP = 1e-4
 _STENCIL = _STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
@@ -49,25 +52,30 @@ class DipoleSearch:
             whitener,
             rank_floor,
         )
-        self._outline = [head.meshes[i] for i in head.outline(region)]
+        self._outline = head.outline(region)
         # Depth is measured towards the centre of the best sphere through the outline.
-        vertices = np.vstack([mesh.vertices for mesh in self._outline])
+        vertices = self._outline.vertices
         design = np.column_stack([2 * vertices, np.ones(len(vertices))])
         self._center = np.linalg.lstsq(design, (vertices**2).sum(axis=1), None)[0][:3]
 
     def slack(self, points: np.ndarray) -> np.ndarray:
         """Return how far each point is inside the allowed space; negative if out."""
-        distances = np.min(
-            [nearest(mesh, points).distances for mesh in self._outline], axis=0
-        )
+        distances = nearest(self._outline, points).distances
         inside = np.isin(self._head.locate(points), self._region)
         return np.where(inside, distances, -distances) - self._margin
 
     def gain(self, points: np.ndarray) -> np.ndarray:
         """Return unwhitened readings by point, sensor and axis."""
-        compartments = self._head.locate(points)
-        compartments[~np.isin(compartments, self._region)] = self._region[0]
-        return self._lead_field.at(points, compartments, np.eye(3)).transpose(1, 0, 2)
+        head = self._head
+        domains = head.locate_domains(points)
+        astray = ~np.isin(head.compartment_of[domains], self._region)
+        if (
+            astray.any()
+        ):  # the search may step outside, where the closest domain answers
+            allowed = np.isin(head.sides, self._region)
+            walls = head.domain_sides[allowed & ~allowed[:, ::-1]]
+            domains[astray] = walls[nearest(self._outline, points[astray]).triangles]
+        return self._lead_field.at(points, domains, np.eye(3)).transpose(1, 0, 2)
 
     def _bases(self, points: np.ndarray) -> np.ndarray:
         """Return orthonormal bases of the fields, without the silent directions."""
@@ -88,8 +96,12 @@ class DipoleSearch:
             + np.mgrid[-3:4, -3:4, -3:4].reshape(3, -1).T
         )
         grids = [_FINE_STEP * np.unique(around.reshape(-1, 3), axis=0)]
-        for mesh in self._outline:
-            low, high = mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)
+        outline = self._outline
+        for piece in touching_groups(outline, np.arange(outline.n_triangles)):
+            if outline.areas[piece].sum() < _CRUMB * outline.areas.sum():
+                continue
+            corners = outline.corners[piece].reshape(-1, 3)
+            low, high = corners.min(axis=0), corners.max(axis=0)
             step = (np.prod(high - low) / _N_GUESSES) ** (1 / 3)
             axes = [np.arange(a + step / 2, b, step) for a, b in zip(low, high)]
             grids.append(np.reshape(np.meshgrid(*axes), (3, -1)).T)

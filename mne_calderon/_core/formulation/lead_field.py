@@ -1,18 +1,28 @@
 """Lead fields by reciprocity: the gradient of each sensor's own field."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.head import Head
-from ..geometry.tree import build_tree
+from ..geometry.topology import split_by_label
 from ..geometry.vectors import add_scaled, cross, dot, row, sub
+from ..operators.clusters import bisect
 from ..operators.potentials import LayerGradients
 from ..operators.triangle import GREEN, LANES
-from ..operators.unknowns import Unknowns
 from ..runtime.jit import kernel
 from ..runtime.threads import chunks, run_tasks
-from .sensors import COIL, CONTACT, MU_0, Sensor, gather_points, settle_contacts
+from .conductor import Conductor
+from .sensors import (
+    COIL,
+    CONTACT,
+    MU_0,
+    PointSet,
+    Sensor,
+    gather_points,
+    representation,
+    settle_contacts,
+)
 
 #: A sensor point reads the mean over a ball of this radius, in metres. That changes
 #: nothing for a source outside the ball, and keeps one inside it finite.
@@ -26,78 +36,85 @@ def _add_free_space(
     """Add the direct field, for poles given as position, current and charge."""
     for p, owner in enumerate(owners):
         position, current = row(poles, p), (poles[p, 3], poles[p, 4], poles[p, 5])
-        for i in range(len(points)):
-            offset = sub(position, row(points, i))
+        charge, xs, ys, zs = poles[p, 6], out[owner, 0], out[owner, 1], out[owner, 2]
+        for i in range(points.shape[1]):
+            offset = sub(position, (points[0, i], points[1, i], points[2, i]))
             square = max(dot(offset, offset), CONTACT_RADIUS**2)
             weight = GREEN / (square * np.sqrt(square))
-            term = add_scaled(cross(offset, current), offset, poles[p, 6])
-            for x in range(3):
-                out[owner, x, i] += weight * term[x]
+            term = add_scaled(cross(offset, current), offset, charge)
+            xs[i] += weight * term[0]
+            ys[i] += weight * term[1]
+            zs[i] += weight * term[2]
+
+
+class _Interior(NamedTuple):
+    """The sensors' fields in one domain: layers on its boundary, and direct poles."""
+
+    gradients: LayerGradients
+    densities: np.ndarray
+    poles: np.ndarray
+    owners: np.ndarray
 
 
 class LeadField:
-    """The readings of solved sensors for unit dipoles anywhere in the head."""
+    """The readings of solved sensors for unit dipoles in any conducting domain."""
 
     def __init__(
         self,
-        head: Head,
-        conductivity: np.ndarray,
+        conductor: Conductor,
         sensors: Sequence[Sensor],
-        solutions: np.ndarray,
+        solutions: Sequence[np.ndarray],
     ) -> None:
-        """Take one row of ``solutions`` per sensor, solving Z x = -load."""
-        self._head, self._conductivity, self._solutions = head, conductivity, solutions
-        self._unknowns = Unknowns.of(head)
-        self._gradients = [LayerGradients(mesh) for mesh in head.meshes]
-        coils, contacts = gather_points(sensors, COIL), gather_points(sensors, CONTACT)
-        points, homes = settle_contacts(head, conductivity, contacts.points)
-        coil_poles = np.c_[
-            coils.points, MU_0 * coils.weights, np.zeros(len(coils.points))
-        ]
-        # Coils see a source directly in every compartment, contacts only in theirs.
-        self._direct = []
-        for compartment, sigma in enumerate(conductivity):
-            here = homes == compartment
-            poles = np.c_[
-                points[here], 0 * points[here], contacts.weights[here] / sigma
-            ]
-            self._direct.append(
-                (
-                    np.ascontiguousarray(np.vstack([coil_poles, poles])),
-                    np.concatenate([coils.owners, contacts.owners[here]]),
-                )
-            )
+        """Take one of the ``solutions`` of Z x = -load for each sensor."""
+        self.conductor, self._solutions = conductor, solutions
+        self._coils, contacts = (gather_points(sensors, k) for k in (COIL, CONTACT))
+        points, self._homes = settle_contacts(conductor, contacts.points)
+        self._contacts = contacts._replace(points=points)
+        self._interiors: dict[int, _Interior] = {}
 
-    def _in_compartment(self, compartment: int, points: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(self._solutions), 3, len(points)))
-        flat = out.reshape(len(out), -1)
-        for surface, sign in self._head.boundary(compartment):
-            single, double = self._gradients[surface].at(points)
-            potentials = self._solutions[:, self._unknowns.potentials[surface]]
-            flat -= sign * (potentials @ double.reshape(len(double), -1))
-            if self._unknowns.has_currents(surface):
-                currents = self._solutions[:, self._unknowns.currents[surface]]
-                factor = sign / self._conductivity[compartment]
-                flat += factor * (currents @ single.reshape(len(single), -1))
-        _add_free_space(*self._direct[compartment], points, out)
-        return out.transpose(0, 2, 1)
+    def _prepare(self, domain: int) -> _Interior:
+        mesh = self.conductor.head.domains[domain].mesh
+        indices, factors = representation(self.conductor, domain)
+        densities = np.empty((len(self._solutions), len(indices)), np.float32)
+        for density, solution in zip(densities, self._solutions):
+            density[:] = factors * solution[indices]
+            # A constant has no gradient, but its rounding would.
+            density[: mesh.n_vertices] -= density[: mesh.n_vertices].mean()
+        # Coils see a source directly in every domain, contacts only in theirs.
+        coils = self._coils
+        contacts = PointSet(*(part[self._homes == domain] for part in self._contacts))
+        charges = contacts.weights / self.conductor.in_domains[domain]
+        poles = np.r_[
+            np.c_[coils.points, MU_0 * coils.weights, np.zeros(len(coils.points))],
+            np.c_[contacts.points, 0 * contacts.points, charges],
+        ]
+        owners = np.r_[coils.owners, contacts.owners]
+        return _Interior(
+            LayerGradients(mesh), densities, np.ascontiguousarray(poles), owners
+        )
 
     def at(
-        self, points: np.ndarray, compartments: np.ndarray, axes: np.ndarray
+        self, points: np.ndarray, domains: np.ndarray, axes: np.ndarray
     ) -> np.ndarray:
         """Return readings by sensor, point and dipole along each column of ``axes``."""
         gain = np.empty((len(self._solutions), len(points), 3))
         batches = []
-        for compartment in np.unique(compartments):
-            members = np.flatnonzero(compartments == compartment)
+        for members in split_by_label(np.arange(len(points)), domains):
+            if (domain := domains[members[0]]) not in self._interiors:
+                self._interiors[domain] = self._prepare(domain)
             if len(members) > LANES:  # compact batches are far from most triangles
-                tree = build_tree(points[members], np.zeros(len(members)), LANES // 2)
-                members = members[tree.order]
+                members = members[bisect(points[members], -(-len(members) // LANES))[0]]
             batches += [members[part] for part in chunks(len(members), LANES)]
 
         def evaluate(batch: np.ndarray) -> None:
-            values = self._in_compartment(compartments[batch[0]], points[batch])
-            gain[:, batch] = values @ axes
+            gradients, densities, poles, owners = self._interiors[domains[batch[0]]]
+            layers = gradients.at(points[batch])
+            values = (densities @ layers.reshape(len(layers), -1)).astype(float)
+            values = values.reshape(len(values), 3, -1)
+            _add_free_space(
+                poles, owners, np.ascontiguousarray(points[batch].T), values
+            )
+            gain[:, batch] = values.transpose(0, 2, 1) @ axes
 
         run_tasks(evaluate, batches, "Lead field" if len(batches) > 1 else None)
         return gain

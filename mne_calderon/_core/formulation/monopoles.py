@@ -11,13 +11,13 @@ from scipy.linalg import cho_factor, cho_solve
 from ..geometry.head import AIR, Head
 from ..geometry.mesh import Mesh
 from ..geometry.queries import contains, nearest
-from ..operators.skeletons import interactions, monopoles, spread_out
+from ..operators.poles import interactions, monopoles, spread_out
 from ..operators.triangle import LANES
 from ..runtime.threads import chunks, run_tasks, threaded_blas, with_progress
 from ..solvers.refinement import solve
-from .conductor import Conductor
 from .lead_field import LeadField
-from .sensors import Sensor, potential_functionals, sensor_loads
+from .sensor_solver import DEFAULT_TOL, SensorSolver
+from .sensors import ELECTRODE, Sensor, potential_functionals, sensor_loads
 
 # In triangle radii: deep enough that one sample per vertex resolves the field.
 _FIT_DEPTH = 0.9
@@ -36,29 +36,38 @@ def _points_under_vertices(mesh: Mesh, depth: float) -> np.ndarray:
     return points[good]
 
 
-def fit_monopoles(conductor: Conductor) -> np.ndarray:
+def _innermost(head: Head) -> int:
+    return min(range(len(head.patches)), key=lambda i: head.patches[i].mesh.volume)
+
+
+def vertex_spans(head: Head) -> list[slice]:
+    """Return where each closed surface's vertices are among the potentials."""
+    corners = [head.mesh.triangles[span] for span in head.spans]
+    return [slice(own.min(), own.max() + 1) for own in corners]
+
+
+def fit_monopoles(solver: SensorSolver) -> np.ndarray:
     """Return the strength of the monopole on each vertex (column) for each vertex."""
-    head, unknowns = conductor.head, conductor.unknowns
-    brain = head.outside_in[-1]
-    mesh, n_vertices = head.meshes[brain], unknowns.n_potentials
+    conductor, head = solver.conductor, solver.conductor.head
+    brain = _innermost(head)
+    mesh, n_vertices = head.patches[brain].mesh, head.mesh.n_vertices
+    domain = head.domain_sides[head.spans[brain].start, 0]
     points = _points_under_vertices(mesh, _FIT_DEPTH * float(np.median(mesh.radii)))
     # Monopoles on the inner skull itself would be felt one by one by shallow sources.
-    outer = np.delete(np.arange(n_vertices), unknowns.potentials[brain])
+    outer = np.delete(np.arange(n_vertices), vertex_spans(head)[brain])
     dense = 8 * len(points) * (len(points) + 2 * n_vertices) + 16 * n_vertices**2
-    conductor.plan(LANES, output=dense, solver="direct")
+    solver.plan(LANES, output=dense, method="direct")
 
     fields = np.empty((n_vertices, len(points)), np.float32)
-    factor, blocks = conductor.factor, chunks(len(points), 4 * LANES)
+    factor, blocks = solver.direct, chunks(len(points), 4 * LANES)
     for block in with_progress(blocks, len(blocks), "Solving"):
         loads = run_tasks(
-            lambda some: potential_functionals(
-                head, conductor.conductivity, brain, some
-            ),
+            lambda some: potential_functionals(conductor, domain, some),
             np.array_split(points[block], 4),
         )
         fields[:, block] = -factor.solve(np.hstack(loads))[:n_vertices]
 
-    vertices = np.vstack([m.vertices for m in head.meshes])
+    vertices = head.mesh.vertices
     design = interactions(monopoles(points), monopoles(vertices[outer]))
     design -= design.mean(axis=0)  # a constant has no gradient
     strengths = np.zeros((n_vertices, n_vertices))
@@ -83,7 +92,7 @@ def _spread(points: np.ndarray, count: int) -> np.ndarray:
 
 def probe_sources(head: Head) -> np.ndarray:
     """Return points of the brain at which to test the fit, half of them shallow."""
-    brain = head.meshes[head.outside_in[-1]]
+    brain = head.patches[_innermost(head)].mesh
     shallow = _points_under_vertices(brain, min(_TEST_DEPTH, brain.radius / 4))
     shallow = shallow[_spread(shallow, _N_TEST_SOURCES)]
     center = shallow.mean(axis=0)
@@ -96,7 +105,7 @@ def probe_sites(head: Head, heights: list[float]) -> tuple[np.ndarray, np.ndarra
 
     They lie anywhere in their triangles, as MNE's integration is best over a vertex.
     """
-    scalp = head.meshes[head.outermost]
+    scalp = head.scalp
     chosen = _spread(scalp.centroids, _N_TEST_SENSORS)
     weights = np.random.default_rng(0).dirichlet(np.ones(3), len(chosen))
     sites, normals = scalp.points_at(chosen, weights), scalp.normals[chosen]
@@ -105,11 +114,11 @@ def probe_sites(head: Head, heights: list[float]) -> tuple[np.ndarray, np.ndarra
 
 
 def native_gain(
-    conductor: Conductor, sensors: list[Sensor], points: np.ndarray
+    solver: SensorSolver, sensors: list[Sensor], points: np.ndarray
 ) -> np.ndarray:
     """Solve for sources in the brain, without adding to the model's stored sensors."""
-    head, conductivity = conductor.head, conductor.conductivity
-    loads = sensor_loads(head, conductivity, sensors)
-    solutions = solve(conductor.system, conductor.factor, -loads, conductor.tol)[0]
-    lead_field = LeadField(head, conductivity, sensors, solutions.T.copy())
-    return lead_field.at(points, head.locate(points), np.eye(3))
+    conductor, tol = solver.conductor, solver.tol or DEFAULT_TOL[ELECTRODE]
+    loads = sensor_loads(conductor, sensors)
+    solutions = solve(solver.system, solver.direct, -loads, tol)[0]
+    lead_field = LeadField(conductor, sensors, list(solutions.T))
+    return lead_field.at(points, conductor.head.locate_domains(points), np.eye(3))

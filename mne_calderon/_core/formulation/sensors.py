@@ -1,22 +1,25 @@
 """Sensors as weighted points, and the loads that they put on the system."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..geometry.head import AIR, TOUCHING, Head
+from ..geometry.head import TOUCHING
 from ..geometry.queries import nearest
-from ..operators.potentials import layer_potentials
+from ..geometry.topology import split_by_label
+from ..operators.potentials import layer_potentials, single_layers
 from ..operators.triangle import LANES
-from ..operators.unknowns import Unknowns
 from ..runtime.threads import chunks, run_tasks
-from .system import conductivity_outside
+from .conductor import Conductor
+from .electrodes import scalp_readings
 
 MU_0 = 4e-7 * np.pi
 ELECTRODE, CONTACT, COIL = "electrode", "contact", "coil"
+# Pieces of the loads: the sensors concerned, and their leading rows.
+_Loads = list[tuple[np.ndarray, np.ndarray]]
 
 
 class Sensor(NamedTuple):
@@ -63,51 +66,46 @@ def gather_points(sensors: Sequence[Sensor], kind: str) -> PointSet:
 
 
 def settle_contacts(
-    head: Head, conductivity: np.ndarray, points: np.ndarray
+    conductor: Conductor, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points, moved off any interface, and their compartments.
+    """Return the points, moved off any interface, and their domains.
 
     A point on an interface is read from the side that conducts better, where the
-    potential varies least. A point in the air is read from the closest scalp.
+    potential varies least. A point in an insulator is read from the closest conductor.
     """
-    points = points.copy()
-    outside = conductivity_outside(head, conductivity)
-    in_air = head.locate(points) == AIR
-    for surface, mesh in enumerate(head.meshes):
-        found = nearest(mesh, points)
-        moved = (found.distances < TOUCHING) | (in_air & (surface == head.outermost))
-        triangles = found.triangles[moved]
-        # Away from the edges, the triangle's normal surely leads to the right side.
-        feet = mesh.points_at(triangles, 0.999 * found.weights[moved] + 0.001 / 3)
-        side = -1 if conductivity[surface] >= outside[surface] else 1
-        points[moved] = (
-            feet + side * 1e-5 * mesh.radii[triangles, None] * mesh.normals[triangles]
-        )
-    return points, head.locate(points)
+    head, mesh, points = conductor.head, conductor.unknowns.mesh, points.copy()
+    if len(points) == 0:
+        return points, np.zeros(0, np.int64)
+    found = nearest(mesh, points)
+    insulated = conductor.in_domains[head.locate_domains(points)] == 0
+    moved = insulated | (found.distances < TOUCHING)
+    triangles = found.triangles[moved]
+    # Away from the edges, the triangle's normal surely leads to the right side.
+    feet = mesh.points_at(triangles, 0.999 * found.weights[moved] + 0.001 / 3)
+    behind, ahead = conductor.on_sides[conductor.unknowns.carriers[triangles]].T
+    steps = np.where(behind >= ahead, -1e-5, 1e-5) * mesh.radii[triangles]
+    points[moved] = feet + steps[:, None] * mesh.normals[triangles]
+    return points, head.locate_domains(points)
+
+
+def representation(conductor: Conductor, domain: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the unknowns of Green's formula in a domain, and their factors.
+
+    They weigh the double layer of each vertex, then the single layer of each triangle.
+    """
+    indices, factors = conductor.restriction(domain)
+    return indices, factors / -np.sqrt(conductor.in_domains[domain])
 
 
 def potential_functionals(
-    head: Head, conductivity: np.ndarray, compartment: int, points: np.ndarray
+    conductor: Conductor, domain: int, points: np.ndarray
 ) -> np.ndarray:
-    """Return Green's representation at up to ``LANES`` points of one compartment."""
-    unknowns = Unknowns.of(head)
-    columns = np.zeros((unknowns.size, len(points)))
-    for surface, sign in head.boundary(compartment):
-        single, double = layer_potentials(head.meshes[surface], points)
-        columns[unknowns.potentials[surface]] = -sign * double
-        if unknowns.has_currents(surface):
-            columns[unknowns.currents[surface]] = (
-                sign / conductivity[compartment] * single
-            )
+    """Return Green's representation at up to ``LANES`` points of one domain."""
+    indices, factors = representation(conductor, domain)
+    single, double = layer_potentials(conductor.head.domains[domain].mesh, points)
+    columns, used = np.zeros((conductor.unknowns.size, len(points))), factors != 0
+    columns[indices[used]] = (factors[:, None] * np.vstack([double, single]))[used]
     return columns
-
-
-def _add_electrodes(head: Head, electrodes: PointSet, loads: np.ndarray) -> None:
-    scalp = head.meshes[head.outermost]
-    found = nearest(scalp, electrodes.points)
-    first = Unknowns.of(head).potentials[head.outermost].start
-    places = first + scalp.triangles[found.triangles], electrodes.owners[:, None]
-    np.add.at(loads, places, found.weights * electrodes.weights)
 
 
 def _sum_by_owner(
@@ -118,57 +116,55 @@ def _sum_by_owner(
     return distinct, (owners[:, None] == distinct) * weights[:, None]
 
 
-def _contact_loads(
-    head: Head, conductivity: np.ndarray, contacts: PointSet
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    points, compartments = settle_contacts(head, conductivity, contacts.points)
-    for compartment in np.unique(compartments):
-        members = np.flatnonzero(compartments == compartment)
-        for part in chunks(len(members), LANES):
-            some = members[part]
-            owners, sums = _sum_by_owner(
-                contacts.owners[some], contacts.weights[some, 0]
-            )
-            yield (
-                owners,
-                potential_functionals(head, conductivity, compartment, points[some])
-                @ sums,
-            )
+def _electrode_loads(conductor: Conductor, electrodes: PointSet) -> _Loads:
+    owners, sums = _sum_by_owner(electrodes.owners, electrodes.weights[:, 0])
+    return [(owners, scalp_readings(conductor, electrodes.points).T @ sums)]
 
 
-def _coil_loads(
-    head: Head, conductivity: np.ndarray, coils: PointSet
-) -> list[tuple[np.ndarray, np.ndarray]]:
+def _contact_loads(conductor: Conductor, contacts: PointSet) -> _Loads:
+    points, domains = settle_contacts(conductor, contacts.points)
+    batches = [
+        members[part]
+        for members in split_by_label(np.arange(len(points)), domains)
+        for part in chunks(len(members), LANES // 4)
+    ]
+
+    def integrate(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        owners, sums = _sum_by_owner(contacts.owners[some], contacts.weights[some, 0])
+        columns = potential_functionals(conductor, domains[some[0]], points[some])
+        return owners, columns @ sums
+
+    return run_tasks(integrate, batches)
+
+
+def _coil_loads(conductor: Conductor, coils: PointSet) -> _Loads:
     """Integrate Geselowitz's formula by parts: it becomes a single layer of n × ∇V."""
-    if len(coils.points) == 0:
-        return []
-    jumps = conductivity - conductivity_outside(head, conductivity)
-    curls = []
-    for mesh, jump in zip(head.meshes, jumps):
-        places = mesh.triangles.ravel(), np.repeat(np.arange(mesh.n_triangles), 3)
-        values = MU_0 * jump * mesh.curls.reshape(-1, 3).T
-        curls.append([sparse.csr_array((axis, places)) for axis in values])
+    mesh = conductor.unknowns.mesh
+    jumps = conductor.on_sides[conductor.unknowns.carriers] @ [1, -1]
+    # A row for each potential, and a column for each axis of each triangle.
+    values = MU_0 * jumps[:, None, None] * mesh.curls
+    places = np.broadcast_arrays(
+        mesh.triangles[:, :, None], np.arange(values.size // 3).reshape(-1, 1, 3)
+    )
+    curls = sparse.csr_array((values.ravel(), tuple(p.ravel() for p in places)))
 
     def integrate(part: slice) -> tuple[np.ndarray, np.ndarray]:
-        sums = [_sum_by_owner(coils.owners[part], w) for w in coils.weights[part].T]
-        rows = []
-        for mesh, by_axis in zip(head.meshes, curls):
-            single = layer_potentials(mesh, coils.points[part])[0]
-            rows.append(sum(c @ (single @ s) for c, (_, s) in zip(by_axis, sums)))
-        return sums[0][0], np.vstack(rows)
+        owners, sums = zip(
+            *(_sum_by_owner(coils.owners[part], w) for w in coils.weights[part].T)
+        )
+        layers = single_layers(mesh, coils.points[part], np.hstack(sums))
+        return owners[0], curls @ layers.reshape(curls.shape[1], -1)
 
     return run_tasks(integrate, chunks(len(coils.points), LANES))
 
 
-def sensor_loads(
-    head: Head, conductivity: np.ndarray, sensors: Sequence[Sensor]
-) -> np.ndarray:
+_LOADS = {ELECTRODE: _electrode_loads, CONTACT: _contact_loads, COIL: _coil_loads}
+
+
+def sensor_loads(conductor: Conductor, sensors: Sequence[Sensor]) -> np.ndarray:
     """Return one column per sensor, whose product with the unknowns is its reading."""
-    loads = np.zeros((Unknowns.of(head).size, len(sensors)))
-    _add_electrodes(head, gather_points(sensors, ELECTRODE), loads)
-    for owners, columns in (
-        *_contact_loads(head, conductivity, gather_points(sensors, CONTACT)),
-        *_coil_loads(head, conductivity, gather_points(sensors, COIL)),
-    ):
-        loads[: len(columns), owners] += columns
+    loads = np.zeros((conductor.unknowns.size, len(sensors)))
+    for kind in dict.fromkeys(sensor.kind for sensor in sensors):
+        for owners, columns in _LOADS[kind](conductor, gather_points(sensors, kind)):
+            loads[: len(columns), owners] += columns
     return loads

@@ -1,85 +1,125 @@
-"""The deflated symmetric system of a head with given conductivities."""
+"""The deflated symmetric system Z of a conductor."""
 
-from collections import defaultdict
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.head import AIR, Head, neighbouring_surfaces
-from ..operators.hierarchical import HierarchicalMatrix
-from ..operators.unknowns import Unknowns
-from ..runtime.threads import chunks
-from ..solvers.direct import Group, TiledCholesky, TilePlan
-from ..solvers.tall import Operator
+from ..operators.assembly import response_to_constant
+from ..operators.head_operators import Operators
+from ..operators.hierarchical import HierarchicalMatrix, multiply
+from ..runtime.jit import kernel
+from ..runtime.simd import SLAB
+from ..runtime.threads import run_tasks, thread_count
+from .conductor import Conductor
+
+#: More vectors than this in one pass over the blocks would gain nothing.
+WIDEST_PASS = 4 * SLAB
 
 
-def conductivity_outside(head: Head, conductivity: np.ndarray) -> np.ndarray:
-    """Return the conductivity just outside each surface."""
-    return np.array([0.0 if i == AIR else conductivity[i] for i in head.parents])
+class _Restriction(NamedTuple):
+    """For each row of a domain's matrix: its unknown and factor, whether it is a
+    potential, and its exact response to a constant potential.
+    """  # noqa: D205
+
+    indices: np.ndarray
+    factors: np.ndarray
+    is_potential: np.ndarray
+    response: np.ndarray
 
 
-def plan_factorization(head: Head) -> TilePlan:
-    """Eliminate from the inside out, currents first, which leaves zero blocks zero."""
-    unknowns, surfaces = Unknowns.of(head), head.outside_in[::-1]
-    groups = []
-    for i in surfaces:
-        groups += [Group(unknowns.currents[i], 1), Group(unknowns.potentials[i], -1)]
-    coupled = np.eye(len(surfaces), dtype=bool)
-    for a, b in neighbouring_surfaces(head.parents):
-        coupled[a, b] = coupled[b, a] = True
-    owners = np.repeat(surfaces, 2)
-    return TilePlan(groups, coupled[np.ix_(owners, owners)])
+@kernel
+def _gather(
+    rows: _Restriction, x: np.ndarray, first: int, slabs: np.ndarray
+) -> np.ndarray:
+    """Fill the slabs, less a constant potential for each vector, which is returned.
+
+    Inside a resistive skull that constant can be a thousand times the rest, which single
+    precision would then lose. It is the value closest to zero, so zeros stay zeros.
+    """
+    indices, factors, is_potential, _ = rows
+    width = np.uint64(min(len(slabs) * SLAB, x.shape[1] - first))
+    low, high = np.full(width, np.inf, x.dtype), np.full(width, -np.inf, x.dtype)
+    start = np.uint64(first)  # unsigned indices need no wrapping, and so vectorise
+    for i in range(len(indices)):
+        if is_potential[i]:
+            for j in range(width):
+                value = x[indices[i], start + j]
+                low[j] = value if value < low[j] else low[j]
+                high[j] = value if value > high[j] else high[j]
+    for j in range(width):
+        low[j] = max(low[j], min(high[j], 0))
+    for i in range(len(indices)):
+        index, factor = indices[i], x.dtype.type(factors[i])
+        share = x.dtype.type(is_potential[i])
+        for slab in range(len(slabs)):
+            at = np.uint64(slab * SLAB)
+            for j in range(min(np.uint64(SLAB), width - at)):
+                slabs[slab, i, j] = factor * (
+                    x[index, start + at + j] - share * low[at + j]
+                )
+    return low
+
+
+@kernel
+def _scatter_add(
+    rows: _Restriction, slabs: np.ndarray, levels: np.ndarray, first: int, y: np.ndarray
+) -> None:
+    indices, factors, _, responses = rows
+    start, width = np.uint64(first), np.uint64(len(levels))
+    for i in range(len(indices)):
+        index, factor = indices[i], y.dtype.type(factors[i])
+        response = y.dtype.type(responses[i])
+        for slab in range(len(slabs)):
+            at = np.uint64(slab * SLAB)
+            for j in range(min(np.uint64(SLAB), width - at)):
+                term = slabs[slab, i, j] + response * levels[at + j]
+                y[index, start + at + j] += factor * term
 
 
 class System:
-    """The matrix Z, made non-singular by fixing the mean scalp potential at zero."""
+    """The sum over domains of Rᵀ A R, less w wᵀ for each connected conductor.
 
-    def __init__(
-        self, head: Head, conductivity: np.ndarray, operators: HierarchicalMatrix
-    ) -> None:
-        self.head, self.unknowns = head, Unknowns.of(head)
-        weights: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros(3))
-        for compartment, sigma in enumerate(conductivity):
-            for (a, sign_a), (b, sign_b) in product(
-                head.boundary(compartment), repeat=2
-            ):
-                weights[a, b] += sign_a * sign_b * np.array([sigma, -1, 1 / sigma])
-        self._matrix = operators.weighted(weights)
+    Each A is free of conductivity, which is all in the restrictions R.
+    """
 
-        # A constant potential drives no current. High contrast would magnify the
-        # little that compression leaves, so the diagonal takes it out.
-        self._potentials = slice(0, self.unknowns.n_potentials)
-        constant = np.zeros((self.unknowns.size, 1))
-        constant[self._potentials] = 1
-        self._leak = (self._matrix @ constant)[self._potentials].copy()
-
-        # Subtracted, not added, so that the potential block stays negative.
-        scalp = head.meshes[head.outermost]
-        strength = conductivity[head.outermost] / (scalp.areas.sum() * scalp.radius)
-        self._deflation = (np.sqrt(strength) * scalp.vertex_areas).astype(np.float32)
-        self._scalp = self.unknowns.potentials[head.outermost]
+    def __init__(self, conductor: Conductor, operators: Operators) -> None:
+        domains = conductor.unknowns.domains
+        self._terms: list[tuple[HierarchicalMatrix, _Restriction]] = []
+        for index, matrix in zip(domains, operators.assembled(domains)):
+            domain, order = conductor.head.domains[index], matrix.order
+            indices, factors = conductor.restriction(index)
+            response = factors[0] * response_to_constant(domain)
+            is_potential = order < domain.mesh.n_vertices
+            rows = _Restriction(
+                indices[order], factors[order], is_potential, response[order]
+            )
+            self._terms.append((matrix, rows))
+        self._terms.sort(key=lambda term: -len(term[0].values))
+        self._grounded = np.unique(conductor.grounds.indices)
+        self._grounds = conductor.grounds[:, self._grounded]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Multiply a block of vectors, in single precision."""
-        x = x.astype(np.float32, copy=False)
-        y = self._matrix @ x
-        y[self._potentials] -= self._leak * x[self._potentials]
-        y[self._scalp] -= np.outer(self._deflation, self._deflation @ x[self._scalp])
-        return y
+        """Multiply a block of vectors. Double precision keeps the constants exact."""
+        x = np.ascontiguousarray(x)
+        y, n_vectors = np.zeros(x.shape, x.dtype), x.shape[1]
+        width = min(SLAB * -(-n_vectors // (SLAB * thread_count())), WIDEST_PASS)
 
-    def factorize(self, metric: Operator) -> TiledCholesky:
-        """Expand the matrix into dense tiles, and factorise them."""
-        factor = TiledCholesky(plan_factorization(self.head), metric)
-        self._matrix.expand(factor.add)
-        indices = np.arange(self.unknowns.size)
-        for part in chunks(len(self._leak), 128):
-            factor.add(indices[part], indices[part], np.diag(self._leak[part, 0] / -2))
-        scalp = indices[self._scalp]
-        for part in chunks(len(scalp), 128):
-            factor.add(
-                scalp[part],
-                scalp,
-                np.outer(self._deflation[part] / -2, self._deflation),
-            )
-        factor.factorize()
-        return factor
+        def add_terms(first: int) -> None:
+            def product(term: tuple[HierarchicalMatrix, _Restriction]) -> tuple:
+                matrix, rows = term
+                given, result = (
+                    matrix.new_slabs(min(width, n_vectors - first)) for _ in range(2)
+                )
+                levels = _gather(rows, x, first, given)
+                multiply(matrix, given, result)
+                return rows, result, levels
+
+            # With a single pass, the threads share the domains instead.
+            alone = n_vectors <= width
+            for part in (run_tasks if alone else map)(product, self._terms):
+                _scatter_add(*part, first, y)
+
+        run_tasks(add_terms, range(0, n_vectors, width))
+        grounds = self._grounds.astype(x.dtype)
+        y[self._grounded] -= grounds.T @ (grounds @ x[self._grounded])
+        return y

@@ -1,4 +1,6 @@
-"""Which surfaces of a head are the inner skull."""
+"""Which compartments of a head are the brain, and which the skull."""
+
+import re
 
 import numpy as np
 
@@ -7,20 +9,74 @@ from .head import Head
 INNER_SKULL = "inner_skull"
 # Tissue below this conductivity, in S/m, is taken for bone.
 _BONE = 0.1
+_BRAIN_NAMES = re.compile(r"brain|gr[ae]y|white|cortex|cerebell|^[gw]m$", re.IGNORECASE)
+_BONE_NAMES = re.compile(r"skull|bone|spong|compact|diplo", re.IGNORECASE)
 
 
-def find_inner_skull(head: Head, conductivity: np.ndarray) -> list[int]:
+def _children(head: Head, compartment: int) -> list[int]:
+    return [patch.inside for patch in head.patches if patch.outside == compartment]
+
+
+def _enclosed_by(head: Head, compartment: int) -> list[int]:
+    inner = [_enclosed_by(head, child) for child in _children(head, compartment)]
+    return sum(inner, [compartment])
+
+
+def _layers(head: Head, conductivity: np.ndarray) -> tuple[list[int], int]:
+    """Follow the largest closed surfaces inwards, and find the worst conductor."""
+    chain = [head.outermost]
+    while children := _children(head, chain[-1]):
+        chain.append(max(children, key=lambda i: head.patches[i].mesh.volume))
+    return chain, int(np.argmin(conductivity[chain[:-1] or chain]))
+
+
+def _inner_skull(head: Head, conductivity: np.ndarray) -> list[int]:
     """Go by name, else by conductivity, else by depth."""
     if INNER_SKULL in head.names:
         return [head.names.index(INNER_SKULL)]
-    chain = [head.outermost]
-    while children := head.children(chain[-1]):
-        chain.append(max(children, key=lambda i: head.meshes[i].volume))
     # Fat conducts poorly too, so start from the layer that conducts worst.
-    skull = int(np.argmin(conductivity[chain[:-1] or chain]))
+    chain, skull = _layers(head, conductivity)
     for outer, inner in zip(chain[skull:], chain[skull + 1 :]):
         if conductivity[outer] < _BONE <= conductivity[inner]:
             # Two hemispheres both count, but not the eyes next to them.
-            least = head.meshes[inner].volume / 4
-            return [i for i in head.children(outer) if head.meshes[i].volume >= least]
+            volumes = [patch.mesh.volume for patch in head.patches]
+            return [
+                i for i in _children(head, outer) if volumes[i] >= volumes[inner] / 4
+            ]
     return [chain[2] if len(chain) > 2 else chain[0]]
+
+
+def inside_of(head: Head, surfaces: list[int]) -> tuple[int, ...]:
+    """List the compartments that some closed surfaces enclose."""
+    return tuple(i for top in surfaces for i in _enclosed_by(head, top))
+
+
+def default_sources(head: Head, conductivity: np.ndarray) -> tuple[int, ...]:
+    """Choose the compartments that hold sources unless the caller names others."""
+    if head.layered:
+        return inside_of(head, _inner_skull(head, conductivity))
+    everything = range(len(head.names))
+    exposed = head.sides[head.skin.triangles]
+    named = [
+        i
+        for i, name in enumerate(head.names)
+        if _BRAIN_NAMES.search(name) or name == INNER_SKULL
+    ]
+    buried = [i for i in everything if conductivity[i] >= _BONE and i not in exposed]
+    return tuple(named or buried or everything)
+
+
+def find_bone(head: Head, conductivity: np.ndarray) -> list[int]:
+    """Go by name, else by conductivity."""
+    others = [i for i in range(len(head.names)) if i not in head.sources]
+    named = [
+        i
+        for i in others
+        if _BONE_NAMES.search(head.names[i]) and head.names[i] != INNER_SKULL
+    ]
+    if named:
+        return named
+    if head.layered:  # what lies outside the worst conductor is fat, not bone
+        chain, skull = _layers(head, conductivity)
+        return [i for i in chain[skull:] if i in others and conductivity[i] < _BONE]
+    return [i for i in others if 0 < conductivity[i] < _BONE]

@@ -125,15 +125,19 @@ def folded_pairs(mesh: Mesh) -> np.ndarray:
     return np.vstack([hinged[folded], np.column_stack(find_contacts(mesh, mesh)[:2])])
 
 
+def encloses(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Tell which points lie inside an oriented surface, which may have holes."""
+    if (edge_counts(mesh) == 2).all():
+        return contains(mesh, points)
+    found = nearest(mesh, points)  # a ray could leave through a hole
+    offsets = points - mesh.points_at(found.triangles, found.weights)
+    return (offsets * mesh.normals[found.triangles]).sum(axis=1) < 0
+
+
 def clearance(points: np.ndarray, other: Mesh, belongs_inside: bool) -> np.ndarray:
     """Return each point's distance to a surface, negative on the wrong side."""
-    distances, triangles, weights = nearest(other, points)
-    if (edge_counts(other) == 2).all():
-        inside = contains(other, points)
-    else:  # a ray could leave through a hole
-        offsets = points - other.points_at(triangles, weights)
-        inside = (offsets * other.normals[triangles]).sum(axis=1) < 0
-    return np.where(inside == belongs_inside, distances, -distances)
+    distances = nearest(other, points).distances
+    return np.where(encloses(other, points) == belongs_inside, distances, -distances)
 
 
 def sample_triangles(

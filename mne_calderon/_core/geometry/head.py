@@ -1,86 +1,171 @@
-"""A head as compartments bounded by closed surfaces."""
+"""A head as named compartments, and the patches between them."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from .mesh import Mesh
-from .queries import contains
+from .domains import AIR, Domain, find_domains, find_shells
+from .mesh import Mesh, join
+from .queries import cast_rays
+from .topology import drop_unused, weld
 
-AIR = -1
+__all__ = ["AIR", "TOUCHING", "Head", "Patch"]
+
 #: Points and surfaces closer than this, in metres, touch.
 TOUCHING = 1e-6
 
 
-def find_parents(meshes: Sequence[Mesh]) -> list[int]:
-    """Give each surface the smallest one around it, or ``AIR``.
+class Patch(NamedTuple):
+    """Triangles with one compartment behind them and another in front.
 
-    Most of a surface decides, so the answer holds for surfaces that cross a little.
+    ``tag`` is the caller's own number for the patch, such as MNE's surface id.
     """
-    by_volume = np.argsort([abs(mesh.volume) for mesh in meshes], kind="stable")
-    parents = [AIR] * len(meshes)
-    for rank, inner in enumerate(by_volume):
-        mesh = meshes[inner]
-        sample = mesh.tree.order[:: max(1, mesh.n_triangles // 256)]
-        for outer in by_volume[rank + 1 :]:
-            inside = contains(meshes[outer], mesh.centroids[sample])
-            if np.average(inside, weights=mesh.areas[sample] + 1e-300) > 0.5:
-                parents[inner] = int(outer)
-                break
-    return parents
 
-
-def neighbouring_surfaces(parents: Sequence[int]) -> list[tuple[int, int]]:
-    """List the (child, parent) and (sibling, sibling) pairs."""
-    pairs = [(child, parent) for child, parent in enumerate(parents) if parent != AIR]
-    for first, parent in enumerate(parents):
-        pairs += [(first, other) for other in range(first) if parents[other] == parent]
-    return pairs
+    mesh: Mesh
+    inside: int
+    outside: int
+    tag: int = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Head:
-    """Outward-facing surfaces. Compartment ``i`` lies just inside surface ``i``."""
+    """The geometry and the names, which no conductivity changes.
 
-    meshes: tuple[Mesh, ...]
-    parents: tuple[int, ...]
+    Only a head that has passed inspection is welded and wound as its sides say.
+    """
+
+    patches: tuple[Patch, ...]
     names: tuple[str, ...]
+    #: Whether it was given as closed surfaces, patch i around compartment i.
+    layered: bool = False
+    #: The compartments that hold sources by default.
+    sources: tuple[int, ...] = ()
+    #: The head that was subdivided into this one, and how many times.
+    unrefined: "Head | None" = None
+    refinements: int = 0
+    #: Whether the facets stand for a smooth surface, which they straddle.
+    smooth: bool = False
 
-    @property
-    def outermost(self) -> int:
-        """The surface that borders on air."""
-        return self.parents.index(AIR)
+    def name_of(self, compartment: int) -> str:
+        """Name a compartment, or the air."""
+        return "air" if compartment == AIR else self.names[compartment]
 
     @cached_property
-    def outside_in(self) -> list[int]:
-        """All surfaces, each one ahead of those it encloses."""
-        return self.enclosed_by(self.outermost)
+    def patch_names(self) -> list[str]:
+        """A name for each patch: a closed surface's own, else those of both sides."""
+        if self.layered:
+            return list(self.names)
+        names = [
+            f"{self.name_of(p.inside)}/{self.name_of(p.outside)}" for p in self.patches
+        ]
+        return [n if names.count(n) == 1 else f"{n} {i}" for i, n in enumerate(names)]
 
-    def children(self, surface: int) -> list[int]:
-        """List the surfaces directly inside one."""
-        return [i for i, parent in enumerate(self.parents) if parent == surface]
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each patch's triangles are in ``mesh``."""
+        edges = np.cumsum([0, *(patch.mesh.n_triangles for patch in self.patches)])
+        return [slice(int(lo), int(hi)) for lo, hi in pairwise(edges)]
 
-    def enclosed_by(self, surface: int) -> list[int]:
-        """List a surface and all that it encloses."""
-        inner = [self.enclosed_by(child) for child in self.children(surface)]
-        return sum(inner, [surface])
+    @property
+    def n_triangles(self) -> int:
+        """The size of all patches together."""
+        return self.spans[-1].stop
 
-    def boundary(self, compartment: int) -> list[tuple[int, int]]:
-        """List (surface, sign), the sign being +1 where the normal points out."""
-        return [(compartment, 1)] + [(i, -1) for i in self.children(compartment)]
+    @cached_property
+    def mesh(self) -> Mesh:
+        """All patches in turn, with each shared vertex once."""
+        whole = join([patch.mesh for patch in self.patches])
+        return whole if self.layered else weld(whole)
 
-    def outline(self, region: Collection[int]) -> list[int]:
-        """List the surfaces that part a set of compartments from the rest."""
-        sides = enumerate(self.parents)
-        return [i for i, parent in sides if (i in region) != (parent in region)]
+    @cached_property
+    def patch_of(self) -> np.ndarray:
+        """The patch of each triangle."""
+        sizes = [patch.mesh.n_triangles for patch in self.patches]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """The compartments behind and in front of each triangle."""
+        return np.array([(p.inside, p.outside) for p in self.patches])[self.patch_of]
+
+    @cached_property
+    def domains(self) -> list[Domain]:
+        """The connected pieces of all compartments."""
+        return find_domains(self.mesh, self.sides)
+
+    @cached_property
+    def domain_sides(self) -> np.ndarray:
+        """The domains behind and in front of each triangle."""
+        sides = np.full_like(self.sides, AIR)
+        for index, domain in enumerate(self.domains):
+            sides[domain.triangles, domain.flipped.astype(int)] = index
+        return sides
+
+    @cached_property
+    def compartment_of(self) -> np.ndarray:
+        """The compartment of each domain. ``AIR`` indexes itself."""
+        return np.array([*(domain.compartment for domain in self.domains), AIR])
+
+    @cached_property
+    def skin(self) -> Domain:
+        """The outermost surface, facing into the head."""
+        shells = find_shells(self.mesh, self.sides, AIR)
+        return min(shells, key=lambda shell: shell.mesh.volume)
+
+    @cached_property
+    def scalp(self) -> Mesh:
+        """The outermost surface, facing the air, with the triangles of ``skin``."""
+        return Mesh(self.skin.mesh.vertices, self.skin.mesh.triangles[:, ::-1])
+
+    @cached_property
+    def outermost(self) -> int:
+        """The compartment that makes up most of the scalp."""
+        tissues = self.sides[self.skin.triangles].max(axis=1)
+        return int(np.bincount(tissues, self.scalp.areas).argmax())
+
+    @cached_property
+    def nesting(self) -> list[int] | None:
+        """The patches from the outside in, if each closes around a compartment."""
+        around = {patch.inside: i for i, patch in enumerate(self.patches)}
+        n_closed = len(self.patches) == len(self.domains) == len(self.names)
+        apart = self.mesh.n_vertices == sum(p.mesh.n_vertices for p in self.patches)
+        if not (n_closed and apart and sorted(around) == list(range(len(self.names)))):
+            return None
+        order = [AIR]
+        for outer in order:
+            order += [p.inside for p in self.patches if p.outside == outer]
+        closed = len(order) > len(around) and all(
+            self.patches[i].mesh.volume > 0 for i in around.values()
+        )
+        return [around[compartment] for compartment in order[1:]] if closed else None
+
+    def with_mesh(self, mesh: Mesh) -> "Head":
+        """Cut a mesh into these patches. Each triangle may have become k in a row."""
+        k = mesh.n_triangles // self.n_triangles
+        parts = [mesh.triangles[k * span.start : k * span.stop] for span in self.spans]
+        patches = [
+            patch._replace(mesh=drop_unused(mesh.vertices, part))
+            for patch, part in zip(self.patches, parts)
+        ]
+        return replace(self, patches=tuple(patches))
+
+    def outline(self, region: Collection[int]) -> Mesh:
+        """Return the surface that parts a set of compartments from the rest."""
+        behind, ahead = np.isin(self.sides, list(region)).T
+        triangles = self.mesh.triangles
+        outward = np.where(ahead[:, None], triangles[:, ::-1], triangles)
+        return drop_unused(self.mesh.vertices, outward[behind != ahead])
+
+    def locate_domains(self, points: np.ndarray) -> np.ndarray:
+        """Find the domain of each point."""
+        hits = cast_rays(self.mesh, points)
+        domains = self.domain_sides[hits.first, hits.from_front]
+        return np.where(hits.counts > 0, domains, AIR)
 
     def locate(self, points: np.ndarray) -> np.ndarray:
         """Find the compartment of each point."""
-        compartments = np.full(len(points), AIR)
-        for surface in self.outside_in:
-            candidates = np.flatnonzero(compartments == self.parents[surface])
-            inside = contains(self.meshes[surface], points[candidates])
-            compartments[candidates[inside]] = surface
-        return compartments
+        return self.compartment_of[self.locate_domains(points)]

@@ -1,10 +1,15 @@
 """A triangle mesh and the quantities that follow from it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from .tree import Tree, build_tree
+
+#: A frame that no mesh is aligned with. Rays follow its last axis.
+SLANT = np.linalg.qr(np.sqrt([[2, 3, 5], [7, 11, 13], [23, 19, 17]]))[0]
+SLANT *= np.linalg.det(SLANT).round()
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
@@ -118,6 +123,21 @@ class Mesh:
         """Bounding spheres of the triangles."""
         return build_tree(self.centroids, self.radii, leaf_size=8)
 
+    @cached_property
+    def slanted(self) -> tuple[Tree, np.ndarray]:
+        """The tree and the corners in the frame ``SLANT``."""
+        tree = self.tree._replace(centers=self.tree.centers @ SLANT)
+        return tree, (self.vertices @ SLANT)[self.triangles]
+
     def points_at(self, triangles: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Turn barycentric weights on the given triangles into positions."""
         return np.einsum("ik,ikx->ix", weights, self.corners[triangles])
+
+
+def join(meshes: Sequence[Mesh]) -> Mesh:
+    """Put meshes one after the other, merging nothing."""
+    firsts = np.cumsum([0, *(mesh.n_vertices for mesh in meshes)])
+    return Mesh(
+        np.vstack([mesh.vertices for mesh in meshes]),
+        np.vstack([mesh.triangles + first for mesh, first in zip(meshes, firsts)]),
+    )

@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..runtime.jit import exact_kernel, kernel
 from ..runtime.threads import chunks, run_tasks
-from .mesh import Mesh
+from .mesh import SLANT, Mesh
 from .tree import Tree
 from .vectors import Vector, corners_of, cross, dot, nearest_on_segment, norm, row, sub
 
 _POINTS_PER_TASK = 2048
-# Rays follow the last axis of a frame that no mesh is aligned with.
-_RAY_FRAME = np.linalg.qr(np.sqrt([[2, 3, 5], [7, 11, 13], [23, 19, 17]]))[0]
 
 
 class Nearest(NamedTuple):
@@ -94,12 +93,21 @@ def nearest(mesh: Mesh, points: np.ndarray, within: float = np.inf) -> Nearest:
     return out
 
 
+class Hits(NamedTuple):
+    """For each ray: how many triangles it meets, the first, and 1 if on its front."""
+
+    counts: np.ndarray
+    first: np.ndarray
+    from_front: np.ndarray
+
+
 @exact_kernel
-def _count_ray_hits(tree: Tree, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    hits = np.zeros(len(points), np.int64)
+def _follow_rays(
+    tree: Tree, corners: np.ndarray, points: np.ndarray, out: Hits
+) -> None:
     stack = np.empty(64, np.int64)
     for i in range(len(points)):
-        point = row(points, i)
+        point, closest = row(points, i), np.inf
         stack[0], top = 0, 1
         while top > 0:
             top -= 1
@@ -119,17 +127,28 @@ def _count_ray_hits(tree: Tree, corners: np.ndarray, points: np.ndarray) -> np.n
                 v = c[0] * a[1] - c[1] * a[0]
                 w = a[0] * b[1] - a[1] * b[0]
                 if (u > 0) == (v > 0) == (w > 0):
-                    hits[i] += (u * a[2] + v * b[2] + w * c[2]) * (u + v + w) > 0
-    return hits
+                    distance = (u * a[2] + v * b[2] + w * c[2]) / (u + v + w)
+                    out.counts[i] += distance > 0
+                    if 0 < distance < closest:
+                        closest, out.first[i] = distance, tree.order[slot]
+                        out.from_front[i] = u + v + w < 0
 
 
-def contains(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+def cast_rays(mesh: Mesh, points: np.ndarray) -> Hits:
+    """Follow a ray from each point, all in one direction."""
+    starts, (tree, corners) = np.asarray(points, float) @ SLANT, mesh.slanted
+    out = Hits(*np.zeros((3, len(starts)), np.int64))
+
+    def follow(part: slice) -> None:
+        _follow_rays(tree, corners, starts[part], Hits(*(f[part] for f in out)))
+
+    run_tasks(follow, chunks(len(starts), _POINTS_PER_TASK))
+    return out
+
+
+def contains(mesh: Mesh, points: ArrayLike) -> np.ndarray:
     """Tell which points a closed mesh encloses, whatever its winding."""
-    tree = mesh.tree._replace(centers=mesh.tree.centers @ _RAY_FRAME)
-    corners = (mesh.vertices @ _RAY_FRAME)[mesh.triangles]
-    return (
-        _count_ray_hits(tree, corners, np.asarray(points, float) @ _RAY_FRAME) % 2 == 1
-    )
+    return cast_rays(mesh, np.asarray(points)).counts % 2 == 1
 
 
 @kernel

@@ -12,8 +12,9 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from .contacts import clearance, find_contacts, sample_triangles
-from .head import TOUCHING, neighbouring_surfaces
+from .head import TOUCHING
 from .mesh import Mesh, unit
+from .nesting import neighbouring_surfaces
 from .queries import nearest
 
 _REACH = 10e-3

@@ -1,4 +1,4 @@
-"""Smooth interpolating subdivision, and spheres made by subdivision."""
+"""Split triangles in four, and make spheres that way."""
 
 import numpy as np
 from scipy.spatial import ConvexHull
@@ -6,23 +6,13 @@ from scipy.spatial import ConvexHull
 from .mesh import Mesh, unit
 
 
-def _split(mesh: Mesh, edge_points: np.ndarray) -> Mesh:
+def split_in_four(mesh: Mesh, edge_points: np.ndarray) -> Mesh:
+    """Keep the old vertices and their numbers. Triangle t becomes 4t to 4t + 3."""
     a, b, c = mesh.triangles.T
     bc, ca, ab = (mesh.side_edges + mesh.n_vertices).T
     quarters = np.array([[a, ab, ca], [b, bc, ab], [c, ca, bc], [bc, ca, ab]])
     triangles = quarters.transpose(2, 0, 1).reshape(-1, 3)
     return Mesh(np.vstack([mesh.vertices, edge_points]), triangles)
-
-
-def subdivide(mesh: Mesh) -> Mesh:
-    """Split each triangle in four, keeping the old vertices and their numbers.
-
-    Each edge is bent into the cubic that is tangent to the surface at both ends.
-    """
-    start, end = mesh.vertices[mesh.edges.T]
-    normals = mesh.vertex_normals[mesh.edges.T]
-    lifts = ((end - start) * normals).sum(axis=2, keepdims=True) * normals
-    return _split(mesh, (start + end) / 2 + (lifts[1] - lifts[0]) / 8)
 
 
 def icosphere(grade: int) -> Mesh:
@@ -35,5 +25,5 @@ def icosphere(grade: int) -> Mesh:
     triangles[inward] = triangles[inward, ::-1]
     mesh = Mesh(vertices, triangles)
     for _ in range(grade):
-        mesh = _split(mesh, unit(mesh.vertices[mesh.edges].sum(axis=1)))
+        mesh = split_in_four(mesh, unit(mesh.vertices[mesh.edges].sum(axis=1)))
     return mesh

@@ -41,10 +41,10 @@ def drop_unused(vertices: np.ndarray, triangles: np.ndarray) -> Mesh:
     return Mesh(vertices[used], renumbered.reshape(-1, 3))
 
 
-def weld(mesh: Mesh) -> Mesh:
+def weld(mesh: Mesh, within: float = _WELD) -> Mesh:
     """Merge coincident vertices into the first of them."""
     points, copy_of = np.unique(mesh.vertices, axis=0, return_inverse=True)
-    close = KDTree(points).query_pairs(_WELD, output_type="ndarray")
+    close = KDTree(points).query_pairs(within, output_type="ndarray")
     labels = label_groups(len(points), *close.T)[copy_of.ravel()]
     first = np.unique(labels, return_index=True)[1]
     return drop_unused(mesh.vertices, first[labels][mesh.triangles])
@@ -123,12 +123,16 @@ def borders(mesh: Mesh) -> list[np.ndarray]:
     return split_by_label(sides, label_groups(mesh.n_vertices, *sides.T)[sides[:, 0]])
 
 
-def pinched_vertices(mesh: Mesh) -> np.ndarray:
-    """List the vertices of a closed, oriented mesh where separate fans meet."""
-    first, second = hinges(mesh)
+def label_fans(mesh: Mesh, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Label the corners, numbered 3t + k, that some hinges of an oriented mesh join."""
     after, before = (lambda s, k=k: s - s % 3 + (s + k) % 3 for k in (1, 2))
     links = np.r_[after(first), before(first)], np.r_[before(second), after(second)]
-    fans = label_groups(3 * mesh.n_triangles, *links)
+    return label_groups(3 * mesh.n_triangles, *links)
+
+
+def pinched_vertices(mesh: Mesh) -> np.ndarray:
+    """List the vertices of a closed, oriented mesh where separate fans meet."""
+    fans = label_fans(mesh, *hinges(mesh))
     hubs = mesh.triangles.ravel()[np.unique(fans, return_index=True)[1]]
     return np.flatnonzero(np.bincount(hubs) > 1)
 

@@ -4,11 +4,13 @@ The inner integral is exact. The outer rule is graded where the triangles touch;
 elsewhere it is subdivided until it resolves the gap, as thin layers require.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..geometry.head import AIR
 from ..geometry.mesh import Mesh
 from ..geometry.queries import neighbours
 from ..geometry.vectors import (
@@ -25,7 +27,16 @@ from ..geometry.vectors import (
 from ..runtime.jit import inlined, kernel
 from ..runtime.threads import chunks, run_tasks
 from .quadrature import DEGREE_4, EDGE_GRADED
-from .triangle import BATCH_SIZE, LANES, POINT, SINGLE, evaluate_triangle, store
+from .triangle import (
+    BATCH_SIZE,
+    DOUBLE,
+    LANES,
+    POINT,
+    SINGLE,
+    evaluate_triangle,
+    load,
+    store,
+)
 
 #: Pairs are close if their centroids are within this many summed radii.
 CLOSE = 2.5
@@ -37,12 +48,13 @@ Corners = tuple[Vector, Vector, Vector]
 class ClosePairs(NamedTuple):
     """Integrals in compressed-row form, with rows t and columns u.
 
-    The seven values are S, then D tested on t for the three hats of u, then D
-    tested on u for the three hats of t.
+    The values are S, then D tested on u for the three hats of t. The pair (u, t) is
+    at ``mirrors``.
     """
 
     starts: np.ndarray
     columns: np.ndarray
+    mirrors: np.ndarray
     values: np.ndarray
 
 
@@ -68,30 +80,32 @@ def _flush(
     out: np.ndarray,
 ) -> None:
     evaluate_triangle(inner, batch, n_points)
+    single, double = 0.0, (0.0, 0.0, 0.0)
     for i in range(n_points):
-        for k in range(4):
-            out[owners[i], k] += weights[i] * batch[SINGLE + k * LANES + i]
+        single += weights[i] * batch[SINGLE + i]
+        double = add_scaled(double, load(batch, DOUBLE + i), weights[i])
+        if i + 1 == n_points or owners[i + 1] != owners[i]:
+            out[owners[i], 0] += single
+            for k in range(3):
+                out[owners[i], 1 + k] += double[k]
+            single, double = 0.0, (0.0, 0.0, 0.0)
 
 
 @kernel
 def _integrate(
-    inner_corners: np.ndarray,
-    outer_corners: np.ndarray,
-    outer_areas: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    out: np.ndarray,
+    corners: np.ndarray, areas: np.ndarray, first: int, stop: int, close: ClosePairs
 ) -> None:
+    starts, columns, _, out = close
     batch, weights = np.zeros(BATCH_SIZE), np.empty(LANES)
     owners = np.empty(LANES, np.int64)
     pieces = np.empty((3 * _MAX_DEPTH + 1, 3, 3))
     depths = np.empty(len(pieces), np.int64)
     smooth_rule, graded_rule = DEGREE_4.copy(), EDGE_GRADED.copy()
-    for t in range(len(inner_corners)):
-        inner = corners_of(inner_corners, t)
+    for t in range(first, stop):
+        inner = corners_of(corners, t)
         n_points = np.int64(0)
         for pair in range(starts[t], starts[t + 1]):
-            piece = corners_of(outer_corners, columns[pair])
+            piece = corners_of(corners, columns[pair])
             touching = False
             for j in range(3):
                 for k in range(3):
@@ -104,7 +118,7 @@ def _integrate(
                     if n_points + len(rule) > LANES:
                         _flush(inner, batch, weights, owners, n_points, out)
                         n_points = np.int64(0)
-                    area = outer_areas[columns[pair]] / (1 << 2 * depth)
+                    area = areas[columns[pair]] / (1 << 2 * depth)
                     for q in range(len(rule)):
                         point = combine(piece[0], piece[1], piece[2], row(rule, q))
                         store(batch, POINT + n_points, point)
@@ -131,40 +145,33 @@ def _integrate(
         _flush(inner, batch, weights, owners, n_points, out)
 
 
-def _one_way(inner: Mesh, outer: Mesh, pattern: sparse.sparray) -> np.ndarray:
-    starts, columns = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
-    out = np.zeros((len(columns), 4))
-    corners, others = inner.corners, (outer.corners, outer.areas)
+def _close_pattern(mesh: Mesh, sides: np.ndarray) -> sparse.csr_array:
+    rows, columns = (np.asarray(i, np.int32) for i in neighbours(mesh, mesh, CLOSE))
+    # Rounding may split a borderline pair, so one half decides for both.
+    rows, columns = rows[rows <= columns], columns[rows <= columns]
+    share = np.zeros(len(rows), bool)
+    for mine, yours in product(sides.T.astype(np.int32), repeat=2):
+        share |= (mine[rows] == yours[columns]) & (mine[rows] != AIR)
+    entries = share[share], (rows[share], columns[share])
+    half = sparse.csr_array(entries, (mesh.n_triangles,) * 2)
+    return (half + half.T).sorted_indices()
 
-    def integrate(part: slice) -> None:
-        bounds = starts[part.start : part.stop + 1]
-        _integrate(corners[part], *others, bounds, columns, out)
 
-    run_tasks(integrate, chunks(inner.n_triangles, 256))
-    return out
-
-
-def integrate_close_pairs(first: Mesh, second: Mesh) -> ClosePairs:
-    """Integrate every close pair, with t on ``first`` and u on ``second``."""
-    rows, columns = neighbours(first, second, CLOSE)
-    shape = first.n_triangles, second.n_triangles
-    pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
-    if first is second:
-        pattern = pattern + pattern.T  # rounding may have split a borderline pair
-    pattern.sort_indices()
-    pattern.data = np.arange(pattern.nnz)
-    flipped = pattern.tocsc()
-    from_first = _one_way(first, second, pattern)
-    if first is second:
-        rows = np.repeat(np.arange(shape[0]), np.diff(pattern.indptr))
-        from_first[rows == pattern.indices, 1:] = 0  # the principal value
-    from_second = np.empty_like(from_first)
-    from_second[flipped.data] = (
-        from_first if first is second else _one_way(second, first, flipped)
+def integrate_close_pairs(mesh: Mesh, sides: np.ndarray) -> ClosePairs:
+    """Integrate every close pair of triangles that have one of their sides in common."""
+    pattern = _close_pattern(mesh, sides)
+    pattern.data = np.arange(pattern.nnz, dtype=np.uint32)
+    close = ClosePairs(
+        pattern.indptr.astype(np.int64),
+        pattern.indices.astype(np.uint32),
+        pattern.tocsc().data,
+        np.zeros((pattern.nnz, 4), np.float32),
     )
-    values = np.empty((pattern.nnz, 7), np.float32)
-    values[:, 0] = (from_first[:, 0] + from_second[:, 0]) / 2
-    values[:, 1:4], values[:, 4:] = from_second[:, 1:], from_first[:, 1:]
-    return ClosePairs(
-        pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64), values
+    corners, areas = mesh.corners, mesh.areas
+    run_tasks(
+        lambda part: _integrate(corners, areas, part.start, part.stop, close),
+        chunks(mesh.n_triangles, 256),
+        "Integrating",
     )
+    close.values[close.mirrors == pattern.data, 1:] = 0  # the principal value
+    return close

@@ -1,101 +1,118 @@
-"""Clusters of unknowns, and the pairs of them that are far apart."""
+"""Clusters of a boundary's unknowns, and the pairs of them that are far apart."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from ..geometry.mesh import Mesh
-from ..geometry.tree import tree_depth
-from .close_pairs import CLOSE
+from ..geometry.subdivision import icosphere
 
-_LEAF_TRIANGLES = 96
-_GAP_PER_RADIUS = 0.15
+_LEAF_SIZE = 64
+# Clusters are far apart if the gap exceeds both, times their summed radii.
+_GAP_PER_RADIUS, _GAP_PER_ELEMENT = 0.2, 0.8
+_DIRECTIONS = icosphere(1).vertices
 
 
 @dataclass(eq=False)
 class Cluster:
-    """A patch of one surface. Its support adds the rest of its vertices' hats."""
+    """A run of unknowns in tree order, and the triangles that carry them.
 
-    surface: int
+    ``reach`` is how far those extend along each of a fixed set of directions.
+    """
+
+    span: slice
     level: int
-    vertices: np.ndarray
-    triangles: np.ndarray
-    support: np.ndarray
-    center: np.ndarray
-    radius: float
-    element_radius: float
     children: list["Cluster"] = field(default_factory=list)
+    index: int = 0
+    support: np.ndarray = field(init=False)
+    center: np.ndarray = field(init=False)
+    radius: float = field(init=False)
+    element_radius: float = field(init=False)
+    reach: np.ndarray = field(init=False)
 
 
-def build_clusters(mesh: Mesh, surface: int) -> list[Cluster]:
-    """Return the clusters of a mesh, each one ahead of its children."""
-    tree, depth = mesh.tree, tree_depth(mesh.n_triangles, _LEAF_TRIANGLES)
-    leaves = np.arange(2**depth - 1, 2 ** (depth + 1) - 1)
-    leaf_of = np.empty(mesh.n_triangles, np.int64)
-    leaf_of[tree.order] = np.repeat(leaves, (tree.stop - tree.start)[leaves])
-    # A vertex joins the closest of the leaves that it touches.
-    offsets = mesh.corners - tree.centers[leaf_of, None]
-    by_distance = np.argsort(np.linalg.norm(offsets, axis=2).ravel(), kind="stable")
-    closest = np.unique(mesh.triangles.ravel()[by_distance], return_index=True)[1]
-    owner = leaf_of[by_distance[closest] // 3]
-    corner_owner = owner[mesh.triangles]
+def bisect(points: np.ndarray, n_leaves: int) -> tuple[np.ndarray, list[Cluster]]:
+    """Cut points along principal axes. Return their order, and clusters from the root."""
+    order = np.arange(len(points))
+    clusters, shares = [Cluster(slice(0, len(points)), 0)], [n_leaves]
+    for index, (cluster, share) in enumerate(zip(clusters, shares)):
+        cluster.index, members = index, order[cluster.span]
+        cluster.center = points[members].mean(axis=0)
+        if share == 1:
+            members.sort()
+            continue
+        offsets = points[members] - cluster.center
+        axis = np.linalg.eigh(offsets.T @ offsets)[1][:, -1]
+        members[:] = members[np.argsort(offsets @ axis, kind="stable")]
+        start, stop = cluster.span.start, cluster.span.stop
+        middle = start + len(members) * (share // 2) // share
+        for span in (slice(start, middle), slice(middle, stop)):
+            cluster.children.append(Cluster(span, cluster.level + 1))
+        clusters += cluster.children
+        shares += [share // 2, share - share // 2]
+    return order, clusters
 
-    clusters: dict[int, Cluster] = {}
-    for node in range(leaves[-1], -1, -1):
-        triangles = tree.order[tree.start[node] : tree.stop[node]]
-        if node >= leaves[0]:
-            children = []
-            vertices = np.flatnonzero(owner == node)
-            support = np.union1d(triangles, np.flatnonzero(corner_owner == node) // 3)
-        else:
-            children = [clusters[2 * node + 1], clusters[2 * node + 2]]
-            vertices = np.concatenate([child.vertices for child in children])
-            support = np.union1d(children[0].support, children[1].support)
-        center = tree.centers[node]
-        clusters[node] = Cluster(
-            surface,
-            (node + 1).bit_length() - 1,
-            vertices,
-            triangles,
-            support,
-            center,
-            float(np.linalg.norm(mesh.corners[support] - center, axis=2).max()),
-            float(mesh.radii[support].max()),
-            children,
+
+def build_clusters(mesh: Mesh, crossed: np.ndarray) -> tuple[np.ndarray, list[Cluster]]:
+    """Cluster the vertices and the ``crossed`` triangles of a mesh.
+
+    The order counts triangles on from the vertices. In a leaf, vertices come first.
+    """
+    items = np.r_[: mesh.n_vertices, mesh.n_vertices + np.flatnonzero(crossed)]
+    points = np.vstack([mesh.vertices, mesh.centroids[crossed]])
+    order, clusters = bisect(points, -(-len(items) // _LEAF_SIZE))
+    order = items[order]
+    carried = slots_of(mesh).ravel()
+    carriers = sparse.csr_array(
+        (np.ones(len(carried), bool), (carried, np.arange(len(carried)) // 4))
+    )[order]
+    for cluster in reversed(clusters):
+        first, last = carriers.indptr[[cluster.span.start, cluster.span.stop]]
+        cluster.support = np.unique(carriers.indices[first:last]).astype(np.int64)
+        corners = mesh.corners[cluster.support].reshape(-1, 3)
+        cluster.radius = np.sqrt(((corners - cluster.center) ** 2).sum(axis=1).max())
+        cluster.element_radius = mesh.radii[cluster.support].max()
+        cluster.reach = (
+            np.maximum(*(child.reach for child in cluster.children))
+            if cluster.children
+            else (corners @ _DIRECTIONS.T).max(axis=0)
         )
-    return [clusters[node] for node in range(len(clusters))]
+    return order, clusters
 
 
-def _are_far(a: Cluster, b: Cluster) -> bool:
-    (ax, ay, az), (bx, by, bz) = a.center.tolist(), b.center.tolist()
-    distance = ((ax - bx) ** 2 + (ay - by) ** 2 + (az - bz) ** 2) ** 0.5
-    return distance - a.radius - b.radius > max(
-        _GAP_PER_RADIUS * (a.radius + b.radius),
-        (CLOSE - 1) * (a.element_radius + b.element_radius),
-    )
-
-
-Partners = dict[Cluster, list[Cluster]]
+def slots_of(mesh: Mesh) -> np.ndarray:
+    """Number each triangle's three vertices and itself, as ``build_clusters`` does."""  # noqa: D401
+    return np.c_[mesh.triangles, mesh.n_vertices + np.arange(mesh.n_triangles)]
 
 
 def pair_clusters(
-    first: Cluster, second: Cluster, compress: bool
-) -> tuple[Partners, Partners]:
-    """Tile two surfaces into (near, far) pairs, each unordered pair once."""
-    near: Partners = {}
-    far: Partners = {}
-    pending = [(first, second)]
-    while pending:
-        a, b = pending.pop()
-        if compress and _are_far(a, b):
-            far.setdefault(a, []).append(b)
-        elif not a.children and not b.children:
-            near.setdefault(a, []).append(b)
-        elif a is b:
-            left, right = a.children
-            pending += [(left, left), (left, right), (right, right)]
-        elif a.children and (a.radius >= b.radius or not b.children):
-            pending += [(child, b) for child in a.children]
-        else:
-            pending += [(a, child) for child in b.children]
-    return near, far
+    clusters: list[Cluster], compress: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tile the matrix into (near, far) pairs of indices, each unordered pair once."""
+    opposite = (_DIRECTIONS @ _DIRECTIONS.T).argmin(axis=1)
+    reach = np.array([c.reach for c in clusters])
+    radii, elements = np.array([(c.radius, c.element_radius) for c in clusters]).T
+    least = np.column_stack([_GAP_PER_RADIUS * radii, _GAP_PER_ELEMENT * elements])
+    child = np.array([c.children[0].index if c.children else 0 for c in clusters])
+    near, far, pairs = [], [], np.zeros((1, 2), np.int64)
+    while len(pairs):
+        gaps = -(reach[pairs[:, 0]] + reach[pairs[:, 1]][:, opposite]).min(axis=1)
+        is_far = compress & (gaps > least[pairs].sum(axis=1).max(axis=1))
+        is_near = ~is_far & ~child[pairs].any(axis=1)
+        far.append(pairs[is_far])
+        near.append(pairs[is_near])
+        pairs = pairs[~is_far & ~is_near]
+        same = pairs[:, 0] == pairs[:, 1]
+        twins, pairs = child[pairs[same]], pairs[~same]
+        # Split the larger of the two.
+        swap = (radii * (child > 0))[pairs].argmax(axis=1) == 1
+        pairs = np.where(swap[:, None], pairs[:, ::-1], pairs)
+        pairs[:, 0] = child[pairs[:, 0]]
+        pairs = np.vstack([pairs, pairs + (1, 0), twins, twins + (0, 1), twins + 1])
+    return _sorted(near), _sorted(far)
+
+
+def _sorted(parts: list[np.ndarray]) -> np.ndarray:
+    pairs = np.sort(np.vstack(parts), axis=1)
+    return pairs[np.lexsort(pairs.T[::-1])]

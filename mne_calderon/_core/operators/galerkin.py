@@ -1,4 +1,4 @@
-"""Dense pieces of the Galerkin matrix [[N, D*], [D, S]] between two surfaces."""
+"""Dense pieces of the Galerkin matrix [[N, D*], [D, S]] on a closed boundary."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,10 @@ from .close_pairs import ClosePairs
 from .quadrature import DEGREE_2, rule_points
 from .triangle import GREEN, LANES, load, store
 
-# Rows of lanes in a tile of column triangles. The last seven follow ClosePairs.
+# Rows of lanes in a tile of column triangles. The seven values are S, then D tested
+# on the row's triangle for the column's three hats, then the reverse.
 _POINTS, _NORMAL, _AREA, _VALUES, _TILE_SIZE = (LANES * k for k in (0, 9, 12, 13, 20))
+_NO_LANE = 255
 
 
 class Elements(NamedTuple):
@@ -26,11 +28,16 @@ class Elements(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """The triangles that carry some unknowns, and each unknown's place or -1."""
+    """The triangles that carry some unknowns.
+
+    For each one: the places of its three potentials and its current, or -1; its number
+    among the close pairs; and whether its corners are reversed there.
+    """
 
     support: np.ndarray
-    vertex_slots: np.ndarray
-    triangle_slots: np.ndarray
+    slots: np.ndarray
+    shared: np.ndarray
+    flipped: np.ndarray
 
 
 def make_elements(mesh: Mesh, origin: np.ndarray) -> Elements:
@@ -41,7 +48,8 @@ def make_elements(mesh: Mesh, origin: np.ndarray) -> Elements:
 
 
 @inlined
-def _inverse_distances(point: Vector, others: tuple[Vector, Vector, Vector]) -> Vector:
+def inverse_distances(point: Vector, others: tuple[Vector, Vector, Vector]) -> Vector:
+    """Return one over the distance to each of three points, in single precision."""
     a, b, c = sub(point, others[0]), sub(point, others[1]), sub(point, others[2])
     one = np.float32(1)
     return one / np.sqrt(dot(a, a)), one / np.sqrt(dot(b, b)), one / np.sqrt(dot(c, c))
@@ -81,9 +89,9 @@ def _product_rule(rows: Elements, t: int, tile: np.ndarray) -> None:
             load(tile, _POINTS + 6 * LANES + i),
         )
         weight = row_weight * tile[_AREA + i]
-        a = _inverse_distances(xs[0], ys)
-        b = _inverse_distances(xs[1], ys)
-        c = _inverse_distances(xs[2], ys)
+        a = inverse_distances(xs[0], ys)
+        b = inverse_distances(xs[1], ys)
+        c = inverse_distances(xs[2], ys)
         total = a[0] + a[1] + a[2] + b[0] + b[1] + b[2] + c[0] + c[1] + c[2]
         tile[_VALUES + i] = weight * total
         a, b, c = _cubes(a), _cubes(b), _cubes(c)
@@ -101,66 +109,80 @@ def _add_lanes(target: np.ndarray, tile: np.ndarray, at: int, factor: float) -> 
         target[i] += factor * source[i]
 
 
+@inlined
+def _put_hats(tile: np.ndarray, at: int, values: np.ndarray, flipped: bool) -> None:
+    if flipped:
+        store(tile, at, (-values[3], -values[2], -values[1]))
+    else:
+        store(tile, at, (values[1], values[2], values[3]))
+
+
 @kernel
 def fill_block(
-    rows: Elements,
-    columns: Elements,
+    elements: Elements,
     close: ClosePairs,
     down: Selection,
     across: Selection,
+    n_vertex_rows: int,
     out: np.ndarray,
 ) -> None:
-    """Add the selected entries into ``out``, whose vertex rows come first."""
+    """Add the selected entries into ``out``, transposed. Vertex rows come first."""
+    n_rows, one = out.shape[1], np.float32(1)
     tile = np.ones(_TILE_SIZE, np.float32)
-    lane_of = np.full(len(columns.areas), -1, np.int32)
+    lane_of = np.full(len(close.starts), _NO_LANE, np.uint8)
     # Per row and lane: S times the row's curl and D* for a vertex, S and D else.
-    sums = np.empty((len(out), 4, LANES), np.float32)
-    n_vertex_rows = 0
-    for t in down.support:
-        for k in range(3):
-            n_vertex_rows = max(
-                n_vertex_rows, down.vertex_slots[rows.triangles[t, k]] + 1
-            )
-    one = np.float32(1)
+    sums = np.empty((n_rows, 4, LANES), np.float32)
+    column = np.empty((4, n_rows), np.float32)
     for first in range(0, len(across.support), LANES):
-        members = across.support[first : first + LANES]
-        for i, u in enumerate(members):
-            lane_of[u] = i
+        n_lanes = min(LANES, len(across.support) - first)
+        for i in range(n_lanes):
+            u = across.support[first + i]
+            lane_of[across.shared[first + i]] = i
             for k in range(3):
-                store(tile, _POINTS + 3 * k * LANES + i, row(columns.points[u], k))
-            store(tile, _NORMAL + i, row(columns.normals, u))
-            tile[_AREA + i] = columns.areas[u]
+                store(tile, _POINTS + 3 * k * LANES + i, row(elements.points[u], k))
+            store(tile, _NORMAL + i, row(elements.normals, u))
+            tile[_AREA + i] = elements.areas[u]
         sums.fill(0)
-        for t in down.support:
-            _product_rule(rows, t, tile)
-            for pair in range(close.starts[t], close.starts[t + 1]):
+        for d, t in enumerate(down.support):
+            _product_rule(elements, t, tile)
+            shared = down.shared[d]
+            for pair in range(close.starts[shared], close.starts[shared + 1]):
                 i = lane_of[close.columns[pair]]
-                if i >= 0:
-                    for k in range(7):
-                        tile[_VALUES + k * LANES + i] = close.values[pair, k]
-            slot = down.triangle_slots[t]
+                if i != _NO_LANE:
+                    mine, yours = close.values[pair], close.values[close.mirrors[pair]]
+                    tile[_VALUES + i] = (mine[0] + yours[0]) / 2
+                    _put_hats(
+                        tile, _VALUES + LANES + i, yours, across.flipped[first + i]
+                    )
+                    _put_hats(tile, _VALUES + 4 * LANES + i, mine, down.flipped[d])
+            slot = down.slots[d, 3]
             if slot >= 0:
                 for k in range(3):
                     _add_lanes(sums[slot, k], tile, _VALUES + (1 + k) * LANES, one)
                 _add_lanes(sums[slot, 3], tile, _VALUES, one)
             for k in range(3):
-                slot = down.vertex_slots[rows.triangles[t, k]]
+                slot = down.slots[d, k]
                 if slot >= 0:
                     for x in range(3):
-                        _add_lanes(sums[slot, x], tile, _VALUES, rows.curls[t, k, x])
+                        _add_lanes(
+                            sums[slot, x], tile, _VALUES, elements.curls[t, k, x]
+                        )
                     _add_lanes(sums[slot, 3], tile, _VALUES + (4 + k) * LANES, one)
-        for i, u in enumerate(members):
-            lane_of[u] = -1
-            slot = across.triangle_slots[u]
-            if slot >= 0:
-                for r in range(len(out)):
-                    out[r, slot] += sums[r, 3, i]
+        for i in range(n_lanes):
+            lane_of[across.shared[first + i]] = _NO_LANE
+            for r in range(n_rows):
+                for k in range(4):
+                    column[k, r] = sums[r, k, i]
+            slots = across.slots[first + i]
+            if slots[3] >= 0:
+                target = out[slots[3]]
+                for r in range(n_rows):
+                    target[r] += column[3, r]
             for k in range(3):
-                slot = across.vertex_slots[columns.triangles[u, k]]
-                if slot >= 0:
-                    curl = row(columns.curls[u], k)
-                    for r in range(n_vertex_rows):
-                        current = sums[r, 0, i], sums[r, 1, i], sums[r, 2, i]
-                        out[r, slot] -= dot(curl, current)
-                    for r in range(n_vertex_rows, len(out)):
-                        out[r, slot] += sums[r, k, i]
+                if slots[k] >= 0:
+                    curl = row(elements.curls[across.support[first + i]], k)
+                    target = out[slots[k]]
+                    for r in range(n_rows):
+                        current = column[0, r], column[1, r], column[2, r]
+                        is_vertex = r < n_vertex_rows
+                        target[r] += -dot(curl, current) if is_vertex else column[k, r]

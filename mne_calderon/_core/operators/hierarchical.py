@@ -1,124 +1,89 @@
 """A symmetric matrix in nested low-rank (H²) form."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..runtime.jit import padded_width
-from ..runtime.threads import run_tasks, shares, thread_count
-from .blocks import Blocks, apply_blocks, block_at
-
-# Each thread sums into a vector of its own, so their number is bounded.
-_MAX_ACCUMULATORS = 8
+from ..runtime.jit import inlined, kernel
+from ..runtime.simd import SLAB
+from .small_products import add_product
 
 
-@dataclass(frozen=True, eq=False)
-class HierarchicalMatrix:
-    """The matrix Eᵀ (B + Bᵀ) E.
+class HierarchicalMatrix(NamedTuple):
+    """The matrix Eᵀ B E, on the unknowns listed in ``order``.
 
     E extends the unknowns by the strengths of all skeletons, through ``transfers``
-    taken in order. B is the ``panels``: near ones couple unknowns, far ones couple
-    skeletons. ``layout`` gives each panel's two surfaces, and how many of its
-    leading rows and columns are potentials.
+    taken in turn. B is symmetric and made of ``blocks``: near ones couple unknowns,
+    far ones couple skeletons.
+
+    The extended vector is cut into ``segments``, each a start and a stop. A transfer
+    or block names the segments of its rows and its columns, then its offset in
+    ``values``.
     """
 
-    size: int
-    extended_size: int
-    transfers: Blocks
-    surface_transfers: list[np.ndarray]
-    panels: Blocks
-    layout: np.ndarray
+    order: np.ndarray
+    segments: np.ndarray
+    transfers: np.ndarray
+    blocks: np.ndarray
+    values: np.ndarray
 
     @property
     def nbytes(self) -> int:
         """The memory taken."""
-        return sum(array.nbytes for array in (*self.transfers, *self.panels))
+        return sum(array.nbytes for array in self)
 
-    @property
-    def n_panels(self) -> int:
-        """The number of panels."""
-        return len(self.layout)
+    def new_slabs(self, n_vectors: int) -> np.ndarray:
+        """Return extended vectors of zeros."""
+        shape = -(-n_vectors // SLAB), self.segments[-1, 1], SLAB
+        return np.zeros(shape, np.float32)
 
-    def weighted(
-        self, weights: Mapping[tuple[int, int], np.ndarray]
-    ) -> "HierarchicalMatrix":
-        """Multiply the N, D and S blocks of each pair of surfaces by three factors."""
-        panels = self.panels._replace(values=np.empty_like(self.panels.values))
 
-        def scale(part: slice) -> None:
-            for i in range(part.start, part.stop):
-                first, second, n_down, n_across = self.layout[i]
-                factors = weights[first, second].astype(np.float32)
-                old, new = block_at(self.panels, i)[2], block_at(panels, i)[2]
-                is_current = (np.arange(old.shape[1]) >= n_across).astype(int)
-                np.multiply(old[:n_down], factors[is_current], out=new[:n_down])
-                np.multiply(old[n_down:], factors[is_current + 1], out=new[n_down:])
+@inlined
+def _has_nonzero(x: np.ndarray, start: int, stop: int) -> bool:
+    for slab in range(len(x)):
+        for i in range(start, stop):
+            found = False
+            for j in range(SLAB):
+                found |= x[slab, i, j] != 0
+            if found:
+                return True
+    return False
 
-        run_tasks(scale, shares(self.n_panels))
-        return replace(self, panels=panels)
 
-    def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        extended = np.zeros((self.extended_size, padded_width(x.shape[1])), np.float32)
-        extended[: self.size, : x.shape[1]] = x
-        run_tasks(
-            lambda up: apply_blocks(
-                self.transfers, up, extended, extended, True, False
-            ),
-            self.surface_transfers,
-        )
-        n_sums = min(thread_count(), _MAX_ACCUMULATORS)
+@inlined
+def _apply(
+    matrix: HierarchicalMatrix,
+    block: np.ndarray,
+    transposed: bool,
+    x: np.ndarray,
+    y: np.ndarray,
+) -> None:
+    rows = matrix.segments[block[0], 0], matrix.segments[block[0], 1]
+    columns = matrix.segments[block[1], 0], matrix.segments[block[1], 1]
+    steps = columns[1] - columns[0], 1
+    if transposed:
+        rows, columns, steps = columns, rows, (1, steps[0])
+    add_product(matrix.values, block[2], steps, x, columns, y, rows)
 
-        def couple(first: int) -> np.ndarray:
-            y = np.zeros(extended.shape, np.float32)
-            mine = np.arange(first, self.n_panels, n_sums)
-            apply_blocks(self.panels, mine, extended, y, True, True)
-            return y
 
-        y, *others = run_tasks(couple, range(n_sums))
-        for other in others:
-            y += other
-        run_tasks(
-            lambda up: apply_blocks(self.transfers, up[::-1].copy(), y, y, False, True),
-            self.surface_transfers,
-        )
-        return np.ascontiguousarray(y[: self.size, : x.shape[1]])
+@kernel
+def multiply(matrix: HierarchicalMatrix, x: np.ndarray, y: np.ndarray) -> None:
+    """Extend the slabs x in place, and add the product to y.
 
-    def expand(self, add: Callable[[np.ndarray, np.ndarray, np.ndarray], None]) -> None:
-        """Call ``add(rows, columns, values)`` with disjoint pieces of Eᵀ B E."""
-        extension = self._extension()
-
-        def to_unknowns(
-            indices: np.ndarray, matrix: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray]:
-            if indices.max() < self.size:
-                return indices, matrix
-            rows = extension[indices]
-            touched = np.flatnonzero(np.bincount(rows.indices))
-            return touched, (rows.T @ matrix)[touched]
-
-        def expand_panel(i: int) -> None:
-            rows, columns, matrix = block_at(self.panels, i)
-            if matrix.size:
-                columns, wide = to_unknowns(columns, matrix.T)
-                rows, basis = to_unknowns(rows, np.eye(len(rows), dtype=np.float32))
-                add(rows, columns, basis @ wide.T)
-
-        run_tasks(expand_panel, range(self.n_panels))
-
-    def _extension(self) -> sparse.csr_array:
-        """Return E as a sparse matrix."""
-        shape = self.extended_size, self.extended_size
-        entries = [(np.zeros(0, np.int64), np.zeros(0, np.int64))]
-        for i in range(len(self.transfers.offsets) - 1):
-            rows, columns, _ = block_at(self.transfers, i)
-            entries.append((np.repeat(rows, len(columns)), np.tile(columns, len(rows))))
-        places = tuple(np.concatenate(side) for side in zip(*entries))
-        step = sparse.csr_array((self.transfers.values, places), shape)
-        level = sparse.eye_array(shape[0], self.size, dtype=np.float32, format="csr")
-        total = level
-        while level.nnz:
-            level = step @ level
-            total = total + level
-        return total
+    Segments of zeros are skipped, so vectors that are local cost little.
+    """
+    used = np.empty(len(matrix.segments), np.bool_)
+    for i in range(len(used)):
+        start, stop = matrix.segments[i, 0], matrix.segments[i, 1]
+        used[i] = start < len(matrix.order) and _has_nonzero(x, start, stop)
+    for transfer in matrix.transfers:
+        if used[transfer[0]]:
+            _apply(matrix, transfer, True, x, x)
+            used[transfer[1]] = True
+    for block in matrix.blocks:
+        if used[block[1]]:
+            _apply(matrix, block, False, x, y)
+        if used[block[0]] and block[0] != block[1]:
+            _apply(matrix, block, True, x, y)
+    for i in range(len(matrix.transfers) - 1, -1, -1):
+        _apply(matrix, matrix.transfers[i], False, y, y)

@@ -14,7 +14,9 @@ from ..geometry.vectors import (
     sub,
 )
 from ..runtime.jit import inlined, kernel
-from .galerkin import Elements, make_elements
+from ..runtime.threads import chunks
+from .galerkin import Elements, inverse_distances, make_elements
+from .quadrature import DEGREE_2, rule_points
 from .triangle import (
     BATCH_SIZE,
     DOUBLE,
@@ -64,6 +66,46 @@ def layer_potentials(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.nda
         mesh.corners, mesh.triangles, np.array(points, order="C"), single, double
     )
     return single, double
+
+
+@kernel
+def _fill_far_singles(
+    rule: np.ndarray, areas: np.ndarray, points: np.ndarray, out: np.ndarray
+) -> None:
+    for t in range(len(rule)):
+        poles, weight, line = (
+            corners_of(rule, t),
+            np.float32(areas[t] * GREEN / 3),
+            out[t],
+        )
+        for i in range(len(line)):
+            a, b, c = inverse_distances(
+                (points[0, i], points[1, i], points[2, i]), poles
+            )
+            line[i] = weight * (a + b + c)
+
+
+def single_layers(mesh: Mesh, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return each triangle's single layer at up to ``LANES`` points, times ``weights``.
+
+    This is much quicker than ``layer_potentials``, and exact only close to a triangle.
+    """
+    origin, sums = points.mean(axis=0), []
+    lanes, weights = (
+        np.array((points - origin).T, np.float32, order="C"),
+        weights.astype(np.float32),
+    )
+    for part in chunks(mesh.n_triangles, 4096):
+        areas, radii = mesh.areas[part], mesh.radii[part]
+        rule = (rule_points(mesh, DEGREE_2, part) - origin).astype(np.float32)
+        single = np.empty((len(areas), len(points)), np.float32)
+        _fill_far_singles(rule, areas, lanes, single)
+        close = ~(single.max(axis=1) * _FAR * radii < GREEN * areas)
+        corners = mesh.corners[part][close].reshape(-1, 3)
+        soup = Mesh(corners, np.arange(len(corners)).reshape(-1, 3))
+        single[close] = layer_potentials(soup, points)[0]
+        sums.append(single @ weights)
+    return np.vstack(sums)
 
 
 @inlined
@@ -143,12 +185,19 @@ class LayerGradients:
             [mesh.centroids - self._origin, _FAR * mesh.radii]
         )
 
-    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return both layers by unknown, axis and point, for up to ``LANES`` points."""
-        single = np.empty((self._mesh.n_triangles, 3, len(points)), np.float32)
-        double = np.zeros((self._mesh.n_vertices, 3, len(points)), np.float32)
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Return the double layer of each vertex, then the single one of each triangle.
+
+        The other indices are the axis and up to ``LANES`` points.
+        """
+        n_vertices = self._mesh.n_vertices
+        out = np.empty(
+            (n_vertices + self._mesh.n_triangles, 3, len(points)), np.float32
+        )
+        double, single = out[:n_vertices], out[n_vertices:]
+        double.fill(0)
         shifted = np.ascontiguousarray(points - self._origin)
         _fill_gradients(
             self._elements, self._corners, self._spheres, shifted, single, double
         )
-        return single, double
+        return out

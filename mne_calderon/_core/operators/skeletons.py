@@ -1,184 +1,201 @@
 """Nested interpolation of far fields.
 
-Seen from afar, the currents of a cluster act like a few monopoles on it, and its
-potentials like a few normal dipoles. These *skeleton* poles are picked from the
-quadrature points in a leaf, and from the children's skeletons above.
-
-Poles are columns of a (7, n) array: position, charge and dipole moment.
+Seen from afar, the unknowns of a cluster act like a few monopoles and normal dipoles
+on it. These *skeleton* poles are picked from the triangles' centroids in a leaf, and
+from the children's skeletons above.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg.blas import strsm
 
 from ..geometry.mesh import Mesh
-from ..geometry.vectors import dot, sub
 from ..runtime.jit import kernel
-from .clusters import Cluster
+from ..runtime.threads import run_tasks
+from .clusters import Cluster, slots_of
+from .poles import dipoles, interactions, monopoles, spread_out
 from .quadrature import DEGREE_2, DEGREE_4, rule_points
-from .triangle import GREEN
-from .unknowns import CURRENT, POTENTIAL
 
 _PROBES_PER_PARTNER = 40
 _N_PROBES = 160
 
 
-@kernel
-def _fill_interactions(targets: np.ndarray, poles: np.ndarray, out: np.ndarray) -> None:
-    for i in range(targets.shape[1]):
-        x = targets[0, i], targets[1, i], targets[2, i]
-        charge, moment = targets[3, i], (targets[4, i], targets[5, i], targets[6, i])
-        for j in range(poles.shape[1]):
-            offset = sub(x, (poles[0, j], poles[1, j], poles[2, j]))
-            other = poles[4, j], poles[5, j], poles[6, j]
-            inverse = 1 / np.sqrt(dot(offset, offset))
-            square = inverse * inverse
-            mine, theirs = dot(moment, offset), dot(other, offset)
-            mixed = charge * theirs - poles[3, j] * mine + dot(moment, other)
-            mixed -= 3 * mine * theirs * square
-            out[i, j] = GREEN * inverse * (charge * poles[3, j] + square * mixed)
+class Skeleton(NamedTuple):
+    """Poles, and the strength of each (column) for a unit of what they replace (row).
 
-
-def interactions(targets: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """Evaluate Green's function between two sets of poles."""
-    out = np.empty((targets.shape[1], poles.shape[1]))
-    _fill_interactions(np.ascontiguousarray(targets), np.ascontiguousarray(poles), out)
-    return out
-
-
-def monopoles(points: np.ndarray) -> np.ndarray:
-    """Return unit monopoles at the points."""
-    return np.vstack([points.T, np.ones(len(points)), np.zeros_like(points.T)])
-
-
-def dipoles(points: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Return dipoles at the points."""
-    return np.vstack([points.T, np.zeros(len(points)), moments.T])
-
-
-def rule_poles(
-    mesh: Mesh, triangles: np.ndarray, rule: np.ndarray, kind: int
-) -> np.ndarray:
-    """Return the unit poles of one kind of unknown at a rule's points."""
-    points = rule_points(mesh, rule, triangles).reshape(-1, 3)
-    if kind == CURRENT:
-        return monopoles(points)
-    return dipoles(points, np.repeat(mesh.normals[triangles], len(rule), axis=0))
-
-
-def sample_cluster(mesh: Mesh, cluster: Cluster) -> np.ndarray:
-    """Return normal dipoles spread over a cluster."""
-    step = -(-len(cluster.triangles) // _PROBES_PER_PARTNER)
-    triangles = cluster.triangles[::step]
-    return dipoles(mesh.centroids[triangles], mesh.normals[triangles])
-
-
-@kernel
-def spread_out(points: np.ndarray, count: int) -> np.ndarray:
-    """Pick columns of a (3, n) array, each as far as can be from those before."""
-    n_points = points.shape[1]
-    picked = np.zeros(min(count, n_points), np.int64)
-    gaps = np.full(n_points, np.inf)
-    for k in range(1, len(picked)):
-        last = (
-            points[0, picked[k - 1]],
-            points[1, picked[k - 1]],
-            points[2, picked[k - 1]],
-        )
-        for i in range(n_points):
-            offset = sub((points[0, i], points[1, i], points[2, i]), last)
-            gap = dot(offset, offset)
-            gaps[i] = gap if gap < gaps[i] else gaps[i]
-        widest = -1.0
-        for i in range(n_points):
-            if gaps[i] > widest:
-                widest, picked[k] = gaps[i], i
-    return picked
-
-
-def thin_probes(cluster: Cluster, samples: np.ndarray) -> np.ndarray:
-    """Keep samples of the far surfaces, densely where they are close."""
-    offsets = samples[:3] - cluster.center[:, None]
-    # Inversion in a sphere turns the far region into one where even spacing is right.
-    inverted = np.ascontiguousarray(offsets / (offsets**2).sum(axis=0))
-    return samples[:, spread_out(inverted, _N_PROBES)]
-
-
-@kernel
-def _pivoted_cholesky(
-    fields: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pick rows until they span all others; factorise their Gram matrix on the way."""
-    n_rows, n_columns = fields.shape
-    factor = np.zeros((min(n_rows, n_columns), n_rows))
-    picked = np.zeros(len(factor), np.int64)
-    left = np.zeros(n_rows)
-    floor = 0.0
-    for i in range(n_rows):
-        for j in range(n_columns):
-            left[i] += fields[i, j] ** 2
-        floor = max(floor, tolerance**2 * left[i])
-    for rank in range(len(factor)):
-        pivot = 0
-        for i in range(n_rows):
-            if left[i] > left[pivot]:
-                pivot = i
-        if left[pivot] <= floor:
-            return picked[:rank], factor[:rank]
-        picked[rank] = pivot
-        column = np.dot(fields, fields[pivot])
-        for k in range(rank):
-            weight = factor[k, pivot]
-            for i in range(n_rows):
-                column[i] -= weight * factor[k, i]
-        scale = 1 / np.sqrt(left[pivot])
-        for i in range(n_rows):
-            factor[rank, i] = column[i] * scale
-            left[i] -= factor[rank, i] ** 2
-        left[pivot] = 0
-    return picked, factor
-
-
-def _leaf_fields(mesh: Mesh, leaf: Cluster, probes: np.ndarray) -> np.ndarray:
-    """Return the field of each hat's double layer at the probes."""
-    poles = rule_poles(mesh, leaf.support, DEGREE_4, POTENTIAL)
-    hats = mesh.triangles[leaf.support] == leaf.vertices[:, None, None]
-    weights = hats @ (DEGREE_4[:, :3] * DEGREE_4[:, 3:]).T
-    weights *= mesh.areas[leaf.support, None]
-    return weights.reshape(len(hats), poles.shape[1]) @ interactions(poles, probes)
-
-
-def interpolate(
-    mesh: Mesh,
-    cluster: Cluster,
-    kind: int,
-    inherited: np.ndarray | None,
-    samples: np.ndarray,
-    tolerance: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a cluster's skeleton and the matrix that gives its strengths.
-
-    The matrix acts on the strengths of the ``inherited`` poles, or in a leaf, which
-    has none, on the unknowns.
+    ``sizes`` has each pole's typical strength.
     """
-    # Probe both potential and flux, each scaled to its size at that distance.
-    distances = np.linalg.norm(samples[:3].T - cluster.center, axis=1)
-    scale = distances ** (2 if kind == POTENTIAL else 1)
-    probes = np.hstack([monopoles(samples[:3].T), samples])
-    probes[3:] *= np.concatenate([scale, scale * distances])
 
-    triangles = cluster.support if kind == POTENTIAL else cluster.triangles
-    poles = (
-        rule_poles(mesh, triangles, DEGREE_2, kind) if inherited is None else inherited
-    )
-    fields = interactions(poles, probes)
-    picked, factor = _pivoted_cholesky(fields, tolerance)
-    if inherited is not None:
-        wanted = fields
-    elif kind == POTENTIAL:
-        wanted = _leaf_fields(mesh, cluster, probes)
-    else:
-        means = fields.reshape(len(triangles), 3, -1).mean(axis=1)
-        wanted = means * mesh.areas[triangles, None]
-    overlaps = fields[picked] @ wanted.T
-    transfer = cho_solve((factor[:, picked], False), overlaps, check_finite=False)
-    return poles[:, picked], transfer
+    poles: np.ndarray
+    transfer: np.ndarray
+    sizes: np.ndarray
+
+
+@kernel
+def _pick_rows(
+    fields: np.ndarray, n_candidates: int, first_wanted: int, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pick leading rows until they span the trailing ones, by Gram-Schmidt in place.
+
+    Return them, and each row's coordinates in their orthonormal basis.
+    """
+    n_rows, n_columns = fields.shape
+    coordinates = np.zeros((min(n_candidates, n_columns), n_rows), np.float32)
+    picked = np.zeros(len(coordinates), np.int64)
+    left, axis = np.ones(n_rows, np.float32), np.zeros(n_columns, np.float32)
+    floor = 0.0
+    for rank in range(len(picked) + 1):
+        pivot, worst = 0, 0.0
+        for i in range(n_rows):
+            line, along, square = fields[i], np.float32(0), np.float32(0)
+            for j in range(n_columns):
+                along += line[j] * axis[j]
+            for j in range(n_columns):
+                line[j] -= along * axis[j]
+                square += line[j] * line[j]
+            left[i] = square
+            if rank:
+                coordinates[rank - 1, i] = along
+            if i < n_candidates and square > left[pivot]:
+                pivot = i
+            if i >= first_wanted:
+                worst = max(worst, float(square))
+        floor = max(floor, tolerance**2 * worst)
+        if worst <= floor or left[pivot] <= 1e-3 * floor or rank == len(picked):
+            break
+        picked[rank] = pivot
+        for j in range(n_columns):
+            axis[j] = fields[pivot, j] / np.sqrt(left[pivot])
+    return picked[:rank], coordinates[:rank]
+
+
+class _Picker:
+    def __init__(self, mesh: Mesh, order: np.ndarray, tolerance: float) -> None:
+        self.order, self.tolerance, self.slots = order, tolerance, slots_of(mesh)
+        self.origin, self.mesh = mesh.vertices.mean(axis=0), mesh
+        self.centroids = mesh.centroids - self.origin
+
+    def sample(self, cluster: Cluster) -> np.ndarray:
+        """Return normal dipoles spread over a cluster."""
+        some = cluster.support[:: -(-len(cluster.support) // (8 * _PROBES_PER_PARTNER))]
+        points = np.ascontiguousarray(self.centroids[some].T)
+        some = some[spread_out(points, _PROBES_PER_PARTNER)]
+        return dipoles(self.centroids[some], self.mesh.normals[some])
+
+    def thin(self, cluster: Cluster, samples: np.ndarray) -> np.ndarray:
+        """Keep samples of the far surfaces, densely where they are close."""
+        offsets = samples[:3] - (cluster.center - self.origin)[:, None]
+        # Inversion in a sphere turns the far region into one where even spacing is right.
+        inverted = np.ascontiguousarray(offsets / (offsets**2).sum(axis=0))
+        return samples[:, spread_out(inverted, _N_PROBES)]
+
+    def probes(self, cluster: Cluster, samples: np.ndarray) -> np.ndarray:
+        """Probe both potential and flux, each scaled to its size at that distance."""
+        distances = np.linalg.norm(samples[:3].T + self.origin - cluster.center, axis=1)
+        probes = np.hstack([monopoles(samples[:3].T), samples])
+        probes[3:] *= np.concatenate([distances, distances**2])
+        return probes.astype(np.float32)
+
+    def leaf_fields(self, leaf: Cluster, probes: np.ndarray) -> np.ndarray:
+        """Return each hat's double layer and each triangle's single one at the probes."""
+        mesh, items = self.mesh, self.order[leaf.span]
+        vertices, crossed = (
+            items[items < mesh.n_vertices],
+            items[items >= mesh.n_vertices],
+        )
+        hats = mesh.triangles[leaf.support] == vertices[:, None, None]
+        under = hats.any(axis=(0, 2))
+        triangles = leaf.support[under]
+        weights = hats[:, under] @ (DEGREE_4[:, :3] * DEGREE_4[:, 3:]).T
+        weights = (weights * mesh.areas[triangles, None]).astype(np.float32)
+        points = rule_points(mesh, DEGREE_4, triangles).reshape(-1, 3) - self.origin
+        poles = dipoles(
+            points, np.repeat(mesh.normals[triangles], len(DEGREE_4), axis=0)
+        )
+        double = interactions(poles.astype(np.float32), probes)
+        double = weights.reshape(len(hats), len(double)) @ double
+
+        crossed = crossed - mesh.n_vertices
+        points = rule_points(mesh, DEGREE_2, crossed).reshape(-1, 3) - self.origin
+        single = interactions(monopoles(points).astype(np.float32), probes)
+        single = single.reshape(len(crossed), 3, probes.shape[1]).mean(axis=1)
+        return np.vstack([double, single * mesh.areas[crossed, None]], dtype=np.float32)
+
+    def pick(
+        self, cluster: Cluster, samples: np.ndarray, below: list[Skeleton]
+    ) -> Skeleton:
+        """Find the skeleton of a leaf, or of the skeletons ``below`` a cluster."""
+        probes = self.probes(cluster, samples)
+        if below:
+            poles = np.hstack([skeleton.poles for skeleton in below])
+            sizes = np.concatenate([skeleton.sizes for skeleton in below])
+            fields = interactions(poles, probes) * sizes[:, None]
+            weights, first_wanted = sizes, 0
+        else:
+            points, normals = self.centroids[cluster.support], self.mesh.normals
+            poles = np.hstack(
+                [monopoles(points), dipoles(points, normals[cluster.support])]
+            ).astype(np.float32)
+            # A potential of about the cluster's size goes with a current of one.
+            is_vertex = self.order[cluster.span] < self.mesh.n_vertices
+            sizes = (
+                np.where(is_vertex, cluster.radius, 1)
+                / self.mesh.areas[cluster.support].mean()
+            )
+            weights = np.repeat([1, cluster.radius], len(points))
+            fields = np.vstack(
+                [
+                    interactions(poles, probes) * weights[:, None],
+                    self.leaf_fields(cluster, probes) * sizes[:, None],
+                ],
+                dtype=np.float32,
+            )
+            first_wanted = len(weights)
+        picked, coordinates = _pick_rows(
+            fields, len(weights), first_wanted, self.tolerance
+        )
+        solved = strsm(1, coordinates[:, picked], coordinates[:, first_wanted:])
+        strengths = (solved.T * weights[picked]).astype(np.float32)
+        return Skeleton(
+            np.ascontiguousarray(poles[:, picked]),
+            (strengths / sizes[:, None]).astype(np.float32),
+            np.linalg.norm(strengths, axis=0),
+        )
+
+
+def pick_skeletons(
+    mesh: Mesh,
+    order: np.ndarray,
+    clusters: list[Cluster],
+    far: np.ndarray,
+    tolerance: float,
+) -> dict[int, Skeleton]:
+    """Return, from the leaves up, those of the clusters that have anything far away.
+
+    Their positions are relative to the mean vertex.
+    """
+    picker = _Picker(mesh, order, tolerance)
+    samples = {i: picker.sample(clusters[i]) for i in np.unique(far).tolist()}
+    seen: list[list[np.ndarray]] = [[] for _ in clusters]
+    for a, b in far.tolist():
+        seen[a].append(samples[b])
+        seen[b].append(samples[a])
+    levels, probes = [], {}
+    for depth in range(clusters[-1].level + 1):
+        levels.append([c for c in clusters if c.level == depth and seen[c.index]])
+        kept = run_tasks(lambda c: picker.thin(c, np.hstack(seen[c.index])), levels[-1])
+        for cluster, thinned in zip(levels[-1], kept):
+            probes[cluster.index] = thinned
+            for child in cluster.children:  # what is far from a parent is far from it
+                seen[child.index].append(thinned)
+
+    skeletons: dict[int, Skeleton] = {}
+
+    def pick(cluster: Cluster) -> Skeleton:
+        below = [skeletons[child.index] for child in cluster.children]
+        return picker.pick(cluster, probes[cluster.index], below)
+
+    for level in reversed(levels):
+        skeletons.update(zip([c.index for c in level], run_tasks(pick, level)))
+    return skeletons

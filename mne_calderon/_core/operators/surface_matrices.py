@@ -26,9 +26,9 @@ def gram(mesh: Mesh) -> sparse.csr_array:
     )
 
 
-def laplacian(mesh: Mesh) -> sparse.csr_array:
-    """Return the Laplace-Beltrami matrix of the hat functions."""
-    return _sum_elements(mesh.triangles, _stiffness(mesh.sides, mesh.areas))
+def laplacian(mesh: Mesh, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
+    """Return the Laplace-Beltrami matrix of the hat functions, weighted by triangle."""
+    return _sum_elements(mesh.triangles, _stiffness(mesh.sides, mesh.areas / weights))
 
 
 def _dual_hats(mesh: Mesh) -> tuple[np.ndarray, sparse.csr_array]:

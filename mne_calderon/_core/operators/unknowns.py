@@ -1,50 +1,58 @@
 """The numbering of the unknowns: all potentials, then all currents."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import numpy as np
 
-from ..geometry.head import AIR, Head
+from ..geometry.domains import Domain
+from ..geometry.head import Head
+from ..geometry.mesh import Mesh
+from ..geometry.topology import label_groups
 
-POTENTIAL, CURRENT = 0, 1
+#: In place of an unknown that does not exist.
+NONE = -1
 
 
-@dataclass(frozen=True)
 class Unknowns:
-    """One potential per vertex, and one normal current per triangle off the scalp."""
+    """A potential on each vertex of a conductor, and a current between two conductors.
 
-    potentials: Sequence[slice]
-    currents: Sequence[slice]
+    Conductors that meet only in a vertex or an edge have a potential each there.
+    """
 
-    @classmethod
-    def of(cls, head: Head) -> "Unknowns":
-        """Number the unknowns of a head."""  # noqa: D401
-        sizes = [mesh.n_vertices for mesh in head.meshes]
-        for mesh, parent in zip(head.meshes, head.parents):
-            sizes.append(0 if parent == AIR else mesh.n_triangles)
-        edges = np.cumsum([0, *sizes]).tolist()
-        parts = [slice(lo, hi) for lo, hi in zip(edges[:-1], edges[1:])]
-        return cls(parts[: len(head.meshes)], parts[len(head.meshes) :])
+    def __init__(self, head: Head, conducts: np.ndarray) -> None:
+        """Take a truth value for each compartment."""
+        mesh, sides = head.mesh, head.domain_sides
+        live = np.append(conducts, False)[head.sides]
+        passing, touched = live.all(axis=1), live.any(axis=1)
+        n_domains = len(head.domains)
+        #: The domains that conduct, and for each domain its connected conductor.
+        self.domains = np.unique(sides[live]).tolist()
+        self.conductor_of = label_groups(n_domains, *sides[passing].T)
 
-    @property
-    def n_potentials(self) -> int:
-        """The number of vertices."""
-        return self.potentials[-1].stop
+        # Each corner is seen from both sides, or twice from the one that conducts.
+        seen_from = np.where(live, sides, sides[:, ::-1])[touched]
+        keys = mesh.triangles[touched] * n_domains + seen_from.T[:, :, None]
+        nodes, links = np.unique(keys.ravel(), return_inverse=True)
+        links = links.reshape(2, -1)
+        labels = label_groups(len(nodes), *links)
+        self.n_potentials = int(labels.max()) + 1
+        self.size = self.n_potentials + int(passing.sum())
+        #: The potential at each corner of each triangle, and each one's vertex.
+        self.corners = np.full_like(mesh.triangles, NONE)
+        self.corners[touched] = labels[links[0]].reshape(-1, 3)
+        self.vertices = nodes[np.unique(labels, return_index=True)[1]] // n_domains
+        #: The current through each triangle, and each one's triangle.
+        self.currents = np.full(mesh.n_triangles, NONE)
+        self.currents[passing] = np.arange(self.n_potentials, self.size)
+        self.triangles = np.flatnonzero(passing)
+        #: The triangles that carry potentials, and a mesh with those as its vertices.
+        self.carriers = np.flatnonzero(touched)
+        self.mesh = Mesh(mesh.vertices[self.vertices], self.corners[touched])
+        #: Where each unknown is.
+        self.positions = np.vstack([self.mesh.vertices, mesh.centroids[passing]])
 
-    @property
-    def size(self) -> int:
-        """The number of unknowns."""
-        return self.currents[-1].stop
-
-    def constants(self) -> np.ndarray:
-        """Return a column for each constant potential or current on one surface."""
-        parts = [p for p in (*self.potentials, *self.currents) if p.stop > p.start]
-        columns = np.zeros((self.size, len(parts)))
-        for i, part in enumerate(parts):
-            columns[part, i] = 1
-        return columns
-
-    def has_currents(self, surface: int) -> bool:
-        """Tell whether current crosses a surface."""
-        return self.currents[surface].stop > self.currents[surface].start
+    def on(self, domain: Domain) -> np.ndarray:
+        """Return the unknown of each vertex of a domain's mesh, then each triangle."""
+        corners = self.corners[domain.triangles]
+        corners = np.where(domain.flipped[:, None], corners[:, ::-1], corners)
+        potentials = np.full(domain.mesh.n_vertices, NONE)
+        potentials[domain.mesh.triangles[corners != NONE]] = corners[corners != NONE]
+        return np.concatenate([potentials, self.currents[domain.triangles]])

@@ -33,8 +33,3 @@ def exact_kernel(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper into its callers, so that their loops still vectorise."""
     return _compile(function, fastmath=_FAST_MATH, forceinline=True)
-
-
-def padded_width(n_vectors: int) -> int:
-    """Round a block of vectors up to whole registers, if it is wide enough to gain."""
-    return n_vectors if n_vectors <= 8 else -(-n_vectors // 16) * 16

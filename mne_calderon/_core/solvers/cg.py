@@ -38,7 +38,7 @@ class BlockCG:
     coarse: np.ndarray
 
     def _product(self, x: np.ndarray) -> np.ndarray:
-        return self.operator(x).astype(np.float64)
+        return self.operator(np.asarray(x, np.float64))
 
     def _explore(self, search: np.ndarray) -> _Directions:
         image = self._product(search)

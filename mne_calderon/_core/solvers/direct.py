@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..runtime.jit import kernel
 from ..runtime.threads import chunks, threaded_blas, with_progress
 from .tall import Operator
 
-_TILE = 1400
+_TILE, _COLUMNS_AT_ONCE = 1400, 128
 
 
 class Group(NamedTuple):
@@ -23,25 +22,6 @@ class Group(NamedTuple):
 
     unknowns: slice
     sign: int
-
-
-@kernel
-def _add_symmetric(
-    values: np.ndarray,
-    offsets: np.ndarray,
-    places: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    block: np.ndarray,
-) -> None:
-    for i, r in enumerate(rows):
-        row_tile, row_at, height = places[r, 0], places[r, 1], places[r, 2]
-        for j, c in enumerate(columns):
-            tile, at, width = places[c, 0], places[c, 1], places[c, 2]
-            if row_tile >= tile:
-                values[offsets[row_tile, tile] + at * height + row_at] += block[i, j]
-            if row_tile <= tile:
-                values[offsets[tile, row_tile] + row_at * width + at] += block[i, j]
 
 
 class TilePlan:
@@ -58,7 +38,9 @@ class TilePlan:
         self.filled = np.tril(coupled[np.ix_(owners, owners)])
         for k in range(len(owners)):
             self.filled |= np.tril(np.outer(self.filled[:, k], self.filled[:, k]))
-        self.sizes = np.array([span.stop - span.start for span, _ in self.tiles])
+        self.sizes = np.array(
+            [span.stop - span.start for span, _ in self.tiles], np.int64
+        )
         self.n_entries = int(self.sizes @ self.filled @ self.sizes)
         heights = self.sizes @ self.filled - self.sizes / 2
         self.n_operations = float(self.sizes @ heights**2)
@@ -69,26 +51,32 @@ class TilePlan:
 
 
 class TiledCholesky:
-    """Fill with ``add``, then ``factorize`` into L J Lᵀ, J holding the signs."""
+    """Use ``fill``, then ``factorize`` into L J Lᵀ, J holding the signs."""
 
     def __init__(self, plan: TilePlan, metric: Operator) -> None:
         self.metric, self._plan = metric, plan
         areas = np.outer(plan.sizes, plan.sizes) * plan.filled
         self._offsets = np.cumsum(areas).reshape(areas.shape) - areas
         self._values = np.zeros(plan.n_entries, np.float32)
-        self._places = np.empty((plan.sizes.sum(), 3), np.int64)
-        for k, ((span, _), size) in enumerate(zip(plan.tiles, plan.sizes)):
-            self._places[span] = k, 0, size
-            self._places[span, 1] = np.arange(size)
 
     def _tile(self, i: int, j: int) -> np.ndarray:
         shape, start = self._plan.sizes[[i, j]], self._offsets[i, j]
         return self._values[start : start + shape.prod()].reshape(shape, order="F")
 
-    def add(self, rows: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
-        """Add a block and its transpose."""
-        block = np.ascontiguousarray(block, np.float32)
-        _add_symmetric(self._values, self._offsets, self._places, rows, columns, block)
+    def fill(self, matrix: Operator, order_of: Callable[[slice], np.ndarray]) -> None:
+        """Take each tile's columns from products with unit vectors, in the given order."""
+        plan = self._plan
+        for k, (span, _) in with_progress(
+            enumerate(plan.tiles), len(plan.tiles), "Expanding"
+        ):
+            order = order_of(span)
+            for first in range(0, len(order), _COLUMNS_AT_ONCE):
+                columns = order[first : first + _COLUMNS_AT_ONCE]
+                units = np.zeros((plan.sizes.sum(), len(columns)), np.float32)
+                units[span.start + columns, np.arange(len(columns))] = 1
+                products = matrix(units)
+                for i in [k, *plan.below(k)]:
+                    self._tile(i, k)[:, columns] = products[plan.tiles[i].unknowns]
 
     def factorize(self) -> None:
         """Overwrite the matrix with its factor."""

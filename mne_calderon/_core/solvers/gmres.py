@@ -1,80 +1,94 @@
-"""Block GMRES with a signed, symmetric preconditioner."""
+"""Restarted GMRES for many vectors in step, each in a Krylov space of its own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from .tall import Operator, inner, orthonormalizer, times
+from .coarse import CoarseSolver
+from .tall import Operator, add_multiples, column_dots, column_norms
 
-# Single-precision Gram matrices cannot resolve shorter directions.
-_RANK_FLOOR = 1e-3
+#: The iterations between restarts. Each keeps two vectors for every right-hand side.
+RESTART = 8
+_MAX_CYCLES = 200
 
 
-def basis_size(n_vectors: int) -> int:
-    """Return how many Krylov vectors are held before a restart."""
-    return min(max(300, 40 * n_vectors), 2400) + n_vectors
+def _reciprocal(values: np.ndarray) -> np.ndarray:
+    return 1 / np.where(values > 0, values, np.inf)
 
 
 @dataclass
-class BlockGMRES:
-    """Precondition with ``signs * metric``, and minimise the residual in ``metric``."""
+class GMRES:
+    """Minimise the residual in ``metric``.
+
+    The preconditioner is the metric with its first ``n_negative`` rows negated,
+    followed by a correction on the ``coarse`` space.
+    """
 
     operator: Operator
     metric: Operator
-    signs: np.ndarray
+    n_negative: int
+    coarse: CoarseSolver
 
-    def _orthonormalize(
-        self, block: np.ndarray, floor: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return Q, the metric times Q, and R. Parts below ``floor`` are dropped."""
-        block = block.astype(np.float64)
-        # In Euclidean terms first, in double precision, to set the scales apart.
-        to_unit, first = orthonormalizer(inner(block, block), floor)
-        basis = times(block, to_unit).astype(np.float32)
-        weighted = self.metric(basis)
-        if basis.shape[1] == 0:
-            return basis, weighted, first
-        to_unit, second = orthonormalizer(inner(basis, weighted), _RANK_FLOOR)
-        return times(basis, to_unit), times(weighted, to_unit), second @ first
+    def _signed(self, weighted: np.ndarray) -> np.ndarray:
+        signed = weighted.copy()
+        signed[: self.n_negative] *= -1
+        return signed
+
+    def _cycle(
+        self,
+        residual: np.ndarray,
+        x: np.ndarray,
+        tol: float,
+        report: Callable[[float], None],
+    ) -> float:
+        """Update x and its residual in place, and return the worst norm of that."""
+        n_vectors, block = residual.shape[1], residual.copy()
+        basis, weighted, shifts = list[np.ndarray](), list[np.ndarray](), []
+        hessenberg = np.zeros((n_vectors, RESTART + 1, RESTART))
+        for step in range(RESTART + 1):
+            image = self.metric(block)
+            norms = column_norms(block, image)
+            for vectors, kept in ((block, basis), (image, weighted)):
+                vectors *= _reciprocal(norms).astype(np.float32)
+                kept.append(vectors)
+            if step == 0:
+                initial = norms
+            else:
+                hessenberg[:, step, step - 1] = norms
+                known = hessenberg[:, : step + 1, :step]
+                weights = np.linalg.pinv(known)[:, :, 0] * initial[:, None]
+                left = -np.einsum("vij,vj->vi", known, weights)
+                left[:, 0] += initial
+                report(worst := float(np.linalg.norm(left, axis=1).max()))
+                if not worst > tol or step == RESTART:
+                    break
+            block = self.operator(self._signed(image))
+            shifts.append(self.coarse.match(block, basis[-1]))
+            for i in range(step + 1):
+                hessenberg[:, i, step] = overlaps = column_dots(weighted[i], block)
+                add_multiples(block, basis[i], -overlaps)
+
+        residual[:] = 0
+        for vectors, factors in zip(basis, left.T):
+            add_multiples(residual, vectors, factors)
+        block[:] = 0
+        for vectors, factors in zip(weighted, weights.T):
+            add_multiples(block, vectors, factors)
+        block[: self.n_negative] *= -1
+        x += block
+        x += self.coarse.expand(np.einsum("icv,vi->cv", shifts, weights))
+        return worst
 
     def correct(
         self, b: np.ndarray, tol: float, report: Callable[[float], None]
     ) -> np.ndarray:
-        """Run one cycle."""
-        capacity = min(basis_size(b.shape[1]), len(b) + b.shape[1])
-        basis = np.empty((len(b), capacity), np.float32, order="F")
-        weighted = np.empty_like(basis)
-        block, weighted_block, rhs = self._orthonormalize(b, 1e-7)
-        triangle = np.zeros((capacity, capacity))
-        rotations: list[tuple[slice, np.ndarray]] = []
-        solved, stop = [], 0
-        while True:
-            start, stop = stop, stop + block.shape[1]
-            basis[:, start:stop], weighted[:, start:stop] = block, weighted_block
-            block = self.operator(self.signs * weighted_block)
-            column = np.zeros((stop, stop - start))
-            # The newest block takes most of the length, and with it the cancellation.
-            for known in (slice(start, stop), slice(0, stop)):
-                overlap = inner(weighted[:, known], block)
-                block -= times(basis[:, known], overlap)
-                column[known] += overlap
-            block, weighted_block, below = self._orthonormalize(block, 1e-6)
-
-            column = np.vstack([column, below])
-            for rows, rotation in rotations:
-                column[rows] = rotation @ column[rows]
-            q, column[start:] = np.linalg.qr(column[start:], mode="complete")
-            rotations.append((slice(start, len(column)), q.T))
-            triangle[:stop, start:stop] = column[:stop]
-            done, rhs = np.split(q.T[:, : stop - start] @ rhs, [stop - start])
-            solved.append(done)
-            worst = float(np.linalg.norm(rhs, axis=0).max())
-            report(worst)
-            if not worst > tol or stop + block.shape[1] > capacity:
+        """Run cycles until the estimated residual is small, or no longer falls."""
+        residual, worst = b.astype(np.float32, order="C"), np.inf
+        x = self.coarse.expand(self.coarse.match(residual, None))
+        x *= -1
+        for _ in range(_MAX_CYCLES):
+            before, worst = worst, self._cycle(residual, x, tol, report)
+            if not tol < worst < 0.98 * before:
                 break
-        y = solve_triangular(
-            triangle[:stop, :stop], np.vstack(solved), check_finite=False
-        )
-        return self.signs * times(weighted[:, :stop], y)
+        return x

@@ -36,11 +36,16 @@ def solve(
     A solver's own estimate drifts in single precision, so only a residual that
     was computed afresh ends the loop. It replaces the estimate in the history.
     """
+
+    def norms_of(block: np.ndarray) -> np.ndarray:
+        single = block.astype(np.float32, order="C")
+        return column_norms(single, solver.metric(single))
+
     scale = np.abs(b).max(axis=0)
-    b = b / np.where(scale > 0, scale, 1)
-    norms = column_norms(b, solver.metric(b))
+    b = np.divide(b, np.where(scale > 0, scale, 1), order="C")
+    norms = norms_of(b)
     b /= np.where(norms > 0, norms, 1)
-    x, residual, worst = np.zeros(b.shape, np.float32), b, 1.0
+    x, residual, worst = np.zeros(b.shape), b, 1.0
     history = [worst]
 
     def report(estimate: float) -> None:
@@ -50,11 +55,9 @@ def solve(
     while norms.any():
         # Aim a little low, so that the drift rarely costs a restart.
         x += solver.correct(residual, max(0.8 * tol, _BEST_GAIN * worst), report)
-        residual = b - operator(x)
-        before, worst = (
-            worst,
-            float(column_norms(residual, solver.metric(residual)).max()),
-        )
+        residual = operator(x)
+        np.subtract(b, residual, out=residual)
+        before, worst = worst, float(norms_of(residual).max())
         history[-1] = worst
         if worst <= tol:
             break

@@ -1,0 +1,74 @@
+"""Runs of sixteen numbers as values, which kernels keep in vector registers.
+
+LLVM maps them onto whatever registers the machine has. Arrays must be contiguous, and
+are indexed as if flat, with no check of bounds.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+#: The length of a run.
+SLAB = 16
+
+
+class _Run(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Run({dtype})")
+
+
+@register_model(_Run)
+class _RunModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, run: _Run) -> None:
+        element = manager.lookup(run.dtype).get_value_type()
+        super().__init__(manager, run, ir.VectorType(element, SLAB))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, args[0]).data
+    pointer = context.get_value_type(_Run(array.dtype)).as_pointer()
+    return builder.bitcast(builder.gep(data, [args[1]]), pointer)
+
+
+@intrinsic
+def load_run(_context: Any, array: Any, _at: Any) -> Any:
+    """Read a run."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4)
+
+    return _Run(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def store_run(_context: Any, array: Any, _at: Any, _run: Any) -> Any:
+    """Write a run."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _Run(array.dtype)), generate
+
+
+@intrinsic
+def add_multiple(_context: Any, total: Any, _array: Any, _at: Any, _run: Any) -> Any:
+    """Return ``total + array[at] * run``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total, array, at, run = args
+        data = context.make_array(signature.args[1])(context, builder, array).data
+        factor = builder.load(builder.gep(data, [at]))
+        factor = builder.insert_element(run.type(None), factor, ir.IntType(32)(0))
+        first = ir.VectorType(ir.IntType(32), SLAB)(None)
+        factors = builder.shuffle_vector(factor, factor, first)
+        term = builder.fmul(factors, run, flags=("contract",))
+        return builder.fadd(total, term, flags=("contract",))
+
+    if _array.dtype != total.dtype:
+        return None
+    return total(total, _array, types.intp, total), generate
