@@ -341,7 +341,7 @@ def test_kit_data_and_a_subject_with_an_inner_skull_alone(data, study, capsys):
         study / "a/bem/inner_skull.surf", 1e3 * skull["rr"], skull["tris"]
     )
     (study / "t.csv").write_text(
-        "subject,info,trans,src,ico,ignore_ref,fwd\n"
+        "subject,info,trans,src,ico,Ignore Ref,fwd\n"
         "a,kit-info.fif,a-trans.fif,kit-src.fif,none,yes,\n"
         f"a,{FILES},none,,eeg-fwd.fif"
     )

@@ -56,7 +56,7 @@ def _decode(path: Path, encoding: str | None) -> str:
 
 
 def _column(heading: str) -> str:
-    return heading.strip().lower()
+    return re.sub(r"[\s-]+", "_", heading.strip().lower())
 
 
 def _split(text: str, path: Path) -> tuple[str, list[str], list[list[str]]]:
