@@ -149,7 +149,7 @@ def test_small_products(n_rows, transposed):
 
 def product(matrix, x):
     """Multiply by a domain's matrix; x has rows for its vertices, then its triangles."""
-    given, result = (matrix.new_slabs(x.shape[1]) for _ in range(2))
+    given, result = matrix.new_slabs(x.shape[1])
     given[0, : len(matrix.order), : x.shape[1]] = x[matrix.order]
     multiply(matrix, given, result)
     y = np.zeros(x.shape)

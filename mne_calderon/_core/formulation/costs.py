@@ -9,7 +9,7 @@ from ..operators.head_operators import Operators
 from ..runtime.limits import free_memory, require_memory
 from ..runtime.simd import SLAB
 from ..runtime.threads import thread_count
-from ..solvers.gmres import RESTART
+from ..solvers.gmres import SHORT_CYCLE
 from .coarse_space import count_functions
 from .conductor import Conductor
 from .factorization import plan_factorization
@@ -23,12 +23,12 @@ _COARSER = (
 _OVERHEAD = 2e8
 # No head that was measured takes less, operators and solver together.
 _LEAST_BYTES_PER_TRIANGLE = 12e3
-# The geometry's derived arrays and the sparse factors, for each unknown.
-_SPARSE_BYTES = 3e3
+# The geometry's derived arrays the sparse factors and the local solves, for each unknown.
+_SPARSE_BYTES = 4e3
 # Held for each unknown and sensor of a block: loads, solutions, residuals and slabs.
-_WORK_BYTES = {"direct": 90, "gmres": 90 + 8 * (RESTART + 1), "cg": 220}
+_WORK_BYTES = {"direct": 90, "gmres": 90 + 8 * (SHORT_CYCLE + 1), "cg": 220}
 # A skeleton has about this many poles, times a power of its cluster's unknowns.
-_RANK_FACTOR, _RANK_EXPONENT = 11.0, 0.3
+_RANK_FACTOR, _RANK_EXPONENT = 12.5, 0.3
 # Beyond this size no machine has the time or the memory for Cholesky.
 _LARGEST_DIRECT = 150_000
 

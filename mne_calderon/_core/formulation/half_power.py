@@ -61,9 +61,10 @@ def _half_power(
     )
 
     def apply(b: np.ndarray) -> np.ndarray:
-        x = diagonal * b
+        b = b.astype(np.float32, copy=False)
+        x, work = diagonal * b, np.empty_like(b)
         for factor in factors:
-            x += factor.solve(b)
+            factor.add_solution(b, work, x)
         return x
 
     return apply

@@ -75,6 +75,8 @@ class LeadField:
     def _prepare(self, domain: int) -> _Interior:
         mesh = self.conductor.head.domains[domain].mesh
         indices, factors = representation(self.conductor, domain)
+        if not factors[mesh.n_vertices :].any():  # no current crosses the boundary
+            indices, factors = indices[: mesh.n_vertices], factors[: mesh.n_vertices]
         densities = np.empty((len(self._solutions), len(indices)), np.float32)
         for density, solution in zip(densities, self._solutions):
             density[:] = factors * solution[indices]
@@ -108,7 +110,7 @@ class LeadField:
 
         def evaluate(batch: np.ndarray) -> None:
             gradients, densities, poles, owners = self._interiors[domains[batch[0]]]
-            layers = gradients.at(points[batch])
+            layers = gradients.at(points[batch])[: densities.shape[1]]
             values = (densities @ layers.reshape(len(layers), -1)).astype(float)
             values = values.reshape(len(values), 3, -1)
             _add_free_space(

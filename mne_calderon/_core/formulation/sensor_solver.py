@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..operators.head_operators import Operators
+from ..runtime.limits import release_freed_memory
 from ..runtime.threads import chunks, progress_meter
 from ..solvers.coarse import CoarseSolver
 from ..solvers.direct import TiledCholesky
@@ -21,6 +22,7 @@ from .costs import Strategy, choose_strategy
 from .factorization import factorize
 from .half_power import half_power
 from .lead_field import LeadField
+from .local_solves import LocalSolves
 from .sensors import COIL, CONTACT, ELECTRODE, Sensor, sensor_loads
 from .system import System
 
@@ -93,9 +95,11 @@ class SensorSolver:
     @cached_property
     def gmres(self) -> GMRES:
         """The iterative solver."""
-        metric, n_potentials = self.metric, self.conductor.unknowns.n_potentials
-        coarse = CoarseSolver(self.system, coarse_functions(self.conductor))
-        return GMRES(self.system, metric, n_potentials, coarse)
+        conductor, system, metric = self.conductor, self.system, self.metric
+        local = LocalSolves(conductor, self.operators)
+        release_freed_memory()
+        coarse = CoarseSolver(system, coarse_functions(conductor))
+        return GMRES(system, metric, conductor.unknowns.n_potentials, local, coarse)
 
     @property
     def cg(self) -> Solver:
@@ -144,6 +148,7 @@ class SensorSolver:
                     zip(keys, map(np.copy, x.T.astype(np.float32, order="C")))
                 )
                 histories.append(history)
+                del loads, x
         length = max(map(len, histories))
         worst = np.max([h + h[-1:] * (length - len(h)) for h in histories], axis=0)
         self.last_solve = SolveInfo(strategy.solver, length - 1, worst)

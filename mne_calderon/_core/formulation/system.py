@@ -107,9 +107,7 @@ class System:
         def add_terms(first: int) -> None:
             def product(term: tuple[HierarchicalMatrix, _Restriction]) -> tuple:
                 matrix, rows = term
-                given, result = (
-                    matrix.new_slabs(min(width, n_vectors - first)) for _ in range(2)
-                )
+                given, result = matrix.new_slabs(min(width, n_vectors - first))
                 levels = _gather(rows, x, first, given)
                 multiply(matrix, given, result)
                 return rows, result, levels

@@ -99,13 +99,13 @@ def _measure_pairs(
 
 def find_contacts(first: Mesh, second: Mesh, within: float = TOUCHING) -> Contacts:
     """List the pairs of triangles closer than ``within``, other than neighbours."""
-    pairs = np.column_stack(neighbours(first, second, margin=within))
+    pairs = np.column_stack(neighbours(first, second, margin=within)).astype(np.int64)
     labels = (
         first.triangles,
         second.triangles + first.n_vertices * (first is not second),
     )
     if first is second:
-        pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+        pairs = np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1)
     out = np.full((len(pairs), 4), np.inf)
     corners = first.corners, second.corners
     run_tasks(

@@ -156,7 +156,7 @@ def _find_overlaps(
     tree: Tree,
     scale: float,
     items: tuple[np.ndarray, np.ndarray],
-    queries: tuple[np.ndarray, np.ndarray],
+    queries: tuple[np.ndarray, np.ndarray, np.ndarray],
     counts: np.ndarray,
     found: np.ndarray,
 ) -> int:
@@ -164,22 +164,24 @@ def _find_overlaps(
     stack = np.empty(64, np.int64)
     total = 0
     for i in range(len(counts)):
-        center, radius = row(queries[0], i), queries[1][i]
+        center, radius, first_slot = row(queries[0], i), queries[1][i], queries[2][i]
         stack[0], top, before = 0, 1, total
         while top > 0:
             top -= 1
             node = stack[top]
             reach = tree.radii[node] + radius + (scale - 1) * items[1][node]
-            if norm(sub(center, row(tree.centers, node))) > reach:
+            offset = sub(center, row(tree.centers, node))
+            if tree.stop[node] <= first_slot or dot(offset, offset) > reach * reach:
                 continue
             if 2 * node + 1 < len(items[1]):
                 stack[top], stack[top + 1] = 2 * node + 1, 2 * node + 2
                 top += 2
                 continue
-            for slot in range(tree.start[node], tree.stop[node]):
+            for slot in range(max(tree.start[node], first_slot), tree.stop[node]):
                 item = tree.order[slot]
                 reach = radius + scale * items[0][item, 3]
-                if norm(sub(center, row(items[0], item))) <= reach:
+                offset = sub(center, row(items[0], item))
+                if dot(offset, offset) <= reach * reach:
                     if total < len(found):
                         found[total] = item
                     total += 1
@@ -192,7 +194,8 @@ def neighbours(
 ) -> tuple[np.ndarray, np.ndarray]:
     """List the triangle pairs within ``scale * (sum of radii) + margin``.
 
-    The pairs are sorted by their triangle of ``first``.
+    The pairs are sorted by their triangle of ``first``. Within one mesh, each pair
+    comes once, either way round.
     """
     tree = second.tree
     n_leaves = (len(tree.radii) + 1) // 2
@@ -203,14 +206,19 @@ def neighbours(
     items = np.column_stack([second.centroids, second.radii]), np.concatenate(levels)
     centers, reach = first.centroids, scale * first.radii + margin
     counts = np.zeros(first.n_triangles, np.int64)
+    slots = np.argsort(tree.order) if first is second else counts.copy()
 
     def search(part: slice) -> np.ndarray:
-        queries, total = (centers[part], reach[part]), 128 * _POINTS_PER_TASK
+        queries, total = (
+            (centers[part], reach[part], slots[part]),
+            256 * _POINTS_PER_TASK,
+        )
         while True:
-            found = np.empty(total, np.int64)
+            found = np.empty(total, np.int32)
             total = _find_overlaps(tree, scale, items, queries, counts[part], found)
             if total <= len(found):
-                return found[:total]
+                return found[:total].copy()
 
     found = run_tasks(search, chunks(first.n_triangles, _POINTS_PER_TASK))
-    return np.repeat(np.arange(first.n_triangles), counts), np.concatenate(found)
+    rows = np.repeat(np.arange(first.n_triangles, dtype=np.int32), counts)
+    return rows, np.concatenate(found)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..geometry.domains import Domain
 from ..geometry.topology import split_by_label
-from ..runtime.threads import run_tasks
+from ..runtime.threads import run_batched
 from .close_pairs import ClosePairs
 from .clusters import Cluster, build_clusters, pair_clusters, slots_of
 from .galerkin import Selection, fill_block, make_elements
@@ -147,7 +147,7 @@ class _Filler:
         High contrast would magnify the little that quadrature and compression leave.
         """
         order, n_vertices = matrix.order, self.domain.mesh.n_vertices
-        x, y = matrix.new_slabs(1), matrix.new_slabs(1)
+        x, y = matrix.new_slabs(1)
         hats = np.flatnonzero(order < n_vertices)
         x[0, hats, 0] = 1
         multiply(matrix, x, y)
@@ -166,14 +166,14 @@ def assemble(
     domain: Domain, layout: Layout, close: ClosePairs, accuracy: float
 ) -> HierarchicalMatrix:
     """Pick the skeletons, and fill all blocks."""
+    filler = _Filler(domain, layout, close)
     skeletons = pick_skeletons(
-        domain.mesh, layout.order, layout.clusters, layout.far, accuracy
+        domain.mesh, filler.places, layout.clusters, layout.far, accuracy
     )
     matrix, n = _allocate(layout, skeletons), len(layout.clusters)
     if skeletons:
         transfers = [skeleton.transfer.ravel() for skeleton in skeletons.values()]
         np.concatenate(transfers, out=matrix.values[: matrix.blocks[0, 2]])
-    filler = _Filler(domain, layout, close)
 
     def fill(blocks: np.ndarray) -> None:
         if blocks[0, 1] < n:
@@ -183,6 +183,6 @@ def assemble(
             own = skeletons[blocks[0, 1] - n].poles
             fill_interactions(partners, own, _panel(matrix, blocks))
 
-    run_tasks(fill, split_by_label(matrix.blocks, matrix.blocks[:, 1]), "Assembling")
+    run_batched(fill, split_by_label(matrix.blocks, matrix.blocks[:, 1]), "Assembling")
     filler.make_constant_exact(matrix)
     return matrix

@@ -4,7 +4,6 @@ The inner integral is exact. The outer rule is graded where the triangles touch;
 elsewhere it is subdivided until it resolves the gap, as thin layers require.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -59,15 +58,28 @@ class ClosePairs(NamedTuple):
 
 
 @inlined
-def _resolves_gap(piece: Corners, inner: Corners) -> bool:
-    """Off its edges, a triangle's potential is smooth on either side."""
-    center = combine(piece[0], piece[1], piece[2], (1 / 3, 1 / 3, 1 / 3))
-    radius, gap = 0.0, np.inf
+def _bounding_sphere(corners: Corners) -> tuple[Vector, float]:
+    center, square = (
+        combine(corners[0], corners[1], corners[2], (1 / 3, 1 / 3, 1 / 3)),
+        0.0,
+    )
     for k in range(3):
-        spoke = sub(piece[k], center)
-        radius = max(radius, dot(spoke, spoke))
+        spoke = sub(corners[k], center)
+        square = max(square, dot(spoke, spoke))
+    return center, np.sqrt(square)
+
+
+@inlined
+def _resolves_gap(piece: Corners, inner: Corners, around: tuple[Vector, float]) -> bool:
+    """Off its edges, a triangle's potential is smooth on either side."""
+    center, radius = _bounding_sphere(piece)
+    needed, offset = radius / _RADIUS_PER_GAP, sub(center, around[0])
+    if dot(offset, offset) > (needed + around[1]) ** 2:
+        return True
+    gap = np.inf
+    for k in range(3):
         gap = min(gap, nearest_on_segment(center, inner[k], inner[(k + 1) % 3])[0])
-    return radius <= _RADIUS_PER_GAP**2 * gap
+    return needed * needed <= gap
 
 
 @kernel
@@ -103,7 +115,7 @@ def _integrate(
     smooth_rule, graded_rule = DEGREE_4.copy(), EDGE_GRADED.copy()
     for t in range(first, stop):
         inner = corners_of(corners, t)
-        n_points = np.int64(0)
+        around, n_points = _bounding_sphere(inner), np.int64(0)
         for pair in range(starts[t], starts[t + 1]):
             piece = corners_of(corners, columns[pair])
             touching = False
@@ -114,7 +126,11 @@ def _integrate(
             rule = graded_rule if touching else smooth_rule
             depth, top = 0, 0
             while True:
-                if touching or depth == _MAX_DEPTH or _resolves_gap(piece, inner):
+                if (
+                    touching
+                    or depth == _MAX_DEPTH
+                    or _resolves_gap(piece, inner, around)
+                ):
                     if n_points + len(rule) > LANES:
                         _flush(inner, batch, weights, owners, n_points, out)
                         n_points = np.int64(0)
@@ -146,12 +162,13 @@ def _integrate(
 
 
 def _close_pattern(mesh: Mesh, sides: np.ndarray) -> sparse.csr_array:
-    rows, columns = (np.asarray(i, np.int32) for i in neighbours(mesh, mesh, CLOSE))
-    # Rounding may split a borderline pair, so one half decides for both.
-    rows, columns = rows[rows <= columns], columns[rows <= columns]
-    share = np.zeros(len(rows), bool)
-    for mine, yours in product(sides.T.astype(np.int32), repeat=2):
-        share |= (mine[rows] == yours[columns]) & (mine[rows] != AIR)
+    rows, columns = neighbours(mesh, mesh, CLOSE)
+    pairs, kinds = np.unique(sides, axis=0, return_inverse=True)
+    meet = (pairs[:, None, :, None] == pairs[None, :, None]) & (
+        pairs[:, None, :, None] != AIR
+    )
+    kinds = kinds.ravel().astype(np.int32)
+    share = meet.any(axis=(2, 3))[kinds[rows], kinds[columns]]
     entries = share[share], (rows[share], columns[share])
     half = sparse.csr_array(entries, (mesh.n_triangles,) * 2)
     return (half + half.T).sorted_indices()

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from ..geometry.head import AIR, Head
+from ..runtime.limits import release_freed_memory
 from .assembly import ACCURACY, Layout, assemble, lay_out
 from .close_pairs import integrate_close_pairs
 from .hierarchical import HierarchicalMatrix
@@ -44,4 +45,6 @@ class Operators:
                 domain = self.head.domains[index]
                 self.matrices[index] = assemble(domain, layout, close, self._accuracy)
                 del self._layouts[index]
+            del close, missing
+            release_freed_memory()
         return [self.matrices[index] for index in domains]

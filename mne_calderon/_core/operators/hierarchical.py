@@ -33,8 +33,8 @@ class HierarchicalMatrix(NamedTuple):
         return sum(array.nbytes for array in self)
 
     def new_slabs(self, n_vectors: int) -> np.ndarray:
-        """Return extended vectors of zeros."""
-        shape = -(-n_vectors // SLAB), self.segments[-1, 1], SLAB
+        """Return two sets of extended vectors, all zero: for x and for the product."""
+        shape = 2, -(-n_vectors // SLAB), self.segments[-1, 1], SLAB
         return np.zeros(shape, np.float32)
 
 

@@ -48,19 +48,20 @@ def spread_out(points: np.ndarray, count: int) -> np.ndarray:
     """Pick columns of a (3, n) array, each as far as can be from those before."""
     n_points = points.shape[1]
     picked = np.zeros(min(count, n_points), np.int64)
-    gaps = np.full(n_points, np.inf)
+    gaps = np.full(n_points, np.inf, np.float32)
+    # Positive floats sort as their bits do, and a maximum of integers vectorises.
+    bits = gaps.view(np.int32)
     for k in range(1, len(picked)):
-        last = (
-            points[0, picked[k - 1]],
-            points[1, picked[k - 1]],
-            points[2, picked[k - 1]],
-        )
+        last, widest = picked[k - 1], np.int32(0)
+        x, y, z = points[0, last], points[1, last], points[2, last]
         for i in range(n_points):
-            offset = sub((points[0, i], points[1, i], points[2, i]), last)
+            offset = sub((points[0, i], points[1, i], points[2, i]), (x, y, z))
             gap = dot(offset, offset)
             gaps[i] = gap if gap < gaps[i] else gaps[i]
-        widest = -1.0
         for i in range(n_points):
-            if gaps[i] > widest:
-                widest, picked[k] = gaps[i], i
+            widest = bits[i] if bits[i] > widest else widest
+        last = 0
+        while bits[last] != widest:
+            last += 1
+        picked[k] = last
     return picked

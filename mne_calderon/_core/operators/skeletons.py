@@ -2,23 +2,26 @@
 
 Seen from afar, the unknowns of a cluster act like a few monopoles and normal dipoles
 on it. These *skeleton* poles are picked from the triangles' centroids in a leaf, and
-from the children's skeletons above.
+from the children's skeletons above, to match the field at *probes* on all that is far.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import strsm
 
 from ..geometry.mesh import Mesh
 from ..runtime.jit import kernel
-from ..runtime.threads import run_tasks
-from .clusters import Cluster, slots_of
-from .poles import dipoles, interactions, monopoles, spread_out
+from ..runtime.threads import run_batched
+from .clusters import Cluster
+from .interpolation import interpolate_rows
+from .poles import fill_interactions, interactions, spread_out
 from .quadrature import DEGREE_2, DEGREE_4, rule_points
 
-_PROBES_PER_PARTNER = 40
-_N_PROBES = 160
+_SAMPLES_PER_PARTNER = 40
+# Each probe is both a monopole and a dipole.
+_LEAF_PROBES, _PROBES = 96, 160
+# A triangle's poles: two candidates, then the rules for its current and for its hats.
+_N_CANDIDATES, _FIRST_DIPOLE = 2, 2 + len(DEGREE_2)
 
 
 class Skeleton(NamedTuple):
@@ -32,95 +35,93 @@ class Skeleton(NamedTuple):
     sizes: np.ndarray
 
 
-@kernel
-def _pick_rows(
-    fields: np.ndarray, n_candidates: int, first_wanted: int, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pick leading rows until they span the trailing ones, by Gram-Schmidt in place.
+def _triangle_poles(mesh: Mesh, origin: np.ndarray) -> np.ndarray:
+    """Return the poles of each triangle, by triangle, component and pole."""
+    middle = np.full((1, 4), 1 / 3)
+    rule = np.vstack([middle, middle, DEGREE_2, DEGREE_4])
+    poles = np.zeros((mesh.n_triangles, 7, len(rule)), np.float32)
+    poles[:, :3] = (rule_points(mesh, rule) - origin).transpose(0, 2, 1)
+    poles[:, 3, 0], poles[:, 4:, 1] = 1, mesh.normals
+    weights = mesh.areas[:, None] * rule[:, 3]
+    poles[:, 3, _N_CANDIDATES:_FIRST_DIPOLE] = weights[:, _N_CANDIDATES:_FIRST_DIPOLE]
+    poles[:, 4:, _FIRST_DIPOLE:] = (
+        mesh.normals[..., None] * weights[:, None, _FIRST_DIPOLE:]
+    )
+    return poles
 
-    Return them, and each row's coordinates in their orthonormal basis.
-    """
-    n_rows, n_columns = fields.shape
-    coordinates = np.zeros((min(n_candidates, n_columns), n_rows), np.float32)
-    picked = np.zeros(len(coordinates), np.int64)
-    left, axis = np.ones(n_rows, np.float32), np.zeros(n_columns, np.float32)
-    floor = 0.0
-    for rank in range(len(picked) + 1):
-        pivot, worst = 0, 0.0
-        for i in range(n_rows):
-            line, along, square = fields[i], np.float32(0), np.float32(0)
-            for j in range(n_columns):
-                along += line[j] * axis[j]
-            for j in range(n_columns):
-                line[j] -= along * axis[j]
-                square += line[j] * line[j]
-            left[i] = square
-            if rank:
-                coordinates[rank - 1, i] = along
-            if i < n_candidates and square > left[pivot]:
-                pivot = i
-            if i >= first_wanted:
-                worst = max(worst, float(square))
-        floor = max(floor, tolerance**2 * worst)
-        if worst <= floor or left[pivot] <= 1e-3 * floor or rank == len(picked):
-            break
-        picked[rank] = pivot
-        for j in range(n_columns):
-            axis[j] = fields[pivot, j] / np.sqrt(left[pivot])
-    return picked[:rank], coordinates[:rank]
+
+# How each pole of a triangle counts for its three hats and its current.
+_SHARES = np.zeros((4, _FIRST_DIPOLE + len(DEGREE_4)), np.float32)
+_SHARES[:3, _FIRST_DIPOLE:], _SHARES[3, _N_CANDIDATES:_FIRST_DIPOLE] = (
+    DEGREE_4[:, :3].T,
+    1,
+)
+
+
+@kernel
+def _fill_leaf_fields(
+    poles: np.ndarray, slots: np.ndarray, probes: np.ndarray, out: np.ndarray
+) -> None:
+    """Add the fields of all candidates, then of the unknowns whose ``slots`` fit."""
+    first, n_probes = _N_CANDIDATES * len(poles), probes.shape[1]
+    fields = np.empty((poles.shape[2], n_probes), np.float32)
+    for t in range(len(poles)):
+        fill_interactions(poles[t], probes, fields)
+        for k in range(_N_CANDIDATES):
+            for j in range(n_probes):
+                out[_N_CANDIDATES * t + k, j] = fields[k, j]
+        for k in range(4):
+            target = first + slots[t, k]
+            if target >= first and target < len(out):
+                for pole in range(len(fields)):
+                    share = _SHARES[k, pole]
+                    if share != 0:
+                        for j in range(n_probes):
+                            out[target, j] += share * fields[pole, j]
+
+
+@kernel
+def _invert_about(samples: np.ndarray, center: np.ndarray, out: np.ndarray) -> None:
+    for i in range(samples.shape[1]):
+        x, y, z = (
+            samples[0, i] - center[0],
+            samples[1, i] - center[1],
+            samples[2, i] - center[2],
+        )
+        square = x * x + y * y + z * z
+        out[0, i], out[1, i], out[2, i] = x / square, y / square, z / square
 
 
 class _Picker:
-    def __init__(self, mesh: Mesh, order: np.ndarray, tolerance: float) -> None:
-        self.order, self.tolerance, self.slots = order, tolerance, slots_of(mesh)
-        self.origin, self.mesh = mesh.vertices.mean(axis=0), mesh
-        self.centroids = mesh.centroids - self.origin
+    def __init__(self, mesh: Mesh, places: np.ndarray, tolerance: float) -> None:
+        self.mesh, self.places, self.tolerance = mesh, places, tolerance
+        self.origin = mesh.vertices.mean(axis=0)
+        self.poles = _triangle_poles(mesh, self.origin)
+        self.is_potential = np.zeros(places.max() + 1, bool)
+        self.is_potential[places[:, :3]] = True
 
     def sample(self, cluster: Cluster) -> np.ndarray:
         """Return normal dipoles spread over a cluster."""
-        some = cluster.support[:: -(-len(cluster.support) // (8 * _PROBES_PER_PARTNER))]
-        points = np.ascontiguousarray(self.centroids[some].T)
-        some = some[spread_out(points, _PROBES_PER_PARTNER)]
-        return dipoles(self.centroids[some], self.mesh.normals[some])
+        step = -(-len(cluster.support) // (8 * _SAMPLES_PER_PARTNER))
+        some = np.ascontiguousarray(self.poles[cluster.support[::step], :, 1].T)
+        return some[:, spread_out(some, _SAMPLES_PER_PARTNER)]
 
-    def thin(self, cluster: Cluster, samples: np.ndarray) -> np.ndarray:
+    def thin(self, cluster: Cluster, seen: list[np.ndarray]) -> np.ndarray:
         """Keep samples of the far surfaces, densely where they are close."""
-        offsets = samples[:3] - (cluster.center - self.origin)[:, None]
+        samples = np.ascontiguousarray(np.hstack(seen))
         # Inversion in a sphere turns the far region into one where even spacing is right.
-        inverted = np.ascontiguousarray(offsets / (offsets**2).sum(axis=0))
-        return samples[:, spread_out(inverted, _N_PROBES)]
+        inverted = np.empty((3, samples.shape[1]), np.float32)
+        _invert_about(samples, cluster.center - self.origin, inverted)
+        count = _PROBES if cluster.children else _LEAF_PROBES
+        return samples[:, spread_out(inverted, count)]
 
     def probes(self, cluster: Cluster, samples: np.ndarray) -> np.ndarray:
         """Probe both potential and flux, each scaled to its size at that distance."""
-        distances = np.linalg.norm(samples[:3].T + self.origin - cluster.center, axis=1)
-        probes = np.hstack([monopoles(samples[:3].T), samples])
-        probes[3:] *= np.concatenate([distances, distances**2])
-        return probes.astype(np.float32)
-
-    def leaf_fields(self, leaf: Cluster, probes: np.ndarray) -> np.ndarray:
-        """Return each hat's double layer and each triangle's single one at the probes."""
-        mesh, items = self.mesh, self.order[leaf.span]
-        vertices, crossed = (
-            items[items < mesh.n_vertices],
-            items[items >= mesh.n_vertices],
-        )
-        hats = mesh.triangles[leaf.support] == vertices[:, None, None]
-        under = hats.any(axis=(0, 2))
-        triangles = leaf.support[under]
-        weights = hats[:, under] @ (DEGREE_4[:, :3] * DEGREE_4[:, 3:]).T
-        weights = (weights * mesh.areas[triangles, None]).astype(np.float32)
-        points = rule_points(mesh, DEGREE_4, triangles).reshape(-1, 3) - self.origin
-        poles = dipoles(
-            points, np.repeat(mesh.normals[triangles], len(DEGREE_4), axis=0)
-        )
-        double = interactions(poles.astype(np.float32), probes)
-        double = weights.reshape(len(hats), len(double)) @ double
-
-        crossed = crossed - mesh.n_vertices
-        points = rule_points(mesh, DEGREE_2, crossed).reshape(-1, 3) - self.origin
-        single = interactions(monopoles(points).astype(np.float32), probes)
-        single = single.reshape(len(crossed), 3, probes.shape[1]).mean(axis=1)
-        return np.vstack([double, single * mesh.areas[crossed, None]], dtype=np.float32)
+        squares = ((samples[:3].T + self.origin - cluster.center) ** 2).sum(axis=1)
+        probes = np.zeros((7, 2, len(squares)), np.float32)
+        probes[:3, 0] = probes[:3, 1] = samples[:3]
+        probes[3, 0], probes[4:, 1] = np.sqrt(squares), samples[4:] * squares
+        return probes.reshape(7, -1)
 
     def pick(
         self, cluster: Cluster, samples: np.ndarray, below: list[Skeleton]
@@ -129,73 +130,65 @@ class _Picker:
         probes = self.probes(cluster, samples)
         if below:
             poles = np.hstack([skeleton.poles for skeleton in below])
-            sizes = np.concatenate([skeleton.sizes for skeleton in below])
-            fields = interactions(poles, probes) * sizes[:, None]
-            weights, first_wanted = sizes, 0
+            weights = np.concatenate([skeleton.sizes for skeleton in below])
+            fields, first_wanted = interactions(poles, probes), 0
         else:
-            points, normals = self.centroids[cluster.support], self.mesh.normals
-            poles = np.hstack(
-                [monopoles(points), dipoles(points, normals[cluster.support])]
-            ).astype(np.float32)
+            own, span = self.poles[cluster.support], cluster.span
+            poles = own[:, :, :_N_CANDIDATES].transpose(1, 0, 2).reshape(7, -1)
+            first_wanted = poles.shape[1]
             # A potential of about the cluster's size goes with a current of one.
-            is_vertex = self.order[cluster.span] < self.mesh.n_vertices
-            sizes = (
-                np.where(is_vertex, cluster.radius, 1)
-                / self.mesh.areas[cluster.support].mean()
+            area = self.mesh.areas[cluster.support].mean()
+            weights = np.ones(first_wanted + span.stop - span.start, np.float32)
+            weights[1:first_wanted:2] = cluster.radius
+            weights[first_wanted:] = (
+                np.where(self.is_potential[span], cluster.radius, 1) / area
             )
-            weights = np.repeat([1, cluster.radius], len(points))
-            fields = np.vstack(
-                [
-                    interactions(poles, probes) * weights[:, None],
-                    self.leaf_fields(cluster, probes) * sizes[:, None],
-                ],
-                dtype=np.float32,
+            fields = np.zeros((len(weights), probes.shape[1]), np.float32)
+            _fill_leaf_fields(
+                own, self.places[cluster.support] - span.start, probes, fields
             )
-            first_wanted = len(weights)
-        picked, coordinates = _pick_rows(
-            fields, len(weights), first_wanted, self.tolerance
+        picked, transfer, sizes = interpolate_rows(
+            fields, weights, poles.shape[1], first_wanted, self.tolerance
         )
-        solved = strsm(1, coordinates[:, picked], coordinates[:, first_wanted:])
-        strengths = (solved.T * weights[picked]).astype(np.float32)
-        return Skeleton(
-            np.ascontiguousarray(poles[:, picked]),
-            (strengths / sizes[:, None]).astype(np.float32),
-            np.linalg.norm(strengths, axis=0),
-        )
+        return Skeleton(np.ascontiguousarray(poles[:, picked]), transfer.T, sizes)
 
 
 def pick_skeletons(
     mesh: Mesh,
-    order: np.ndarray,
+    places: np.ndarray,
     clusters: list[Cluster],
     far: np.ndarray,
     tolerance: float,
 ) -> dict[int, Skeleton]:
     """Return, from the leaves up, those of the clusters that have anything far away.
 
-    Their positions are relative to the mean vertex.
+    ``places`` has the position in tree order of each triangle's potentials and current.
+    The poles' positions are relative to the mean vertex.
     """
-    picker = _Picker(mesh, order, tolerance)
+    if len(far) == 0:
+        return {}
+    picker = _Picker(mesh, places, tolerance)
     samples = {i: picker.sample(clusters[i]) for i in np.unique(far).tolist()}
     seen: list[list[np.ndarray]] = [[] for _ in clusters]
     for a, b in far.tolist():
         seen[a].append(samples[b])
         seen[b].append(samples[a])
-    levels, probes = [], {}
-    for depth in range(clusters[-1].level + 1):
-        levels.append([c for c in clusters if c.level == depth and seen[c.index]])
-        kept = run_tasks(lambda c: picker.thin(c, np.hstack(seen[c.index])), levels[-1])
-        for cluster, thinned in zip(levels[-1], kept):
-            probes[cluster.index] = thinned
-            for child in cluster.children:  # what is far from a parent is far from it
-                seen[child.index].append(thinned)
-
+    probes: dict[int, np.ndarray] = {}
     skeletons: dict[int, Skeleton] = {}
+
+    def thin(cluster: Cluster) -> None:
+        probes[cluster.index] = picker.thin(cluster, seen[cluster.index])
+        for child in cluster.children:  # what is far from a parent is far from it
+            seen[child.index].append(probes[cluster.index])
 
     def pick(cluster: Cluster) -> Skeleton:
         below = [skeletons[child.index] for child in cluster.children]
-        return picker.pick(cluster, probes[cluster.index], below)
+        return picker.pick(cluster, probes.pop(cluster.index), below)
 
+    levels = []
+    for depth in range(clusters[-1].level + 1):
+        levels.append([c for c in clusters if c.level == depth and seen[c.index]])
+        run_batched(thin, levels[-1])
     for level in reversed(levels):
-        skeletons.update(zip([c.index for c in level], run_tasks(pick, level)))
+        skeletons.update(zip([c.index for c in level], run_batched(pick, level)))
     return skeletons

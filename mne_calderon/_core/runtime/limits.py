@@ -1,7 +1,9 @@
 """The memory and cores that this process may really use."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -67,6 +69,12 @@ def free_memory() -> float:
             if limit != psutil.RLIM_INFINITY:
                 headroom.append(limit - taken)
     return max(0.0, min(headroom))
+
+
+def release_freed_memory() -> None:
+    """Make glibc give back what the threads have freed, which it would keep for each."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 @contextmanager

@@ -84,6 +84,15 @@ def run_tasks(
     return list(with_progress(results, len(items), label) if label else results)
 
 
+def run_batched(
+    task: Callable[[Item], Result], items: Sequence[Item], label: str | None = None
+) -> list[Result]:
+    """Do as ``run_tasks``, for tasks so short that handing them over would count."""
+    parts = chunks(len(items), min(16, len(items) // (4 * thread_count())))
+    batches = run_tasks(lambda part: [task(item) for item in items[part]], parts, label)
+    return [result for batch in batches for result in batch]
+
+
 def chunks(total: int, size: int) -> list[slice]:
     """Cut ``range(total)`` into near-equal slices of at most ``size``."""
     edges = np.linspace(0, total, -(-total // max(size, 1)) + 1).round().astype(int)

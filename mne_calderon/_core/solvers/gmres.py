@@ -5,35 +5,51 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..runtime.limits import free_memory
 from .coarse import CoarseSolver
 from .tall import Operator, add_multiples, column_dots, column_norms
 
-#: The iterations between restarts. Each keeps two vectors for every right-hand side.
-RESTART = 8
-_MAX_CYCLES = 200
+#: The iterations before a restart: always the first, and up to the second if memory is
+#: to spare and they are slow. Each keeps two vectors for every right-hand side.
+SHORT_CYCLE, _LONG_CYCLE = 8, 40
+_QUICK_GAIN, _MAX_CYCLES = 1e-3, 200
+# A product and the end of a cycle take up to this many blocks.
+_SPARE = 30
 
 
 def _reciprocal(values: np.ndarray) -> np.ndarray:
     return 1 / np.where(values > 0, values, np.inf)
 
 
+def _combine(blocks: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """Sum the leading blocks, with a row of weights for each of their columns."""
+    total = np.zeros_like(blocks[0])
+    for block, factors in zip(blocks, weights.T):
+        add_multiples(total, block, factors)
+    return total
+
+
 @dataclass
 class GMRES:
     """Minimise the residual in ``metric``.
 
-    The preconditioner is the metric with its first ``n_negative`` rows negated,
-    followed by a correction on the ``coarse`` space.
+    The preconditioner is the mean of ``local`` and the metric with its first
+    ``n_negative`` rows negated, followed by a correction on the ``coarse`` space.
     """
 
     operator: Operator
     metric: Operator
     n_negative: int
+    local: Operator
     coarse: CoarseSolver
 
-    def _signed(self, weighted: np.ndarray) -> np.ndarray:
-        signed = weighted.copy()
-        signed[: self.n_negative] *= -1
-        return signed
+    def _precondition(self, block: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+        """Take a block and the metric times it."""
+        mean, first = self.local(block), self.n_negative
+        mean[:first] -= weighted[:first]
+        mean[first:] += weighted[first:]
+        mean *= 0.5
+        return mean
 
     def _cycle(
         self,
@@ -45,8 +61,8 @@ class GMRES:
         """Update x and its residual in place, and return the worst norm of that."""
         n_vectors, block = residual.shape[1], residual.copy()
         basis, weighted, shifts = list[np.ndarray](), list[np.ndarray](), []
-        hessenberg = np.zeros((n_vectors, RESTART + 1, RESTART))
-        for step in range(RESTART + 1):
+        hessenberg = np.zeros((n_vectors, _LONG_CYCLE + 1, _LONG_CYCLE))
+        for step in range(_LONG_CYCLE + 1):
             image = self.metric(block)
             norms = column_norms(block, image)
             for vectors, kept in ((block, basis), (image, weighted)):
@@ -61,22 +77,20 @@ class GMRES:
                 left = -np.einsum("vij,vj->vi", known, weights)
                 left[:, 0] += initial
                 report(worst := float(np.linalg.norm(left, axis=1).max()))
-                if not worst > tol or step == RESTART:
+                enough = step == SHORT_CYCLE and worst < _QUICK_GAIN * initial.max()
+                cramped = step >= SHORT_CYCLE and free_memory() < _SPARE * block.nbytes
+                if not worst > tol or step == _LONG_CYCLE or enough or cramped:
                     break
-            block = self.operator(self._signed(image))
+            block = self.operator(self._precondition(block, image))
             shifts.append(self.coarse.match(block, basis[-1]))
             for i in range(step + 1):
                 hessenberg[:, i, step] = overlaps = column_dots(weighted[i], block)
                 add_multiples(block, basis[i], -overlaps)
 
-        residual[:] = 0
-        for vectors, factors in zip(basis, left.T):
-            add_multiples(residual, vectors, factors)
-        block[:] = 0
-        for vectors, factors in zip(weighted, weights.T):
-            add_multiples(block, vectors, factors)
-        block[: self.n_negative] *= -1
-        x += block
+        residual[:] = _combine(basis, left)
+        block, image = _combine(basis, weights), _combine(weighted, weights)
+        del basis, weighted, kept
+        x += self._precondition(block, image)
         x += self.coarse.expand(np.einsum("icv,vi->cv", shifts, weights))
         return worst
 

@@ -35,14 +35,15 @@ def solve(
 
     A solver's own estimate drifts in single precision, so only a residual that
     was computed afresh ends the loop. It replaces the estimate in the history.
+    ``b`` is overwritten.
     """
 
     def norms_of(block: np.ndarray) -> np.ndarray:
         single = block.astype(np.float32, order="C")
         return column_norms(single, solver.metric(single))
 
-    scale = np.abs(b).max(axis=0)
-    b = np.divide(b, np.where(scale > 0, scale, 1), order="C")
+    scale = np.maximum(b.max(axis=0), -b.min(axis=0))
+    b /= np.where(scale > 0, scale, 1)
     norms = norms_of(b)
     b /= np.where(norms > 0, norms, 1)
     x, residual, worst = np.zeros(b.shape), b, 1.0
@@ -54,7 +55,7 @@ def solve(
 
     while norms.any():
         # Aim a little low, so that the drift rarely costs a restart.
-        x += solver.correct(residual, max(0.8 * tol, _BEST_GAIN * worst), report)
+        x += solver.correct(residual, max(0.9 * tol, _BEST_GAIN * worst), report)
         residual = operator(x)
         np.subtract(b, residual, out=residual)
         before, worst = worst, float(norms_of(residual).max())

@@ -13,24 +13,45 @@ WIDTH = 2 * SLAB
 
 
 @kernel
-def _substitute(factor: _Rows, x: np.ndarray, first: int, step: int) -> None:
-    """Add to each row of x in turn the factor's row times x."""
-    starts, columns, values = factor
-    for count in range(len(x)):
-        i = first + step * count
-        left, right = load_run(x, WIDTH * i), load_run(x, WIDTH * i + SLAB)
-        for entry in range(starts[i], starts[i + 1]):
+def _substitute(
+    factor: _Rows,
+    pivots: np.ndarray,
+    order: np.ndarray,
+    b: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Go down the lower rows from b, then up the upper ones, which follow, into ``out``."""
+    (starts, columns, values), n = factor, len(x)
+    for row in range(2 * n):
+        i = row if row < n else 2 * n - 1 - row
+        if row < n:
+            left, right = (
+                load_run(b, WIDTH * order[row]),
+                load_run(b, WIDTH * order[row] + SLAB),
+            )
+        else:
+            left, right = load_run(x, WIDTH * i), load_run(x, WIDTH * i + SLAB)
+        for entry in range(starts[row], starts[row + 1]):
             at = WIDTH * np.int64(columns[entry])
             left = add_multiple(left, values, entry, load_run(x, at))
             right = add_multiple(right, values, entry, load_run(x, at + SLAB))
         store_run(x, WIDTH * i, left)
         store_run(x, WIDTH * i + SLAB, right)
+        if row >= n:
+            at = WIDTH * order[row]
+            store_run(out, at, add_multiple(load_run(out, at), pivots, i, left))
+            store_run(
+                out, at + SLAB, add_multiple(load_run(out, at + SLAB), pivots, i, right)
+            )
 
 
-def _negated_rows(matrix: sparse.csr_matrix, dtype: type) -> _Rows:
+def _negated_rows(
+    matrix: sparse.csr_matrix, diagonal: np.ndarray, dtype: type
+) -> _Rows:
     """Leave out the unit diagonal, and what is below rounding and could be subnormal."""
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    kept = (abs(matrix.data) >= np.finfo(dtype).eps) & (matrix.indices != rows)
+    kept = abs(matrix.data) >= np.finfo(dtype).eps
+    kept &= matrix.indices != np.repeat(diagonal, np.diff(matrix.indptr))
     starts = np.r_[0, np.cumsum(kept)][matrix.indptr].astype(np.int64)
     return (
         starts,
@@ -53,25 +74,25 @@ class SparseFactor:
             relax=1,  # padded supernodes make some orderings many times slower
             options={"SymmetricMode": True},
         )
-        upper = lu.U.tocsr()
+        upper, down = lu.U, np.arange(matrix.shape[0])
         pivots = 1 / upper.diagonal()
         upper.data *= np.repeat(pivots, np.diff(upper.indptr))
-        self._lower = _negated_rows(lu.L.tocsr(), dtype)
-        self._upper = _negated_rows(upper, dtype)
-        self._pivots: np.ndarray = pivots.astype(dtype)[:, None]
-        self._rows, self._columns = np.argsort(lu.perm_r), lu.perm_c.copy()
+        both = sparse.vstack([lu.L.tocsr(), upper.tocsr()[::-1]], "csr")
+        self._factor = _negated_rows(both, np.r_[down, down[::-1]], dtype)
+        self._pivots: np.ndarray = pivots.astype(dtype)
+        self._order = np.r_[np.argsort(lu.perm_r), np.argsort(lu.perm_c)[::-1]]
+
+    def add_solution(self, b: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+        """Solve and add to ``out``. All three are contiguous, with ``WIDTH`` columns."""
+        _substitute(self._factor, self._pivots, self._order, b, work, out)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        """Solve for each column of ``b``; ``WIDTH`` of them are quickest."""
-        if b.shape[1] > WIDTH:
-            starts = range(0, b.shape[1], WIDTH)
-            return np.hstack([self.solve(b[:, i : i + WIDTH]) for i in starts])
-        if b.shape[1] < WIDTH:
-            return self.solve(np.pad(b, [(0, 0), (0, WIDTH - b.shape[1])]))[
-                :, : b.shape[1]
-            ]
-        x = np.ascontiguousarray(b.take(self._rows, axis=0), self._pivots.dtype)
-        _substitute(self._lower, x, 0, 1)
-        x *= self._pivots
-        _substitute(self._upper, x, len(x) - 1, -1)
-        return x.take(self._columns, axis=0)
+        """Solve for each column of ``b``."""
+        parts = []
+        for first in range(0, b.shape[1], WIDTH):
+            part = b[:, first : first + WIDTH]
+            wide, work, out = np.zeros((3, len(b), WIDTH), self._pivots.dtype)
+            wide[:, : part.shape[1]] = part
+            self.add_solution(wide, work, out)
+            parts.append(out[:, : part.shape[1]])
+        return np.hstack(parts)

@@ -15,7 +15,7 @@ _WORTH_SHARING = 2**18
 
 @dataclass(frozen=True)
 class BlockDiagonal:
-    """Operators on separate rows, applied to a few columns at a time."""
+    """Operators on separate rows, each given ``WIDTH`` columns at a time."""
 
     blocks: Sequence[tuple[slice, Operator]]
 
