@@ -14,13 +14,13 @@ from mne_calderon._core.formulation.half_power import inverse_root_fractions
 from mne_calderon._core.geometry.mesh import Mesh, join
 from mne_calderon._core.geometry.topology import orient
 from mne_calderon._core.operators import (
+    elementary,
     galerkin,
     quadrature,
     surface_matrices,
     triangle,
 )
 from mne_calderon._core.operators.close_pairs import integrate_close_pairs
-from mne_calderon._core.operators.elementary import arctan2, log_ratio
 from mne_calderon._core.operators.head_operators import Operators
 from mne_calderon._core.operators.hierarchical import multiply
 from mne_calderon._core.operators.potentials import (
@@ -48,6 +48,8 @@ def gauss_points(corners, n):
 
 
 def test_elementary_functions():
+    log_ratio = numba.njit(lambda a, b: elementary.log_ratio(a, b))
+    arctan2 = numba.njit(lambda y, x: elementary.arctan2(y, x))
     rng = np.random.default_rng(0)
     for a, b in np.exp(rng.uniform(-30, 5, (300, 2))):
         assert_allclose(log_ratio(a, b), np.log(a / b), rtol=1e-13, atol=1e-13)

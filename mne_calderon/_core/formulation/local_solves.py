@@ -30,18 +30,19 @@ def _apply(
     x: np.ndarray,
     y: np.ndarray,
 ) -> None:
+    zero, one = np.int64(0), np.int64(1)  # or each literal is compiled for anew
     size, width = members.shape[1], np.uint64(x.shape[1])
-    given = np.zeros((-(-x.shape[1] // SLAB), size, SLAB), np.float32)
-    result = np.zeros_like(given)
+    shape = -(-x.shape[1] // SLAB), size, SLAB
+    given, result = np.empty(shape, np.float32), np.empty(shape, np.float32)
+    given[:], result[:] = 0, 0
     for k in range(len(members)):
         for slab in range(len(given)):
             at = np.uint64(slab * SLAB)
             for i in range(size):
                 for j in range(min(np.uint64(SLAB), width - at)):
                     given[slab, i, j], result[slab, i, j] = x[members[k, i], at + j], 0
-        add_product(
-            inverses, k * OWN * size, (size, 1), given, (0, size), result, (0, n_own[k])
-        )
+        steps, rows = (size, one), (zero, n_own[k])
+        add_product(inverses, k * OWN * size, steps, given, (zero, size), result, rows)
         for slab in range(len(given)):
             at = np.uint64(slab * SLAB)
             for i in range(n_own[k]):

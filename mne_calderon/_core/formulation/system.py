@@ -38,7 +38,8 @@ def _gather(
     """
     indices, factors, is_potential, _ = rows
     width = np.uint64(min(len(slabs) * SLAB, x.shape[1] - first))
-    low, high = np.full(width, np.inf, x.dtype), np.full(width, -np.inf, x.dtype)
+    low, high = np.empty(np.int64(width), x.dtype), np.empty(np.int64(width), x.dtype)
+    low[:], high[:] = np.inf, -np.inf
     start = np.uint64(first)  # unsigned indices need no wrapping, and so vectorise
     for i in range(len(indices)):
         if is_potential[i]:

@@ -103,10 +103,12 @@ def _product_rule(rows: Elements, t: int, tile: np.ndarray) -> None:
 
 
 @inlined
-def _add_lanes(target: np.ndarray, tile: np.ndarray, at: int, factor: float) -> None:
-    source = tile[at : at + LANES]
-    for i in range(LANES):
-        target[i] += factor * source[i]
+def _add_lanes(
+    sums: np.ndarray, slot: int, k: int, tile: np.ndarray, at: int, factor: float
+) -> None:
+    source = np.uint64(at)  # unsigned indices need no wrapping, and so vectorise
+    for i in range(np.uint64(LANES)):
+        sums[slot, k, i] += factor * tile[source + i]
 
 
 @inlined
@@ -128,8 +130,10 @@ def fill_block(
 ) -> None:
     """Add the selected entries into ``out``, transposed. Vertex rows come first."""
     n_rows, one = out.shape[1], np.float32(1)
-    tile = np.ones(_TILE_SIZE, np.float32)
-    lane_of = np.full(len(close.starts), _NO_LANE, np.uint8)
+    tile = np.zeros(_TILE_SIZE, np.float32)
+    tile[:_NORMAL] = 1  # spare lanes lie far away
+    lane_of = np.empty(len(close.starts), np.uint8)
+    lane_of[:] = _NO_LANE
     # Per row and lane: S times the row's curl and D* for a vertex, S and D else.
     sums = np.empty((n_rows, 4, LANES), np.float32)
     column = np.empty((4, n_rows), np.float32)
@@ -142,7 +146,7 @@ def fill_block(
                 store(tile, _POINTS + 3 * k * LANES + i, row(elements.points[u], k))
             store(tile, _NORMAL + i, row(elements.normals, u))
             tile[_AREA + i] = elements.areas[u]
-        sums.fill(0)
+        sums[:] = 0
         for d, t in enumerate(down.support):
             _product_rule(elements, t, tile)
             shared = down.shared[d]
@@ -158,16 +162,16 @@ def fill_block(
             slot = down.slots[d, 3]
             if slot >= 0:
                 for k in range(3):
-                    _add_lanes(sums[slot, k], tile, _VALUES + (1 + k) * LANES, one)
-                _add_lanes(sums[slot, 3], tile, _VALUES, one)
+                    _add_lanes(sums, slot, k, tile, _VALUES + (1 + k) * LANES, one)
+                _add_lanes(sums, slot, 3, tile, _VALUES, one)
             for k in range(3):
                 slot = down.slots[d, k]
                 if slot >= 0:
                     for x in range(3):
                         _add_lanes(
-                            sums[slot, x], tile, _VALUES, elements.curls[t, k, x]
+                            sums, slot, x, tile, _VALUES, elements.curls[t, k, x]
                         )
-                    _add_lanes(sums[slot, 3], tile, _VALUES + (4 + k) * LANES, one)
+                    _add_lanes(sums, slot, 3, tile, _VALUES + (4 + k) * LANES, one)
         for i in range(n_lanes):
             lane_of[across.shared[first + i]] = _NO_LANE
             for r in range(n_rows):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import inlined, kernel
+from ..runtime.jit import kernel
 from ..runtime.simd import SLAB
 from .small_products import add_product
 
@@ -38,52 +38,42 @@ class HierarchicalMatrix(NamedTuple):
         return np.zeros(shape, np.float32)
 
 
-@inlined
-def _has_nonzero(x: np.ndarray, start: int, stop: int) -> bool:
-    for slab in range(len(x)):
-        for i in range(start, stop):
-            found = False
-            for j in range(SLAB):
-                found |= x[slab, i, j] != 0
-            if found:
-                return True
-    return False
-
-
-@inlined
-def _apply(
-    matrix: HierarchicalMatrix,
-    block: np.ndarray,
-    transposed: bool,
-    x: np.ndarray,
-    y: np.ndarray,
-) -> None:
-    rows = matrix.segments[block[0], 0], matrix.segments[block[0], 1]
-    columns = matrix.segments[block[1], 0], matrix.segments[block[1], 1]
-    steps = columns[1] - columns[0], 1
-    if transposed:
-        rows, columns, steps = columns, rows, (1, steps[0])
-    add_product(matrix.values, block[2], steps, x, columns, y, rows)
-
-
 @kernel
 def multiply(matrix: HierarchicalMatrix, x: np.ndarray, y: np.ndarray) -> None:
     """Extend the slabs x in place, and add the product to y.
 
     Segments of zeros are skipped, so vectors that are local cost little.
     """
-    used = np.empty(len(matrix.segments), np.bool_)
+    order, segments, transfers, blocks, values = matrix
+    used = np.empty(len(segments), np.int64)
     for i in range(len(used)):
-        start, stop = matrix.segments[i, 0], matrix.segments[i, 1]
-        used[i] = start < len(matrix.order) and _has_nonzero(x, start, stop)
-    for transfer in matrix.transfers:
-        if used[transfer[0]]:
-            _apply(matrix, transfer, True, x, x)
-            used[transfer[1]] = True
-    for block in matrix.blocks:
-        if used[block[1]]:
-            _apply(matrix, block, False, x, y)
-        if used[block[0]] and block[0] != block[1]:
-            _apply(matrix, block, True, x, y)
-    for i in range(len(matrix.transfers) - 1, -1, -1):
-        _apply(matrix, matrix.transfers[i], False, y, y)
+        used[i] = 0
+        for row in range(segments[i, 0], min(segments[i, 1], len(order))):
+            for slab in range(len(x)):
+                for j in range(SLAB):
+                    used[i] |= x[slab, row, j] != 0
+            if used[i]:
+                break
+    # Up the transfers, through each block both ways, and down the transfers.
+    n_up, n_across = len(transfers), len(transfers) + 2 * len(blocks)
+    for step in range(n_across + n_up):
+        if step < n_up:
+            table, k, side = transfers, step, 1
+        elif step < n_across:
+            table, k, side = blocks, (step - n_up) // 2, (step - n_up) % 2
+        else:
+            table, k, side = transfers, n_across + n_up - 1 - step, 0
+        target, source = table[k, side], table[k, 1 - side]
+        if step < n_across and (not used[source] or (side and target == source)):
+            continue
+        used[target] |= step < n_up
+        width = segments[table[k, 1], 1] - segments[table[k, 1], 0]
+        add_product(
+            values,
+            table[k, 2],
+            (1 if side else width, width if side else 1),
+            x if step < n_across else y,
+            (segments[source, 0], segments[source, 1]),
+            x if step < n_up else y,
+            (segments[target, 0], segments[target, 1]),
+        )

@@ -21,13 +21,13 @@ def interpolate_rows(
     n_rows, n_columns = fields.shape
     most = min(n_candidates, n_columns)
     coordinates = np.zeros((most + 1, n_rows), np.float32)
-    picked, axis = np.zeros(most, np.int64), np.zeros(n_columns, np.float32)
-    left, floor = np.ones(n_rows, np.float32), np.float32(0)
+    picked, axis = np.empty(most, np.int64), np.zeros(n_columns, np.float32)
+    left, floor = np.zeros(n_rows, np.float32), np.float32(0)
     for rank in range(most + 1):
         pivot, worst = 0, np.float32(0)
         for i in range(n_rows):
             # A row that is far within the tolerance has nothing to give or to gain.
-            if left[i] > 1e-3 * floor:
+            if rank == 0 or left[i] > 1e-3 * floor:
                 along, square = np.float32(0), np.float32(0)
                 for j in range(n_columns):
                     along += fields[i, j] * axis[j]

@@ -47,8 +47,11 @@ def interactions(targets: np.ndarray, poles: np.ndarray) -> np.ndarray:
 def spread_out(points: np.ndarray, count: int) -> np.ndarray:
     """Pick columns of a (3, n) array, each as far as can be from those before."""
     n_points = points.shape[1]
-    picked = np.zeros(min(count, n_points), np.int64)
-    gaps = np.full(n_points, np.inf, np.float32)
+    picked, gaps = (
+        np.empty(min(count, n_points), np.int64),
+        np.empty(n_points, np.float32),
+    )
+    picked[:], gaps[:] = 0, np.inf
     # Positive floats sort as their bits do, and a maximum of integers vectorises.
     bits = gaps.view(np.int32)
     for k in range(1, len(picked)):

@@ -7,7 +7,6 @@ from ..geometry.vectors import (
     Vector,
     add_scaled,
     corners_of,
-    cross,
     dot,
     row,
     scaled,
@@ -161,16 +160,21 @@ def _fill_gradients(
                     ]
 
         for x in range(3):
-            values, target = tile[GRADIENT + x * LANES :], single[t, x]
-            for i in range(n_points):
-                target[i] = values[i]
+            at = np.uint64(GRADIENT + x * LANES)
+            for i in range(np.uint64(n_points)):
+                single[t, x, i] = tile[at + i]
         for k in range(3):
-            curl, sums = row(elements.curls[t], k), double[elements.triangles[t, k]]
-            for i in range(n_points):
-                term = cross(load(tile, GRADIENT + i), curl)
-                sums[0, i] += term[0]
-                sums[1, i] += term[1]
-                sums[2, i] += term[2]
+            curl, vertex = row(elements.curls[t], k), elements.triangles[t, k]
+            for x in range(3):
+                y, z = (x + 1) % 3, (x + 2) % 3
+                at_y, at_z = (
+                    np.uint64(GRADIENT + y * LANES),
+                    np.uint64(GRADIENT + z * LANES),
+                )
+                for i in range(np.uint64(n_points)):
+                    double[vertex, x, i] += (
+                        tile[at_y + i] * curl[z] - tile[at_z + i] * curl[y]
+                    )
 
 
 class LayerGradients:

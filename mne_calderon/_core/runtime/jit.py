@@ -5,15 +5,17 @@ from contextlib import suppress
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 from .kernel_cache import KernelCache
 
 # Enough to vectorise sums and roots, while inf and NaN keep their meaning.
 _FAST_MATH = {"arcp", "afn", "contract", "nsz", "reassoc"}
+_OPTIONS = dict(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(**_OPTIONS, **options)(function)
     # Without a writable folder or readable sources, each process compiles for itself.
     with suppress(RuntimeError, OSError):
         compiled._cache = KernelCache(function)
@@ -31,5 +33,8 @@ def exact_kernel(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a helper into its callers, so that their loops still vectorise."""
-    return _compile(function, fastmath=_FAST_MATH, forceinline=True)
+    """Compile a helper into kernels, so that their loops still vectorise.
+
+    It gets no wrapper for Python, which would take longer to compile than itself.
+    """
+    return register_jitable(fastmath=_FAST_MATH, forceinline=True, **_OPTIONS)(function)

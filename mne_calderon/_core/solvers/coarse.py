@@ -29,7 +29,7 @@ class CoarseSolver:
         ]
         for part in with_progress(parts, len(parts), "Preconditioning"):
             self._images[:, part] = images = operator(functions[:, part].toarray("C"))
-            small[:, part] = self._functions.T @ images
+            small[:, part] = self._restrict(images, None)
         scales = abs(np.diag(small)) ** -0.5
         small *= np.outer(scales, scales)
         small.flat[:: size + 1] *= 1 + _REGULARIZATION
@@ -38,17 +38,18 @@ class CoarseSolver:
                 scales, scales
             )
 
-    def match(self, block: np.ndarray, target: np.ndarray | None) -> np.ndarray:
-        """Add Z P c to a block, so that Pᵀ sees it as ``target`` or as zero. Return c."""
-
+    def _restrict(self, block: np.ndarray, less: np.ndarray | None) -> np.ndarray:
         def restrict(item: tuple[slice, sparse.sparray]) -> np.ndarray:
             rows, transposed = item
             return transposed @ (
-                block[rows] if target is None else block[rows] - target[rows]
+                block[rows] if less is None else block[rows] - less[rows]
             )
 
-        excess = np.sum(run_tasks(restrict, self._bands), axis=0, dtype=np.float64)
-        shift = (self._inverse @ -excess).astype(np.float32)
+        return np.sum(run_tasks(restrict, self._bands), axis=0, dtype=np.float64)
+
+    def match(self, block: np.ndarray, target: np.ndarray | None) -> np.ndarray:
+        """Add Z P c to a block, so that Pᵀ sees it as ``target`` or as zero. Return c."""
+        shift = (self._inverse @ -self._restrict(block, target)).astype(np.float32)
 
         def add(rows: slice) -> None:
             block[rows] += self._images[rows] @ shift
