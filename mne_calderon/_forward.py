@@ -21,6 +21,7 @@ from ._adapter.sources import (
 from ._adapter.transforms import read_trans
 from ._bem import SymmetricBEM, as_bem, solving
 from ._checks import refined_conductor
+from ._core.formulation.conductor import Conductor
 from ._core.formulation.sensor_solver import SensorSolver
 from ._core.geometry.inspection import outer_surface
 from ._core.geometry.queries import nearest
@@ -146,8 +147,8 @@ def estimate_error(
     """Estimate each source's discretisation error from two levels of refinement.
 
     The model is compared with the next coarser level, or with ``refine=1`` if it is
-    not refined. As the error falls fourfold per level, the difference is about the
-    error of the coarser of the two, and three times that of the finer.
+    not refined. The difference is about the error of the coarser of the two. That of
+    the finer is a third of it on a real head, and less on a smoother one.
 
     Parameters
     ----------
@@ -176,7 +177,13 @@ def estimate_error(
     with solving(bem, options.get("n_jobs")) as solver:
         conductor, levels = solver.conductor, abs(solver.conductor.head.refinements - 1)
         region = source_region(conductor, options.get("compartments"))
-        other_level = refined_conductor(conductor, levels)
+        other_level = (
+            refined_conductor(conductor, levels)
+            if levels
+            else Conductor(
+                conductor.head.unrefined or conductor.head, conductor.conductivity
+            )
+        )
         other_bem = SymmetricBEM(SensorSolver(other_level, solver.method, solver.tol))
         options.update(mindist=0.0, compartments=region, n_jobs=thread_count())
     other = make_forward_solution(info, trans, fwd["src"], other_bem, **options)

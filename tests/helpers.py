@@ -147,33 +147,51 @@ def sarvas(points, normals, dipoles):
 
 
 def openmeeg_gain(surfs, parents, points, dipoles, homes):
-    """Solve with OpenMEEG. ``homes`` gives each dipole's compartment."""
+    """Solve closed surfaces with OpenMEEG. ``homes`` gives each dipole's compartment."""
+    names = [f"s{i}" for i in range(len(surfs))]
+    domains = {"air": ([], [names[parents.index(-1)]], 0.0)}
+    for i, name in enumerate(names):
+        holes = [names[j] for j, parent in enumerate(parents) if parent == i]
+        domains[name] = [name], holes, surfs[i]["sigma"]
+    interfaces = {name: [(name, 1)] for name in names}
+    homes = np.take(names, homes)
+    return solve_with_openmeeg(
+        dict(zip(names, surfs)), interfaces, domains, points, dipoles, homes
+    )
+
+
+def solve_with_openmeeg(meshes, interfaces, domains, points, dipoles, homes):
+    """Take closed interfaces of (mesh, sign), and domains of (inside, outside, sigma)."""
     import openmeeg as om
     from openmeeg._openmeeg_wrapper import OrientedMesh, SimpleDomain
 
     om.set_log_level("error")
-    names = [f"s{i}" for i in range(len(surfs))]
-    meshes = {n: (s["rr"], s["tris"][:, [1, 0, 2]]) for n, s in zip(names, surfs)}
-    interfaces = {name: [(name, OrientedMesh.Normal)] for name in names}
-    inside, outside = SimpleDomain.Inside, SimpleDomain.Outside
-    domains = {"air": ([(names[parents.index(-1)], outside)], 0.0)}
-    for i, name in enumerate(names):
-        holes = [(names[j], outside) for j, parent in enumerate(parents) if parent == i]
-        domains[name] = ([(name, inside), *holes], surfs[i]["sigma"])
-    geometry = om.make_geometry(meshes, interfaces, domains)
+    ways = {1: OrientedMesh.Normal, -1: OrientedMesh.Opposite}
+    geometry = om.make_geometry(
+        {n: (s["rr"], s["tris"][:, [1, 0, 2]]) for n, s in meshes.items()},
+        {n: [(m, ways[sign]) for m, sign in parts] for n, parts in interfaces.items()},
+        {
+            name: (
+                [(i, SimpleDomain.Inside) for i in inside]
+                + [(i, SimpleDomain.Outside) for i in outside],
+                sigma,
+            )
+            for name, (inside, outside, sigma) in domains.items()
+        },
+    )
     matrix = om.HeadMat(geometry)
     matrix.invert()
     sensors = om.Sensors(om.Matrix(np.asfortranarray(points)), geometry)
     reading = om.Head2EEGMat(geometry, sensors)
     gain = np.empty((len(points), len(dipoles), 3))
     for home in np.unique(homes):
-        mine = dipoles[np.equal(homes, home)]
+        mine = dipoles[homes == home]
         table = np.c_[np.repeat(mine, 3, axis=0), np.tile(np.eye(3), (len(mine), 1))]
         loads = om.DipSourceMat(
-            geometry, om.Matrix(np.asfortranarray(table)), names[home]
+            geometry, om.Matrix(np.asfortranarray(table)), str(home)
         )
         values = om.GainEEG(matrix, loads, reading)
-        gain[:, np.equal(homes, home)] = values.array().reshape(len(points), -1, 3)
+        gain[:, homes == home] = values.array().reshape(len(points), -1, 3)
     return gain
 
 

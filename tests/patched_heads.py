@@ -3,8 +3,12 @@
 from math import ceil
 
 import numpy as np
-from helpers import ball
+from helpers import at_depths, ball, small_head, solve_with_openmeeg, spiral
 from scipy.spatial import ConvexHull, Delaunay
+
+import mne_calderon as mc
+from mne_calderon._core.formulation.sensor_solver import SensorSolver
+from mne_calderon._core.operators.head_operators import Operators
 
 HOLED = dict(brain=0.33, skull=0.01, scalp=0.43)
 
@@ -108,3 +112,55 @@ def ragged_cap(surfs, names, seed=0):
     for surf, *sides in zip(surfs[2:], names[2:], [*names[3:], "air"]):
         patches.append(patch(surf["rr"], surf["tris"], *sides))
     return patches
+
+
+def uncompressed(bem):
+    conductor = bem._solver.conductor
+    operators = Operators(conductor.head, accuracy=0)
+    return mc.SymmetricBEM(SensorSolver(conductor, "gmres", bem._solver.tol, operators))
+
+
+def junction_and_openmeeg():
+    """Return a head where three conductivities meet, sensors, dipoles and their gain."""
+    sigmas = dict(north=0.33, south=1.2, skull=0.02, scalp=0.43)
+    model = mc.make_bem_model(split_sphere(0.028), sigmas)
+    meshes = dict(zip(["upper", "lower", "disc", "bone", "skin"], model))
+    interfaces = dict(
+        north=[("upper", 1), ("disc", 1)],
+        south=[("lower", 1), ("disc", -1)],
+        brain=[("upper", 1), ("lower", 1)],
+        bone=[("bone", 1)],
+        skin=[("skin", 1)],
+    )
+    domains = dict(
+        north=(["north"], [], 0.33),
+        south=(["south"], [], 1.2),
+        skull=(["bone"], ["brain"], 0.02),
+        scalp=(["skin"], ["bone"], 0.43),
+        air=([], ["skin"], 0.0),
+    )
+    points, dipoles = 0.09 * spiral(24), 0.045 * spiral(8)
+    homes = np.where(dipoles[:, 2] > 0, "north", "south")
+    gain = solve_with_openmeeg(meshes, interfaces, domains, points, dipoles, homes)
+    return model, points, dipoles, gain
+
+
+def cavity_and_openmeeg():
+    """Return a head with a pocket of air, sensors, dipoles and their gain."""
+    surfs = [ball(0.02, (0, 0.02, 0.04), ico=1), *small_head()]
+    names = ["air", "brain", "skull", "scalp", "air"]
+    patches = [
+        patch(s["rr"], s["tris"], *names[i : i + 2]) for i, s in enumerate(surfs)
+    ]
+    meshes = dict(zip(["pocket", "inner", "outer", "skin"], surfs))
+    domains = dict(
+        pocket=(["pocket"], [], 0.0),
+        brain=(["inner"], ["pocket"], 0.33),
+        skull=(["outer"], ["inner"], 0.01),
+        scalp=(["skin"], ["outer"], 0.43),
+        air=([], ["skin"], 0.0),
+    )
+    points, dipoles = 0.092 * spiral(24), at_depths([65], 8, 0.08)
+    interfaces, homes = {name: [(name, 1)] for name in meshes}, np.full(8, "brain")
+    gain = solve_with_openmeeg(meshes, interfaces, domains, points, dipoles, homes)
+    return mc.make_bem_model(patches, HOLED), points, dipoles, gain

@@ -7,11 +7,13 @@ from helpers import (
     RADII,
     allow_shallow,
     at_depths,
+    directions,
     electrodes,
-    gain_of,
     lead_field,
+    magnetometers,
     openmeeg_gain,
     percent_error,
+    sarvas,
     sources,
     spiral,
 )
@@ -51,7 +53,7 @@ def test_spheres_are_as_accurate_as_openmeeg_and_better_refined():
     surfs, dipoles = sphere_surfaces(ico=3), at_depths(DEPTHS, 8)
     gain = openmeeg_gain(surfs, [1, 2, -1], POINTS, dipoles, [0] * len(dipoles))
     peer = error_by_depth(gain, dipoles, len(DEPTHS))
-    for refine, bound, depths in ((0, 1.05, slice(None)), (1, 0.4, slice(4))):
+    for refine, bound, depths in ((0, 1.05, slice(None)), (1, 0.1, slice(4))):
         gain = lead_field(
             mc.make_bem_solution(surfs, refine=refine), electrodes(POINTS), dipoles
         )
@@ -106,19 +108,16 @@ def test_sloreta_finds_sources_simulated_by_openmeeg(
     np.testing.assert_array_equal(abs(stc.data).argmax(axis=0), true)
 
 
-@pytest.mark.parametrize("refine, ratio", [(0, 0.75), (1, 3.0)])
-def test_error_estimate_tracks_the_true_error(refine, ratio):
-    """The ratios hold at second order, which needs a depth of about one edge."""
-    dipoles, info = at_depths([42, 30, 20], 10), electrodes(POINTS)
-    bem = mc.make_bem_solution(sphere_surfaces(ico=2), refine=refine)
-    with allow_shallow():
-        estimate = mc.estimate_error(info, None, sources(dipoles), bem)
-    gain = gain_of(mc.make_forward_solution(info, None, sources(dipoles), bem))
-    exact = sphere_potential(POINTS, dipoles)
-    error = np.linalg.norm(gain - exact, axis=(0, 2)) / np.linalg.norm(
-        exact, axis=(0, 2)
-    )
-    np.testing.assert_allclose(estimate, ratio * error, rtol=0.3)
+def test_error_estimate_tracks_the_true_error():
+    dipoles, info = at_depths([42, 30, 20, 10], 10), electrodes(POINTS)
+    exact, estimates, errors = sphere_potential(POINTS, dipoles), [], []
+    for refine in (0, 1):
+        bem = mc.make_bem_solution(sphere_surfaces(ico=2), refine=refine)
+        estimates.append(mc.estimate_error(info, None, sources(dipoles), bem))
+        difference = lead_field(bem, info, dipoles) - exact
+        errors.append(np.divide(*np.linalg.norm([difference, exact], axis=(1, 3))))
+    np.testing.assert_allclose(estimates, [errors[0]] * 2, rtol=0.3)
+    assert (estimates[1] > 3 * errors[1]).all()
 
 
 def test_error_estimate_marks_sources_that_the_other_level_drops():
@@ -128,3 +127,19 @@ def test_error_estimate_marks_sources_that_the_other_level_drops():
     with allow_shallow():
         estimate = mc.estimate_error(electrodes(POINTS), None, src, bem)
     assert np.isnan(estimate).tolist() == [True, False]
+
+
+def test_refinement_serves_meg_and_contacts_too(spheres_ico4):
+    """From ico-3, it is no worse than facets of the same size through exact vertices."""
+    refined = mc.make_bem_solution(sphere_surfaces(ico=3), refine=1)
+    dipoles, coils = at_depths([20, 10], 10), (0.12 * spiral(16), directions(16))
+    cases = [(magnetometers(*coils), sarvas(*coils, dipoles))]
+    for radius in (0.07, 0.087, 0.0895):
+        points = radius * spiral(5)
+        cases.append((electrodes(points, "seeg"), sphere_potential(points, dipoles)))
+    for info, exact in cases:
+        smooth, flat = (
+            np.median(percent_error(lead_field(bem, info, dipoles), exact, False))
+            for bem in (refined, spheres_ico4)
+        )
+        assert smooth < 1.02 * flat

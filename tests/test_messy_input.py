@@ -162,8 +162,9 @@ def spoiled(key, where, value):
         ([dict(rr=s["rr"], tris=s["tris"]) for s in small_head()], "no 'sigma'"),
         *[
             ([dict(s, sigma=x) for s in small_head()], "'sigma'.*positive")
-            for x in (0, -1, np.nan, np.inf)
+            for x in (-1, np.nan, np.inf)
         ],
+        ([dict(s, sigma=0) for s in small_head()], "0 everywhere"),
         ([], "empty"),
     ],
 )
@@ -173,7 +174,7 @@ def test_nonsense_is_named(surfs, message):
 
 
 @pytest.mark.parametrize(
-    "conductivity", [[0.3, 0.3], [0.3, 0, 0.3], [0.3, np.nan, 0.3], 0.3]
+    "conductivity", [[0.3, 0.3], [0.3, -1, 0.3], [0.3, np.nan, 0.3], 0.3]
 )
 def test_wrong_conductivities(conductivity):
     with pytest.raises(ValueError, match="^conductivity must"):

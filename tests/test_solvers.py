@@ -1,3 +1,4 @@
+import mne
 import numpy as np
 import pytest
 from helpers import at_depths, electrodes, lead_field, percent_error, small_head, spiral
@@ -5,8 +6,16 @@ from helpers import at_depths, electrodes, lead_field, percent_error, small_head
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
 from mne_calderon._core.formulation import sensor_solver
-from mne_calderon._core.formulation.sensors import dipole_as_sensor
+from mne_calderon._core.formulation.sensors import (
+    COIL,
+    CONTACT,
+    ELECTRODE,
+    Sensor,
+    dipole_as_sensor,
+)
 from mne_calderon._core.operators import head_operators
+from mne_calderon._core.solvers import gmres
+from mne_calderon._core.solvers.direct import Group, TilePlan
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
 SOLVERS = ["direct", "gmres", "cg"]
@@ -94,8 +103,83 @@ def test_no_convergence_raises_and_keeps_nothing(solver):
 
 def test_auto_follows_size_and_sensors(small_bem, spheres_ico4):
     fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._solver
-    assert [fresh.plan(n).solver for n in (60, 2000)] == ["gmres", "direct"]
+    assert [fresh.plan(n).solver for n in (366, 10_000)] == ["gmres", "direct"]
     assert small_bem._solver.plan(60).solver == "direct"
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    "radii, sigmas",
+    [
+        ((0.1,), (0.33,)),
+        ((0.087, 0.092, 0.1), (0.33, None, 0.33)),
+        ((0.084, 0.087, 0.092, 0.1), (0.33, 1.79, None, 0.33)),
+    ],
+    ids=["one layer", "three", "four"],
+)
+def test_every_sensor_converges_with_a_tenfold_margin(solver, radii, sigmas):
+    """Inside a resistive skull, a contact's potential is nearly all one constant."""
+    depths = np.repeat([0.001, 0.03, 0.075, 0.0855, 0.089, 0.096], 2)[:, None]
+    sensors = [Sensor(CONTACT, p[None], np.ones((1, 1))) for p in depths * spiral(12)]
+    sensors += [Sensor(ELECTRODE, 0.1 * p[None], np.ones((1, 1))) for p in spiral(2)]
+    sensors += [Sensor(COIL, r * spiral(1), np.eye(3)[1:2]) for r in (0.104, 0.13)]
+    surfs = sphere_surfaces(radii, [s or 0.33 for s in sigmas], 2)
+    bem = mc.make_bem_solution(surfs, solver=solver, tol=1e-6)
+    for contrast in (1, 80, 1000) if None in sigmas else (1,):
+        model = bem.with_conductivity([s or 0.33 / contrast for s in sigmas])
+        model._solver.solve(sensors)
+        assert model.last_solve.residuals[-1] <= 1e-6
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_deep_contacts_in_the_papers_spheres(solver):
+    points = 0.03 * spiral(16)
+    bem = mc.make_bem_solution(sphere_surfaces(), solver=solver, tol=1e-6)
+    for contrast in (80, 1000) if solver != "cg" else (80,):
+        sigmas = 1 / 3, 1 / 3 / contrast, 1 / 3
+        gain = lead_field(
+            bem.with_conductivity(sigmas), electrodes(points, "seeg"), DIPOLES
+        )
+        exact = sphere_potential(points, DIPOLES, conductivity=sigmas)
+        assert np.median(percent_error(gain, exact, average=False)) < 0.5
+
+
+def test_the_default_tol_is_close_to_convergence(
+    data, sample_bem, sample_info, sample_trans
+):
+    points = np.load(data / "reference" / "openmeeg-sample-ico3-eeg.npz")["rr"]
+    info = mne.pick_info(
+        sample_info, mne.pick_types(sample_info, meg=True, eeg=True)[::4]
+    )
+    quick, converged = (
+        lead_field(
+            mc.make_bem_solution(sample_bem, solver="gmres", tol=tol),
+            info,
+            points,
+            sample_trans,
+        )
+        for tol in (None, 1e-6)
+    )
+    for kind in ("mag", "grad", "eeg"):
+        picks = mne.channel_indices_by_type(info)[kind]
+        errors = percent_error(quick[picks], converged[picks], kind == "eeg")
+        assert np.median(errors) < 0.01 and errors.max() < 0.1
+
+
+def test_gmres_restarts_when_memory_is_short(cap, monkeypatch):
+    surfs = sphere_surfaces((0.083, 0.084, 0.085, 0.092), (0.3, 1.79, 0.001, 0.3), 2)
+    expected = lead_field(mc.make_bem_solution(surfs, solver="direct"), cap, DIPOLES)
+    monkeypatch.setattr(gmres, "free_memory", lambda: 0)
+    monkeypatch.setattr(gmres, "SHORT_CYCLE", 3)
+    bem = mc.make_bem_solution(surfs, solver="gmres")
+    assert percent_error(lead_field(bem, cap, DIPOLES), expected).max() < 0.02
+    assert bem.last_solve.n_iter > 6
+
+
+def test_a_tile_plan_beyond_32_bits():
+    plan = TilePlan([Group(slice(0, 70_000), 1)], np.ones((1, 1), bool))
+    assert plan.sizes.dtype == np.int64
+    assert plan.n_entries == 70_000 * (70_000 + 1400) // 2 > 2**31
 
 
 def test_nothing_is_computed_twice(cap, monkeypatch):

@@ -176,7 +176,7 @@ def warn_of_insulated_sources(
 ) -> None:
     """Count the sources whose current cannot reach some electrode or contact."""
     head, conductor_of = conductor.head, conductor.unknowns.conductor_of
-    if conductor.grounds.shape[0] == 1:
+    if np.ptp(conductor_of[conductor.unknowns.domains]) == 0:
         return
     touched = nearest(head.scalp, gather_points(sensors, ELECTRODE).points).triangles
     under = head.domain_sides[head.skin.triangles[touched]].max(axis=1)

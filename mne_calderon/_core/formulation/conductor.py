@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..geometry.head import Head
+from ..geometry.topology import label_groups
 from ..operators.unknowns import NONE, Unknowns
 
 
@@ -51,17 +52,32 @@ class Conductor:
         ]
         return np.maximum(indices, 0), factors * (indices != NONE)
 
+    def _hollows(self, walls: np.ndarray) -> np.ndarray:
+        """Label the insulating walls that close around a hollow of one domain; else -1."""
+        mesh, unknowns = self.head.mesh, self.unknowns
+        a, b, c = unknowns.corners[walls].T
+        pieces = label_groups(unknowns.n_potentials, np.r_[a, a], np.r_[b, c])
+        offsets = mesh.centroids[walls] - mesh.vertices.mean(axis=0)
+        outward = np.where(self.on_sides[walls, 0] > 0, 1, -1) * mesh.areas[walls]
+        shares = outward * (offsets * mesh.normals[walls]).sum(axis=1)
+        is_hollow = np.bincount(pieces[a], shares, pieces.max() + 1) < 0
+        is_hollow[pieces[unknowns.corners[unknowns.triangles]]] = False
+        return np.where(is_hollow[pieces[a]], pieces[a], -1)
+
     @cached_property
     def grounds(self) -> sparse.csr_array:
-        """For each connected conductor, the vector w that adds -w wᵀ to Z.
+        """For each null vector of the operators, a row w that adds -w wᵀ to Z.
 
-        That fixes the mean potential at zero: over the scalp, or over the whole
-        surface of a conductor that does not reach it.
+        Each connected conductor has one. It fixes the mean potential at zero: over the
+        scalp, or over the outside of a conductor that does not reach it. So has each
+        insulated hollow, since a constant double layer on it has no field.
         """
         head, unknowns = self.head, self.unknowns
         walls = np.flatnonzero((self.on_sides > 0).sum(axis=1) == 1)
         behind = head.domain_sides[walls, self.on_sides[walls].argmax(axis=1)]
-        owners = np.unique(unknowns.conductor_of[behind], return_inverse=True)[1]
+        hollows = self._hollows(walls)
+        owners = np.where(hollows < 0, unknowns.conductor_of[behind], -1 - hollows)
+        owners = np.unique(owners, return_inverse=True)[1]
         on_scalp = np.isin(walls, head.skin.triangles)
         kept = on_scalp | (np.bincount(owners, on_scalp)[owners] == 0)
         walls, owners = walls[kept], owners[kept]

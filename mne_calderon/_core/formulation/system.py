@@ -78,7 +78,7 @@ def _scatter_add(
 
 
 class System:
-    """The sum over domains of Rᵀ A R, less w wᵀ for each connected conductor.
+    """The sum over domains of Rᵀ A R, less w wᵀ for each of their null vectors.
 
     Each A is free of conductivity, which is all in the restrictions R.
     """

@@ -45,7 +45,7 @@ class CoarseSolver:
                 block[rows] if less is None else block[rows] - less[rows]
             )
 
-        return np.sum(run_tasks(restrict, self._bands), axis=0, dtype=np.float64)
+        return np.array(run_tasks(restrict, self._bands), np.float64).sum(axis=0)
 
     def match(self, block: np.ndarray, target: np.ndarray | None) -> np.ndarray:
         """Add Z P c to a block, so that Pᵀ sees it as ``target`` or as zero. Return c."""
