@@ -3,7 +3,14 @@
 from math import ceil
 
 import numpy as np
-from helpers import at_depths, ball, small_head, solve_with_openmeeg, spiral
+from helpers import (
+    at_depths,
+    ball,
+    openmeeg_gain,
+    small_head,
+    solve_with_openmeeg,
+    spiral,
+)
 from scipy.spatial import ConvexHull, Delaunay
 
 import mne_calderon as mc
@@ -96,8 +103,8 @@ def ragged_cap(surfs, names, seed=0):
     inner, outer = surfs[:2]
     tris, rng = inner["tris"], np.random.default_rng(seed)
     centers = inner["rr"][tris].mean(axis=1) / np.linalg.norm(inner["rr"][0])
-    waves = np.sin(9 * centers @ rng.normal(size=(3, 4)) + rng.uniform(0, 6, 4))
-    chosen = centers[:, 2] + 0.2 * waves.sum(axis=1) > 0.2
+    waves = np.sin(14 * centers @ rng.normal(size=(3, 4)) + rng.uniform(0, 6, 4))
+    chosen = centers[:, 2] + 0.4 * waves.sum(axis=1) > 0.2
     edges, counts = np.unique(
         np.sort(tris[chosen][:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)),
         axis=0,
@@ -146,21 +153,17 @@ def junction_and_openmeeg():
 
 
 def cavity_and_openmeeg():
-    """Return a head with a pocket of air, sensors, dipoles and their gain."""
-    surfs = [ball(0.02, (0, 0.02, 0.04), ico=1), *small_head()]
+    """Return a head with a pocket of air, sensors, dipoles and their gain.
+
+    OpenMEEG gets 1e-7 S/m there. With 0 its matrix is singular, and its result changes
+    by several per cent with the order of the domains.
+    """
+    surfs = [ball(0.02, (0, 0.02, 0.04), 1e-7, ico=1), *small_head()]
     names = ["air", "brain", "skull", "scalp", "air"]
     patches = [
         patch(s["rr"], s["tris"], *names[i : i + 2]) for i, s in enumerate(surfs)
     ]
-    meshes = dict(zip(["pocket", "inner", "outer", "skin"], surfs))
-    domains = dict(
-        pocket=(["pocket"], [], 0.0),
-        brain=(["inner"], ["pocket"], 0.33),
-        skull=(["outer"], ["inner"], 0.01),
-        scalp=(["skin"], ["outer"], 0.43),
-        air=([], ["skin"], 0.0),
-    )
+    model = mc.make_bem_model(patches, dict(brain=0.3, skull=0.006, scalp=0.3))
     points, dipoles = 0.092 * spiral(24), at_depths([65], 8, 0.08)
-    interfaces, homes = {name: [(name, 1)] for name in meshes}, np.full(8, "brain")
-    gain = solve_with_openmeeg(meshes, interfaces, domains, points, dipoles, homes)
-    return mc.make_bem_model(patches, HOLED), points, dipoles, gain
+    gain = openmeeg_gain(surfs, [1, 2, 3, -1], points, dipoles, [1] * 8)
+    return model, points, dipoles, gain

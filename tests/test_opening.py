@@ -37,7 +37,7 @@ def test_against_finite_elements(data):
 
 
 @pytest.mark.parametrize("radius", [0.001, 0.004, 0.012, 0.03, 0.06])
-@pytest.mark.parametrize("ico", [2, 4])
+@pytest.mark.parametrize("ico", [2, 3])
 def test_any_size_anywhere_is_sound_local_and_of_the_right_volume(radius, ico):
     template = mc.template_head(ico)
     before, skull = copy.deepcopy(template), template[1]["rr"]

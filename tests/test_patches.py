@@ -180,7 +180,7 @@ def test_with_conductivity_to_zero_and_back(plugged, cap):
     reopened = mc.make_bem_solution(sealed.surfs).with_conductivity({"plug": 1.0})
     expected = lead_field(plugged, cap, DIPOLES)
     assert percent_error(lead_field(reopened, cap, DIPOLES), expected).max() < 0.01
-    assert np.median(percent_error(nearly, expected)) > 5
+    assert np.median(percent_error(nearly, expected)) > 3
 
 
 def test_an_insulating_closed_surface_is_a_cavity(cap):

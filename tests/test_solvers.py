@@ -94,7 +94,7 @@ def test_thin_csf_converges(solver):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_no_convergence_raises_and_keeps_nothing(solver):
-    bem = mc.make_bem_solution(small_head(1), solver=solver, tol=1e-12)
+    bem = mc.make_bem_solution(small_head(1), solver=solver, tol=1e-18)
     for _ in range(2):
         with pytest.raises(RuntimeError, match="did not converge"):
             lead_field(bem, electrodes(0.09 * spiral(2)), DIPOLES[:1])

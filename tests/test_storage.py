@@ -3,7 +3,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import at_depths, electrodes, lead_field, percent_error, small_head, spiral
+from helpers import (
+    at_depths,
+    electrodes,
+    lead_field,
+    percent_error,
+    small_head,
+    sources,
+    spiral,
+)
+from patched_heads import HOLED, holed_sphere
 
 import mne_calderon as mc
 from mne_calderon._core.operators import head_operators
@@ -43,6 +52,27 @@ def test_version_1_still_opens():
     gain = lead_field(bem, info, DIPOLES)
     assert bem._solver.operators.nbytes == 0
     assert percent_error(gain, lead_field(small_head(1), info, DIPOLES)).max() < 0.01
+
+
+def test_version_2_still_opens():
+    """The file holds a plugged, refined sphere, solved for three electrodes."""
+    bem = mc.read_bem_solution(VERSION_1.with_name("version-2-bem.npz"))
+    assert dict(zip(bem.names, bem.conductivity)) == dict(HOLED, plug=0)
+    info = electrodes(0.09 * np.eye(3))
+    gain = lead_field(bem, info, DIPOLES)
+    assert bem._solver.operators.nbytes == 0
+    model = mc.make_bem_model(holed_sphere(0.06, "plug", 40), dict(HOLED, plug=0))
+    expected = lead_field(mc.make_bem_solution(model, refine=1), info, DIPOLES)
+    assert percent_error(gain, expected).max() < 0.01
+    assert mc.estimate_error(info, None, sources(DIPOLES[:3] / 2), bem).min() > 0.01
+
+
+def test_a_refined_file_of_version_1_keeps_its_own_rule():
+    """Its facets do not straddle a surface, so new electrodes are read linearly too."""
+    bem = mc.read_bem_solution(VERSION_1.with_name("version-1-refined-bem.npz"))
+    info = electrodes(0.09 * spiral(6))
+    gain = lead_field(bem, info, DIPOLES)
+    assert percent_error(gain, lead_field(bem.surfs, info, DIPOLES)).max() < 0.01
 
 
 def test_bad_files(tmp_path):

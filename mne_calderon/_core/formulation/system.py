@@ -99,8 +99,11 @@ class System:
         self._grounded = np.unique(conductor.grounds.indices)
         self._grounds = conductor.grounds[:, self._grounded]
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Multiply a block of vectors. Double precision keeps the constants exact."""
+    def __call__(self, x: np.ndarray, precision: type = np.float32) -> np.ndarray:
+        """Multiply a block of vectors, with sums in ``precision``.
+
+        Its constants keep the precision of x, as does the result.
+        """
         x = np.ascontiguousarray(x)
         y, n_vectors = np.zeros(x.shape, x.dtype), x.shape[1]
         width = min(SLAB * -(-n_vectors // (SLAB * thread_count())), WIDEST_PASS)
@@ -108,7 +111,9 @@ class System:
         def add_terms(first: int) -> None:
             def product(term: tuple[HierarchicalMatrix, _Restriction]) -> tuple:
                 matrix, rows = term
-                given, result = matrix.new_slabs(min(width, n_vectors - first))
+                given, result = matrix.new_slabs(
+                    min(width, n_vectors - first), precision
+                )
                 levels = _gather(rows, x, first, given)
                 multiply(matrix, given, result)
                 return rows, result, levels

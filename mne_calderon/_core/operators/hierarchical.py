@@ -32,10 +32,10 @@ class HierarchicalMatrix(NamedTuple):
         """The memory taken."""
         return sum(array.nbytes for array in self)
 
-    def new_slabs(self, n_vectors: int) -> np.ndarray:
+    def new_slabs(self, n_vectors: int, dtype: type = np.float32) -> np.ndarray:
         """Return two sets of extended vectors, all zero: for x and for the product."""
         shape = 2, -(-n_vectors // SLAB), self.segments[-1, 1], SLAB
-        return np.zeros(shape, np.float32)
+        return np.zeros(shape, dtype)
 
 
 @kernel

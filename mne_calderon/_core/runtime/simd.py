@@ -63,12 +63,13 @@ def add_multiple(_context: Any, total: Any, _array: Any, _at: Any, _run: Any) ->
         total, array, at, run = args
         data = context.make_array(signature.args[1])(context, builder, array).data
         factor = builder.load(builder.gep(data, [at]))
+        factor = context.cast(
+            builder, factor, signature.args[1].dtype, signature.args[0].dtype
+        )
         factor = builder.insert_element(run.type(None), factor, ir.IntType(32)(0))
         first = ir.VectorType(ir.IntType(32), SLAB)(None)
         factors = builder.shuffle_vector(factor, factor, first)
         term = builder.fmul(factors, run, flags=("contract",))
         return builder.fadd(total, term, flags=("contract",))
 
-    if _array.dtype != total.dtype:
-        return None
     return total(total, _array, types.intp, total), generate

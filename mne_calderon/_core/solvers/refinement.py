@@ -9,6 +9,8 @@ from .tall import Operator, column_norms
 
 # Single precision allows one correction no more than this.
 _BEST_GAIN = 1e-6
+# Under this, a residual may be mostly the rounding of a single-precision product.
+_ROUNDING = 2e-5
 
 
 class Solver(Protocol):
@@ -25,7 +27,7 @@ class Solver(Protocol):
 
 
 def solve(
-    operator: Operator,
+    operator: Callable[[np.ndarray, type], np.ndarray],
     solver: Solver,
     b: np.ndarray,
     tol: float,
@@ -56,18 +58,22 @@ def solve(
     while norms.any():
         # Aim a little low, so that the drift rarely costs a restart.
         x += solver.correct(residual, max(0.9 * tol, _BEST_GAIN * worst), report)
-        residual = operator(x)
-        np.subtract(b, residual, out=residual)
-        before, worst = worst, float(norms_of(residual).max())
+        before = worst
+        for precision in (np.float32, np.float64):
+            residual = operator(x, precision)
+            np.subtract(b, residual, out=residual)
+            worst = float(norms_of(residual).max())
+            if not tol < worst < _ROUNDING:
+                break
         history[-1] = worst
         if worst <= tol:
             break
         if not worst < 0.7 * before:
             raise RuntimeError(
                 f"The BEM solve did not converge: the residual stopped at {worst:.1e} "
-                f"after {len(history) - 1} iterations, above tol={tol:g}. Raise tol "
-                "(single precision allows about 2e-6), try another solver, or look for "
-                "slivers and very thin layers with check_surfaces."
+                f"after {len(history) - 1} iterations, above tol={tol:g}. Raise tol, "
+                "try another solver, or look for slivers and very thin layers with "
+                "check_surfaces."
             )
     history[-1] *= norms.any()
     x *= norms * scale
