@@ -21,12 +21,30 @@ from tests.helpers import (
     openmeeg_gain,
     percent_error,
     sarvas,
+    small_head,
     sources,
     spiral,
     two_inclusions,
 )
+from tests.patched_heads import (
+    HOLED,
+    cavity_and_openmeeg,
+    every_kind,
+    holed_sphere,
+    junction_and_openmeeg,
+    ragged_cap,
+    split_sphere,
+    uncompressed,
+)
 
-from .common import DATA, RESULTS, sample_model, standard_inputs, write_table
+from .common import (
+    DATA,
+    RESULTS,
+    folded_head,
+    sample_model,
+    standard_inputs,
+    write_table,
+)
 
 DEPTHS = (42, 20, 10, 5, 3, 2, 1)
 POINTS = 0.1 * spiral(64)
@@ -203,6 +221,9 @@ def peers():
                 native[picks],
                 kind == "eeg",
             )
+    finest = lead_field(
+        mc.make_bem_solution(bem, refine=1), info, points, trans, meg=False
+    )
     for refine in (0, 1):
         gain = lead_field(
             mc.make_bem_solution(sample_model(3), refine=refine),
@@ -211,7 +232,7 @@ def peers():
             trans,
             meg=False,
         )
-        add(f"EEG, ico-3 with `refine={refine}`, against ico-4", gain, native[306:])
+        add(f"EEG, ico-3 with `refine={refine}`, against ico-4 refined", gain, finest)
 
     src = sources(np.array([0, 0, 0.04]) + 0.045 * spiral(30))
     ctf = mne.io.read_raw_fif(DATA / "ctf_comp_raw.fif")
@@ -253,13 +274,163 @@ def iterations():
     )
 
 
+def openings():
+    reference = np.load(DATA / "reference" / "holed-sphere-eeg.npz")
+    info, rows = electrodes(reference["pos"]), []
+    models = {
+        f"{1e3 * edge:g} mm edges": mc.make_bem_model(holed_sphere(edge), HOLED)
+        for edge in (0.014, 0.01, 0.007, 0.0035)
+    }
+    whole = sphere_surfaces((0.08, 0.086, 0.092), list(HOLED.values()), 4)
+    models["`add_skull_opening` on ico-4"] = mc.add_skull_opening(
+        mc.make_bem_model(whole, list(HOLED.values()), names=list(HOLED)),
+        [0, 0, 0.083],
+        0.083 * np.sin(np.radians(10)),
+    )
+    for name, model in models.items():
+        bem = mc.make_bem_solution(model, solver="gmres")
+        errors = percent_error(
+            lead_field(bem, info, reference["rr"]), reference["gain"]
+        )
+        counts = [bem.last_solve.n_iter]
+        for contrast in (10, 1000):
+            other = bem.with_conductivity({"skull": 0.33 / contrast})
+            lead_field(other, electrodes(reference["pos"][:16]), reference["rr"][:1])
+            counts.append(other.last_solve.n_iter)
+        rows.append(
+            [
+                name,
+                f"{bem.n_unknowns:,}",
+                *cells(np.percentile(errors, [50, 100])),
+                *counts,
+            ]
+        )
+    header = [
+        "Mesh",
+        "Unknowns",
+        "Median",
+        "Worst",
+        "Iterations",
+        "At contrast 10",
+        "At 1000",
+    ]
+    write_table("openings", header, rows)
+
+
+def junctions():
+    rows = []
+
+    def add(label, gain, reference, average=True):
+        rows.append(
+            [
+                label,
+                *cells(
+                    np.percentile(percent_error(gain, reference, average), [50, 100])
+                ),
+            ]
+        )
+
+    for label, case in (
+        ("Three conductivities at one junction", junction_and_openmeeg),
+        ("An air cavity", cavity_and_openmeeg),
+    ):
+        model, points, dipoles, expected = case()
+        gain = lead_field(model, electrodes(points), dipoles, compartments="all")
+        add(f"{label}, against OpenMEEG", gain, expected)
+    dipoles, sigmas = (
+        at_depths([45, 25], 6, 0.08),
+        dict(skull=0.01, scalp=0.43, north=0.33),
+    )
+    cut, whole = (
+        mc.make_bem_solution(
+            mc.make_bem_model(
+                split_sphere(0.015, halves=("north", name)), {name: 0.33, **sigmas}
+            )
+        )
+        for name in ("south", "north")
+    )
+    ragged = ragged_cap(small_head(3), ["brain", "skull", "scalp"])
+    ragged = mc.make_bem_solution(
+        mc.make_bem_model(ragged, dict(HOLED, plug=1.0)), tol=2e-6
+    )
+    for label, radius, pair, some in (
+        (
+            "a brain cut in two, against the whole one",
+            0.09,
+            (cut, whole),
+            abs(dipoles[:, 2]) > 0.008,
+        ),
+        (
+            "ragged junctions, against no compression",
+            0.092,
+            (ragged, uncompressed(ragged)),
+            ...,
+        ),
+    ):
+        for kind, (info, average) in zip(
+            ("EEG", "MEG", "Contacts"), every_kind(radius)
+        ):
+            add(
+                f"{kind}, {label}",
+                *(lead_field(bem, info, dipoles[some]) for bem in pair),
+                average,
+            )
+    write_table("junctions", ["Comparison", "Median", "Worst"], rows)
+
+
+def default_tol():
+    folded, (cap, _, cortex) = folded_head()
+    points = np.array([channel["loc"][:3] for channel in cap["chs"]])[::4]
+    normals = points / np.linalg.norm(points, axis=1, keepdims=True)
+    info, trans, grid = standard_inputs()
+    some = mne.pick_info(info, mne.pick_types(info, meg=True, eeg=True)[::4])
+    rows = []
+    for head, model, jobs in (
+        ("Standard", sample_model(), [(some, trans, grid)]),
+        (
+            "Folded",
+            folded,
+            [
+                (i, None, cortex)
+                for i in (
+                    electrodes(points),
+                    magnetometers(points + 0.02 * normals, normals),
+                )
+            ],
+        ),
+    ):
+        bem, fwds = mc.make_bem_solution(model), []
+        for bem._solver.tol in (None, 1e-6):
+            bem._solver.solutions.clear()
+            fwds.append([mc.make_forward_solution(*job, bem) for job in jobs])
+        for quick, converged in zip(*fwds):
+            for kind, picks in mne.channel_indices_by_type(quick["info"]).items():
+                if picks:
+                    errors = percent_error(
+                        gain_of(quick)[picks], gain_of(converged)[picks], kind == "eeg"
+                    )
+                    rows.append(
+                        [head, kind.upper(), *cells(np.percentile(errors, [50, 100]))]
+                    )
+    write_table("tol", ["Head", "Channels", "Median", "Worst"], rows)
+
+
 if __name__ == "__main__":
     parts = {
-        f.__name__: f for f in (spheres, other_sensors_and_heads, peers, iterations)
+        f.__name__: f
+        for f in (
+            spheres,
+            other_sensors_and_heads,
+            peers,
+            iterations,
+            openings,
+            junctions,
+            default_tol,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--only", choices=parts, nargs="+")
     only = parser.parse_args().only
     with allow_shallow():
-        for part in [parts[only]] if only else parts.values():
+        for part in map(parts.get, only or parts):
             part()

@@ -12,10 +12,12 @@ from pathlib import Path
 
 import matplotlib
 import mne
+import numpy as np
 
 import mne_calderon as mc
 from mne_calderon._adapter.files import atomic_write
 from mne_calderon._core.runtime.limits import usable_cores
+from tests.helpers import electrodes, sources
 
 matplotlib.use("agg")
 mne.set_log_level("warning")
@@ -55,6 +57,39 @@ def standard_inputs(spacing=5.5):
     src = _grid(sample_model(), spacing)
     info = mne.io.read_info(DATA / "sample-ave.fif.gz")
     return info, mne.read_trans(DATA / "sample-trans.fif"), src
+
+
+def dense_cap_inputs():
+    """Return the standard inputs, with the 256 electrodes of a BioSemi cap on the scalp."""
+    montage = mne.channels.make_standard_montage("biosemi256")
+    info = mne.create_info(montage.ch_names, 1000.0, "eeg").set_montage(montage)
+    _, trans, src = standard_inputs()
+    for channel, point in zip(
+        info["chs"], mc.project_electrodes(info, trans, sample_model())[0]
+    ):
+        channel["loc"][:3] = point
+    return info, trans, src
+
+
+def folded_head():
+    """Return three shells around two folded hemispheres, and info, trans and src."""
+    arrays = np.load(DATA / "folded-head.npz")
+    sigmas = dict(
+        outer_skin=0.43,
+        outer_skull=0.01,
+        inner_skull=1.79,
+        lh_parted=0.33,
+        rh_parted=0.33,
+    )
+    model = [
+        dict(
+            rr=arrays[f"{name}_rr"],
+            tris=arrays[f"{name.removesuffix('_parted')}_tris"],
+            sigma=sigma,
+        )
+        for name, sigma in sigmas.items()
+    ]
+    return model, (electrodes(arrays["pos"]), None, sources(arrays["rr"]))
 
 
 def timed(function, *args, **kwargs):

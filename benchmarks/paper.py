@@ -10,13 +10,13 @@ import argparse
 import mne
 import numpy as np
 from matplotlib import pyplot as plt
-from mne_calderon._core.formulation.preconditioners import calderon_pair
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg, cgs
 from scipy.spatial import ConvexHull
 
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
+from mne_calderon._core.formulation.calderon import calderon_pair
 from mne_calderon._core.formulation.sensors import dipole_as_sensor, sensor_loads
 from mne_calderon._core.runtime.threads import chunks, threaded_blas
 from mne_calderon._core.solvers.refinement import solve
@@ -52,27 +52,23 @@ class Experiment:
 
     def __init__(self, surfs, position, moment):
         self.bem = mc.make_bem_solution(surfs)
-        self.conductor = conductor = self.bem._conductor
-        head, n = conductor.head, self.bem.n_unknowns
-        self.matrix = np.empty((n, n), order="F")
+        self.solver, n = self.bem._solver, self.bem.n_unknowns
+        self.matrix, conductor = np.empty((n, n), order="F"), self.solver.conductor
         for part in chunks(n, 256):
-            self.matrix[:, part] = conductor.system(
-                np.eye(n, part.stop - part.start, -part.start)
-            )
-        self.b = -sensor_loads(
-            head, conductor.conductivity, [dipole_as_sensor(position, moment)]
-        )[:, 0]
-        self.middle, self.gram = calderon_pair(head, conductor.conductivity)
-        self.scalp = conductor.unknowns.potentials[head.outermost]
+            units = np.eye(n, part.stop - part.start, -part.start)
+            self.matrix[:, part] = self.solver.system(units)
+        self.b = -sensor_loads(conductor, [dipole_as_sensor(position, moment)])[:, 0]
+        self.middle, self.gram = calderon_pair(conductor)
+        self.head, self.scalp = conductor.head, conductor.on_scalp
 
     def _norm(self, r):
-        return np.sqrt(r @ self.conductor.metric(r[:, None])[:, 0])
+        return np.sqrt(r @ self.solver.metric(r[:, None])[:, 0])
 
     def run(self, method):
         """Return the scalp potential, the iterations and the products with Z."""
         if method in OURS:
-            solver = self.conductor.make_solver(OURS[method])
-            x, history = solve(self.conductor.system, solver, self.b[:, None], TOL)
+            solver = getattr(self.solver, OURS[method])
+            x, history = solve(self.solver.system, solver, self.b[:, None].copy(), TOL)
             return (
                 x[self.scalp, 0],
                 len(history) - 1,
@@ -142,8 +138,7 @@ def spheres(n_vertices, contrast=80):
     sigmas, tris = (1 / 3, 1 / 3 / contrast, 1 / 3), ConvexHull(points).simplices
     surfs = [dict(rr=r * points, tris=tris, sigma=s) for r, s in zip(RADII, sigmas)]
     experiment = Experiment(surfs, 0.045 * UP, UP)
-    sides = [mesh.sides for mesh in experiment.conductor.head.meshes]
-    return experiment, 1 / np.linalg.norm(sides, axis=-1).mean()
+    return experiment, 1 / np.linalg.norm(experiment.head.mesh.sides, axis=-1).mean()
 
 
 def count(value):
@@ -249,7 +244,7 @@ def real_head():
     true = np.flatnonzero(abs(depths - 0.035) < 5e-4)[-1]
     experiment = Experiment(surfs, grid[true], UP)
     results = {method: experiment.run(method) for method in METHODS}
-    reference = experiment.conductor.factor.solve(experiment.b[:, None])[
+    reference = experiment.solver.direct.solve(experiment.b[:, None])[
         experiment.scalp, 0
     ]
     rows = [
@@ -262,7 +257,7 @@ def real_head():
         for method, (v, n_iter, n_products) in results.items()
     ]
 
-    scalp = experiment.conductor.head.meshes[2].vertices
+    scalp = experiment.head.scalp.vertices
     rays = (scalp - grid.mean(axis=0)) / np.linalg.norm(
         scalp - grid.mean(axis=0), axis=1, keepdims=True
     )

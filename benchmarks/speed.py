@@ -1,6 +1,6 @@
 """Time and peak memory beside MNE, and beside OpenMEEG on request.
 
-Each run has a process of its own. Ours run three times, and the median counts.
+Each run has a process of its own. Our shorter ones run three times, and the median counts.
 Without the test data, this times EEG on the template head and only prints the result.
 """
 
@@ -17,6 +17,8 @@ import mne_calderon as mc
 from .common import (
     DATA,
     HAS_DATA,
+    dense_cap_inputs,
+    folded_head,
     in_fresh_process,
     machine,
     peak_gb,
@@ -35,35 +37,52 @@ DENSE = 2.34  # the spacing in mm that gives just over 100,000 sources
 CASES = [
     ("Standard case, EEG", "eeg", {}),
     ("Standard case, MEG + EEG", "meg", dict(meg=True)),
-    ("`refine=1` (ico-5), EEG; MNE at ico-4", "eeg", dict(refine=1)),
-    ("100,000 sources, EEG", "dense", dict(spacing=DENSE)),
-    ("BEM and `to_mne()`; MNE's BEM alone", "bem", dict(export=True)),
-    ('EEG, `solver="direct"`', "eeg", dict(solver="direct")),
+    ("256 EEG channels", "cap", dict(case="cap")),
+    ("MEG on one layer", "one layer", dict(case="one layer", meg=True, eeg=False)),
 ]
+LONG_CASES = [
+    ("`refine=1` (ico-5), MEG + EEG; MNE at ico-4", "meg", dict(refine=1, meg=True)),
+    ("Folded head; MNE on the standard case", "eeg", dict(case="folded")),
+    ("100,000 sources, EEG", "dense", dict(case="dense")),
+    ("BEM and `to_mne()`; MNE's BEM alone", "bem", dict(export=True)),
+]
+
+
+def job(case, ico):
+    """Return a model, and info, trans and src."""
+    if case == "folded":
+        return folded_head()
+    if case == "one layer":
+        return make_model(ico, conductivity=[0.3]), make_inputs()
+    inputs = (
+        dense_cap_inputs()
+        if case == "cap"
+        else make_inputs(DENSE if case == "dense" else 5.5)
+    )
+    return make_model(ico), inputs
 
 
 def ours(settings):
     settings = dict(settings)
-    meg, export = settings.pop("meg", False), settings.pop("export", False)
-    inputs = make_inputs(settings.pop("spacing", 5.5))
-    model = make_model(settings.pop("ico", 4))
+    model, inputs = job(settings.pop("case", None), settings.pop("ico", 4))
+    kinds = dict(meg=settings.pop("meg", False), eeg=settings.pop("eeg", True))
+    export = settings.pop("export", False)
     first, bem = timed(mc.make_bem_solution, model, **settings)
     second, _ = (
         timed(bem.to_mne)
         if export
-        else timed(mc.make_forward_solution, *inputs, bem, meg=meg)
+        else timed(mc.make_forward_solution, *inputs, bem, **kinds)
     )
     return first + second, peak_gb()
 
 
 def peer(solver, cases, ico=4):
     """One BEM serves all cases, in order of their memory."""
-    inputs = make_inputs()
-    first, bem = timed(mne.make_bem_solution, make_model(ico), solver=solver)
+    first, bem = timed(mne.make_bem_solution, job(cases[0], ico)[0], solver=solver)
     results = dict(bem=(first, peak_gb()))
     for case in cases:
-        inputs = make_inputs(DENSE) if case == "dense" else inputs
-        second, _ = timed(mne.make_forward_solution, *inputs, bem, meg=case == "meg")
+        kinds = dict(meg=case in ("meg", "one layer"), eeg=case != "one layer")
+        second, _ = timed(mne.make_forward_solution, *job(case, ico)[1], bem, **kinds)
         results[case] = first + second, peak_gb()
     return results
 
@@ -72,23 +91,23 @@ def first_and_second_call():
     """Use every solver on a small job, so that the difference is the compilation."""
     inputs, model = standard_inputs(20.0), sample_model(4)[-1:]
 
-    def job():
+    def solve():
         for solver in ("direct", "gmres"):
             bem = mc.make_bem_solution(model, solver=solver)
             mc.make_forward_solution(*inputs, bem, eeg=False, mindist=5)
 
-    seconds = timed(job)[0] - timed(job)[0]
+    seconds = timed(solve)[0] - timed(solve)[0]
     return seconds, timed(mc.check_surfaces, sample_model())[0]
 
 
 def row(label, runs, seconds, memory):
-    low, median, high = np.sort(runs[:, 0])
+    low, median, high = np.percentile(runs[:, 0], [0, 50, 100])
     return [
         label,
-        f"{median:.1f} ({low:.1f} to {high:.1f})",
+        f"{median:.1f}" + f" ({low:.1f} to {high:.1f})" * (len(runs) > 1),
         f"{seconds:.0f}",
         f"{seconds / median:.1f}",
-        f"{runs[:, 1].max():.1f}",
+        f"{runs[:, 1].max():.2f}",
         f"{memory:.1f}",
     ]
 
@@ -104,8 +123,8 @@ def header(name):
     ]
 
 
-def three_runs(settings):
-    return np.array([in_fresh_process(ours, settings) for _ in range(3)])
+def our_runs(settings, count=3):
+    return np.array([in_fresh_process(ours, settings) for _ in range(count)])
 
 
 def against_mne():
@@ -113,10 +132,12 @@ def against_mne():
         os.environ["NUMBA_CACHE_DIR"] = cache
         compilation, checking = in_fresh_process(first_and_second_call)
         del os.environ["NUMBA_CACHE_DIR"]
-    theirs = in_fresh_process(peer, "mne", ["eeg", "meg", "dense"])
+    theirs = in_fresh_process(peer, "mne", ["one layer"])
+    theirs |= in_fresh_process(peer, "mne", ["eeg", "cap", "meg", "dense"])
     rows = [
-        row(label, three_runs(settings), *theirs[case])
-        for label, case, settings in CASES
+        row(label, our_runs(settings, count), *theirs[case])
+        for cases, count in ((CASES, 3), (LONG_CASES, 1))
+        for label, case, settings in cases
     ]
     note = (
         f"Compiling the kernels adds {compilation:.0f} s to the first call after installation. "
@@ -127,7 +148,7 @@ def against_mne():
 
 def against_openmeeg(ico):
     runs, theirs = (
-        three_runs(dict(ico=ico)),
+        our_runs(dict(ico=ico)),
         in_fresh_process(peer, "openmeeg", ["eeg"], ico),
     )
     rows = [row(f"Standard case at ico-{ico}, EEG", runs, *theirs["eeg"])]
@@ -142,7 +163,7 @@ def against_openmeeg(ico):
 def on_the_template(name, solver, ico):
     print(f"No data in {DATA}, so this is the template head, not the standard case.")
     in_fresh_process(ours, dict(ico=ico))  # warms the compile cache
-    runs = three_runs(dict(ico=ico))
+    runs = our_runs(dict(ico=ico))
     theirs = in_fresh_process(peer, solver, ["eeg"], ico)
     rows = [row(f"Template head at ico-{ico}, EEG", runs, *theirs["eeg"])]
     print_table("template", header(name), rows, machine())
@@ -160,7 +181,9 @@ if __name__ == "__main__":
     )
     args = parser.parse_args()
     if HAS_DATA:
-        in_fresh_process(first_and_second_call)  # warms the compile cache
+        in_fresh_process(
+            ours, dict(ico=3, meg=True, solver="gmres")
+        )  # warms the compile cache
         against_openmeeg(args.openmeeg) if args.openmeeg else against_mne()
     elif args.openmeeg:
         on_the_template("OpenMEEG", "openmeeg", args.openmeeg)

@@ -6,6 +6,9 @@ import numpy as np
 from helpers import (
     at_depths,
     ball,
+    directions,
+    electrodes,
+    magnetometers,
     openmeeg_gain,
     small_head,
     solve_with_openmeeg,
@@ -119,6 +122,15 @@ def ragged_cap(surfs, names, seed=0):
     for surf, *sides in zip(surfs[2:], names[2:], [*names[3:], "air"]):
         patches.append(patch(surf["rr"], surf["tris"], *sides))
     return patches
+
+
+def every_kind(radius):
+    """Return channels of each kind, and whether to average-reference them."""
+    return [
+        (electrodes(radius * spiral(16)), True),
+        (magnetometers(1.25 * radius * spiral(16), directions(16, 1)), False),
+        (electrodes(0.047 * directions(16, 2), "seeg"), False),
+    ]
 
 
 def uncompressed(bem):

@@ -182,13 +182,14 @@ def test_compression_keeps_the_product():
         compressed, mesh = operators.matrices[index], head.domains[index].mesh
         assert len(dense.transfers) == 0 < len(compressed.transfers)
         assert compressed.nbytes < 0.5 * dense.nbytes
-        rows = slice(0, mesh.n_vertices), slice(mesh.n_vertices, None)
-        for columns in rows:
-            x = np.zeros((mesh.n_vertices + mesh.n_triangles, 4))
-            x[columns] = np.random.default_rng(0).normal(size=x[columns].shape)
-            exact, error = product(dense, x), product(compressed, x) - product(dense, x)
-            for part in rows:
-                assert np.linalg.norm(error[part]) < 5e-5 * np.linalg.norm(exact[part])
+        # Scaled as the diagonal blocks are, since D nearly vanishes on a smooth surface.
+        size = mesh.radii.mean()
+        scales = np.repeat(
+            [size**-0.5, size**-1.5], [mesh.n_vertices, mesh.n_triangles]
+        )
+        x = scales[:, None] * np.random.default_rng(0).normal(size=(len(scales), 4))
+        exact, quick = (scales[:, None] * product(m, x) for m in (dense, compressed))
+        assert np.linalg.norm(quick - exact) < 5e-5 * np.linalg.norm(exact)
 
 
 def test_dual_matrices_against_an_explicit_barycentric_mesh(mesh):

@@ -7,11 +7,9 @@ from helpers import (
     IDENTITY,
     at_depths,
     ball,
-    directions,
     electrodes,
     gain_of,
     lead_field,
-    magnetometers,
     percent_error,
     small_head,
     sources,
@@ -21,6 +19,7 @@ from matplotlib import pyplot as plt
 from patched_heads import (
     HOLED,
     cavity_and_openmeeg,
+    every_kind,
     holed_sphere,
     inclusion,
     junction_and_openmeeg,
@@ -44,15 +43,6 @@ def plugged():
     return mc.make_bem_solution(
         mc.make_bem_model(holed_sphere(0.022, "plug", 20), PLUGGED)
     )
-
-
-def every_kind(radius):
-    """Return channels of each kind, and whether to average-reference them."""
-    return [
-        (electrodes(radius * spiral(16)), True),
-        (magnetometers(1.25 * radius * spiral(16), directions(16, 1)), False),
-        (electrodes(0.047 * directions(16, 2), "seeg"), False),
-    ]
 
 
 @pytest.mark.slow

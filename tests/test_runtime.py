@@ -12,10 +12,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import at_depths, electrodes, lead_field, small_head, spiral
+from helpers import at_depths, ball, electrodes, lead_field, small_head, spiral
 
 import mne_calderon as mc
 from mne_calderon._adapter import jobs
+from mne_calderon._bem import as_bem
 from mne_calderon._core.formulation import costs
 from mne_calderon._core.operators import head_operators
 from mne_calderon._core.runtime import limits, threads
@@ -64,6 +65,16 @@ def test_jobs_that_cannot_fit_are_refused_before_assembly(monkeypatch):
         info = electrodes(0.092 * spiral(3000))
         with pytest.raises(MemoryError, match="fewer sources"):
             lead_field(small_head(), info, at_depths([30], 50_000))
+
+
+@pytest.mark.parametrize("folds", [0, 0.15], ids=["smooth", "folded"])
+def test_the_operators_size_is_known_before_assembly(folds):
+    (surf,) = mc.analytic.sphere_surfaces([0.07], [1], 4)
+    surf["rr"] *= 1 + folds * np.sin(200 * surf["rr"]).sum(axis=1, keepdims=True) / 2
+    solver = as_bem([surf, ball(0.09, ico=3)], None)._solver
+    estimate = sum(map(costs.estimate_bytes, solver.operators.missing([0, 1]).values()))
+    solver.assemble()
+    assert 1 < estimate / solver.operators.nbytes < 1.4
 
 
 def test_auto_avoids_what_does_not_fit(spheres_ico4, monkeypatch):

@@ -34,10 +34,11 @@ _LARGEST_DIRECT = 150_000
 
 
 class Strategy(NamedTuple):
-    """A solver, how many sensors it takes at once, and why it was chosen."""
+    """A solver, how many sensors it takes at once, the bytes it adds, and why it won."""
 
     solver: str
     block_width: int
+    n_bytes: float
     reason: str
 
 
@@ -109,10 +110,10 @@ def choose_strategy(
                 if name != ranked[0]:
                     why = f"{ranked[0]} would not fit in memory"
                 sizes = f"about {need / 1e9:.1f} of {free / 1e9:.1f} GB free"
-                return Strategy(name, width, f"{why}; needs {sizes}")
+                return Strategy(name, width, need, f"{why}; needs {sizes}")
     cure = "Use solver='gmres'." if solver == "direct" else f"{_COARSER}."
     if output > least / 2:
         cure = "Use fewer sources or sensors per call."
     job = f"Solving {n_unknowns:,} unknowns for {n_sensors:,} sensors"
     require_memory(least, job, cure)
-    return Strategy(name, width, "the smallest that fits")
+    return Strategy(name, width, least, "the smallest that fits")
