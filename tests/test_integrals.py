@@ -25,8 +25,8 @@ from mne_calderon._core.operators.head_operators import Operators
 from mne_calderon._core.operators.hierarchical import multiply
 from mne_calderon._core.operators.potentials import (
     LayerGradients,
+    SingleLayers,
     layer_potentials,
-    single_layers,
 )
 from mne_calderon._core.operators.small_products import add_product
 from mne_calderon._core.solvers.sparse_factor import SparseFactor
@@ -130,7 +130,7 @@ def test_quick_single_layers_match_the_exact_ones(mesh):
     points = directions(100) * np.linspace(0.081, 0.5, 100)[:, None]
     for some in (points[:50], points[50:]):
         exact = layer_potentials(mesh, some)[0]
-        assert_allclose(single_layers(mesh, some, np.eye(50)), exact, rtol=5e-5)
+        assert_allclose(SingleLayers(mesh).at(some, np.eye(50)), exact, rtol=5e-5)
 
 
 @pytest.mark.parametrize("n_rows", [1, 5, 6, 7, 23])

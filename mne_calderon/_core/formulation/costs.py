@@ -28,7 +28,7 @@ _SPARSE_BYTES = 4e3
 # Held for each unknown and sensor of a block: loads, solutions, residuals and slabs.
 _WORK_BYTES = {"direct": 90, "gmres": 90 + 8 * (SHORT_CYCLE + 1), "cg": 220}
 # A skeleton has about this many poles, times a power of its cluster's unknowns.
-_RANK_FACTOR, _RANK_EXPONENT = 12.5, 0.3
+_RANK_FACTOR, _RANK_EXPONENT = 15.0, 0.3
 # Beyond this size no machine has the time or the memory for Cholesky.
 _LARGEST_DIRECT = 150_000
 

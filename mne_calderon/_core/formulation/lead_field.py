@@ -116,7 +116,7 @@ class LeadField:
             _add_free_space(
                 poles, owners, np.ascontiguousarray(points[batch].T), values
             )
-            gain[:, batch] = values.transpose(0, 2, 1) @ axes
+            gain[:, batch] = (axes.T @ values).transpose(0, 2, 1)
 
         run_tasks(evaluate, batches, "Lead field" if len(batches) > 1 else None)
         return gain

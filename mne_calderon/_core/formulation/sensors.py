@@ -10,7 +10,7 @@ from scipy import sparse
 from ..geometry.head import TOUCHING
 from ..geometry.queries import nearest
 from ..geometry.topology import split_by_label
-from ..operators.potentials import layer_potentials, single_layers
+from ..operators.potentials import SingleLayers, layer_potentials
 from ..operators.triangle import LANES
 from ..runtime.threads import chunks, run_tasks
 from .conductor import Conductor
@@ -139,20 +139,18 @@ def _contact_loads(conductor: Conductor, contacts: PointSet) -> _Loads:
 
 def _coil_loads(conductor: Conductor, coils: PointSet) -> _Loads:
     """Integrate Geselowitz's formula by parts: it becomes a single layer of n × ∇V."""
-    mesh = conductor.unknowns.mesh
+    mesh, singles = conductor.unknowns.mesh, SingleLayers(conductor.unknowns.mesh)
     jumps = conductor.on_sides[conductor.unknowns.carriers] @ [1, -1]
     # A row for each potential, and a column for each axis of each triangle.
-    values = MU_0 * jumps[:, None, None] * mesh.curls
-    places = np.broadcast_arrays(
-        mesh.triangles[:, :, None], np.arange(values.size // 3).reshape(-1, 1, 3)
-    )
-    curls = sparse.csr_array((values.ravel(), tuple(p.ravel() for p in places)))
+    values = (MU_0 * jumps[:, None, None] * mesh.curls).transpose(0, 2, 1).ravel()
+    rows = np.repeat(mesh.triangles, 3, axis=0).ravel()
+    curls = sparse.csc_array((values, rows, np.arange(0, len(rows) + 1, 3)))
 
     def integrate(part: slice) -> tuple[np.ndarray, np.ndarray]:
         owners, sums = zip(
             *(_sum_by_owner(coils.owners[part], w) for w in coils.weights[part].T)
         )
-        layers = single_layers(mesh, coils.points[part], np.hstack(sums))
+        layers = singles.at(coils.points[part], np.hstack(sums))
         return owners[0], curls @ layers.reshape(curls.shape[1], -1)
 
     return run_tasks(integrate, chunks(len(coils.points), LANES))

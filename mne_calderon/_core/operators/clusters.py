@@ -7,10 +7,12 @@ from scipy import sparse
 
 from ..geometry.mesh import Mesh
 from ..geometry.subdivision import icosphere
+from .close_pairs import CLOSE
 
 _LEAF_SIZE = 64
-# Clusters are far apart if the gap exceeds both, times their summed radii.
-_GAP_PER_RADIUS, _GAP_PER_ELEMENT = 0.2, 0.8
+# Clusters are far apart if the gap exceeds both of these, times the summed radii of the
+# clusters and of their triangles. The second keeps close pairs out of far blocks.
+_GAP_PER_RADIUS, _GAP_PER_ELEMENT = 0.2, CLOSE - 1
 _DIRECTIONS = icosphere(1).vertices
 
 

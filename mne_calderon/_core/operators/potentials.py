@@ -84,27 +84,27 @@ def _fill_far_singles(
             line[i] = weight * (a + b + c)
 
 
-def single_layers(mesh: Mesh, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return each triangle's single layer at up to ``LANES`` points, times ``weights``.
+class SingleLayers:
+    """Each triangle's single layer, exact only close to it, and so much quicker."""
 
-    This is much quicker than ``layer_potentials``, and exact only close to a triangle.
-    """
-    origin, sums = points.mean(axis=0), []
-    lanes, weights = (
-        np.array((points - origin).T, np.float32, order="C"),
-        weights.astype(np.float32),
-    )
-    for part in chunks(mesh.n_triangles, 4096):
-        areas, radii = mesh.areas[part], mesh.radii[part]
-        rule = (rule_points(mesh, DEGREE_2, part) - origin).astype(np.float32)
-        single = np.empty((len(areas), len(points)), np.float32)
-        _fill_far_singles(rule, areas, lanes, single)
-        close = ~(single.max(axis=1) * _FAR * radii < GREEN * areas)
-        corners = mesh.corners[part][close].reshape(-1, 3)
-        soup = Mesh(corners, np.arange(len(corners)).reshape(-1, 3))
-        single[close] = layer_potentials(soup, points)[0]
-        sums.append(single @ weights)
-    return np.vstack(sums)
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh, self._origin = mesh, mesh.vertices.mean(axis=0)
+        self._rule = (rule_points(mesh, DEGREE_2) - self._origin).astype(np.float32)
+
+    def at(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the values at up to ``LANES`` points, times ``weights``."""
+        mesh, sums = self._mesh, []
+        lanes = np.array((points - self._origin).T, np.float32, order="C")
+        for part in chunks(mesh.n_triangles, 4096):
+            areas, radii = mesh.areas[part], mesh.radii[part]
+            single = np.empty((len(areas), len(points)), np.float32)
+            _fill_far_singles(self._rule[part], areas, lanes, single)
+            close = ~(single.max(axis=1) * _FAR * radii < GREEN * areas)
+            corners = mesh.corners[part][close].reshape(-1, 3)
+            soup = Mesh(corners, np.arange(len(corners)).reshape(-1, 3))
+            single[close] = layer_potentials(soup, points)[0]
+            sums.append(single @ weights.astype(np.float32))
+        return np.vstack(sums)
 
 
 @inlined
