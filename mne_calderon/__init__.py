@@ -6,10 +6,12 @@ from importlib.metadata import version as _version
 from . import analytic
 from ._adapter.forward import write_forward_solution
 from ._bem import SymmetricBEM, make_bem_solution, read_bem_solution
+from ._calibration import ConductivityFit, fit_conductivity
 from ._checks import SurfaceReport, check_surfaces
 from ._cohort.batch import run_batch
 from ._dipole import fit_dipole
 from ._forward import estimate_error, make_forward_solution, project_electrodes
+from ._injection import impedance_matrix, stimulation_field
 from ._model import make_bem_model
 from ._opening import add_skull_opening
 from ._repair import RepairReport, repair_surfaces
@@ -18,6 +20,7 @@ from ._volume import setup_volume_source_space
 
 __version__ = _version("mne-calderon")
 __all__ = [
+    "ConductivityFit",
     "RepairReport",
     "SurfaceReport",
     "SymmetricBEM",
@@ -25,7 +28,9 @@ __all__ = [
     "analytic",
     "check_surfaces",
     "estimate_error",
+    "fit_conductivity",
     "fit_dipole",
+    "impedance_matrix",
     "make_bem_model",
     "make_bem_solution",
     "make_forward_solution",
@@ -34,6 +39,7 @@ __all__ = [
     "repair_surfaces",
     "run_batch",
     "setup_volume_source_space",
+    "stimulation_field",
     "template_head",
     "write_forward_solution",
 ]
