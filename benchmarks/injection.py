@@ -76,9 +76,7 @@ def main():
     measurements()
     flat = spheres(3)
     calibration({"ico-3": flat, "ico-2, refine=1": spheres(2, refine=1)})
-    accuracy(
-        {"ico-3": flat, "ico-4": spheres(4), "ico-3, refine=1": spheres(3, refine=1)}
-    )
+    accuracy({"ico-3": flat, "ico-4": spheres(4)})
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ def nested_geometry(model):
         holes = [(inner, SimpleDomain.Outside) for inner in names[i + 1 : i + 2]]
         domains[name] = ([(name, SimpleDomain.Inside), *holes], model[i]["sigma"])
     interfaces = {name: [(name, OrientedMesh.Normal)] for name in names}
+    # Unless the scalp comes last, EITSourceMat leaves out its coupling to the skull.
+    meshes = dict(reversed(meshes.items()))
     return om.make_geometry(meshes, interfaces, domains)
 
 

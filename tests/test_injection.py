@@ -4,7 +4,7 @@ import injected
 import mne
 import numpy as np
 import pytest
-from helpers import SIGMAS, electrodes, lead_field, small_head, sources, spiral
+from helpers import SIGMAS, ball, electrodes, lead_field, small_head, sources, spiral
 from injected import IMPLANT, PAIRS, noisy, percent, protocol
 from numpy.testing import assert_allclose
 from patched_heads import HOLED, holed_sphere, split_sphere
@@ -25,8 +25,13 @@ def coarse():
 
 
 @pytest.fixture(scope="module")
-def truth(coarse):
-    return injected.driven_columns(mc.make_bem_solution(coarse, refine=1))
+def finer(coarse):
+    return mc.make_bem_solution(coarse, refine=1)
+
+
+@pytest.fixture(scope="module")
+def truth(finer):
+    return injected.driven_columns(finer)
 
 
 @pytest.fixture(scope="module")
@@ -97,11 +102,14 @@ def test_a_template_follows_measurements_but_cannot_calibrate(data):
     assert "does not explain" in str(caught[0].message)
 
 
-@pytest.mark.parametrize("kind", ["holed", "insulated"])
+@pytest.mark.parametrize("kind", ["holed", "hollow", "insulated"])
 def test_impedances_are_the_integral_of_the_lead_field(kind):
     if kind == "holed":
         model = mc.make_bem_model(holed_sphere(0.025, degrees=20), HOLED)
         info = mne.pick_info(MIXED, np.roll(np.arange(20), -6))  # as a Forward orders
+    elif kind == "hollow":
+        model = [*small_head(), ball(0.015, 1.5 * INSIDE[3]) | dict(sigma=0)]
+        info = electrodes(INSIDE, "seeg")
     else:
         sigmas = dict(north=0.3, south=0.1, skull=0, scalp=0.4)
         model, info = (
@@ -128,11 +136,11 @@ def test_a_contact_in_a_ball_has_the_exact_self_impedance(radius):
     assert_allclose(ohms, (1 / radius - 1 / 0.1) / np.pi, atol=0.1)
 
 
-def test_a_grid_under_the_skull_converges(coarse, spheres_ico4):
+def test_a_grid_under_the_skull_converges(coarse, finer):
     grid = np.array([[x, y, 0.087] for x in (0, 0.01, 0.02) for y in (0.003, 0.013)])
     grid *= 0.0862 / np.linalg.norm(grid, axis=1, keepdims=True)
     info = electrodes(grid, "ecog")
-    ohms = [mc.impedance_matrix(info, None, bem) for bem in (coarse, spheres_ico4)]
+    ohms = [mc.impedance_matrix(info, None, bem) for bem in (coarse, finer)]
     assert_allclose(*ohms, rtol=0.05)
 
 
@@ -225,7 +233,8 @@ def test_a_compartment_that_no_current_reaches_is_not_determined(small_bem):
     with pytest.warns(RuntimeWarning, match=f"do not determine .*'{scalp}'"):
         fit = mc.fit_conductivity(info, None, bem, *data, [brain, scalp])
     assert fit.interval[scalp] == (0, np.inf)
-    assert_allclose(fit.interval[brain], 0.3, rtol=0.01)
+    assert_allclose(fit.conductivity[brain], 0.3, rtol=0.01)
+    assert fit.interval[brain][0] < 0.3 < fit.interval[brain][1]
     with pytest.raises(ValueError, match="is an insulator"):
         mc.fit_conductivity(info, None, bem, *data, skull)
 

@@ -86,36 +86,42 @@ def calibrate(
     ``bias`` is the relative error of the predictions, which no averaging removes.
     """
     reach = np.log(SEARCH_FACTOR)
-    at = cache(lambda *logs: predict(guess * np.exp(logs)))
-    # The optimiser's step tolerance is relative to |x|, so keep x away from zero.
-    origin = 2 * reach
+    solved = cache(lambda *logs: predict(guess * np.exp(logs)))
 
-    def search(start: np.ndarray, weights: np.ndarray) -> optimize.OptimizeResult:
+    def at(logs: np.ndarray) -> np.ndarray:
+        return solved(*logs.round(9))
+
+    def search(
+        start: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, optimize.OptimizeResult]:
+        # The optimiser's first step and its tolerance go with |x|, so x starts at 1.
+        origin = 1 - start
+
         def residuals(x: np.ndarray) -> np.ndarray:
-            return _standardize(at(*(x - origin)) - volts, weights).ravel()
+            return _standardize(at(x - origin) - volts, weights).ravel()
 
         def slopes(x: np.ndarray) -> np.ndarray:
             moved = [residuals(x + step) for step in _STEP * np.eye(len(x))]
             return (moved - residuals(x)).T / _STEP
 
-        bounds = origin - reach, origin + reach
-        return optimize.least_squares(
+        bounds = origin - reach - 1e-9, origin + reach + 1e-9
+        found = optimize.least_squares(
             residuals,
-            start,
+            np.ones(len(start)),
             slopes,
             bounds,
             method="dogbox",
-            ftol=1e-5,
-            xtol=1e-4,
-            x_scale=0.2,
+            ftol=1e-4,
+            xtol=1e-3,
         )
+        return np.clip(found.x - origin, -reach, reach), found
 
-    rough = search(np.full(len(guess), origin), _weights(volts)).x
+    rough = search(np.zeros(len(guess)), _weights(volts))[0]
     # Weights from noisy values favour the small ones, so take them from the model.
-    weights = _weights(np.where(np.isnan(volts), np.nan, at(*(rough - origin))))
-    found = search(rough, weights)
+    weights = _weights(np.where(np.isnan(volts), np.nan, at(rough)))
+    logs, found = search(rough, weights)
     size = float(np.linalg.norm(_standardize(volts, weights)))
-    logs, left = found.x - origin, found.fun.reshape(volts.shape)
+    left = found.fun.reshape(volts.shape)
     widths = _half_widths(found.jac.reshape(*volts.shape, -1), left, size, bias)
     # Away from a minimum no interval holds, for the other values either.
     if not found.success or (abs(logs) > reach - _STEP).any():

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..geometry.queries import nearest
-from ..geometry.topology import split_by_label
+from ..geometry.queries import contains, nearest
+from ..geometry.topology import drop_unused, split_by_label
 from ..operators.potentials import layer_potentials
 from ..operators.triangle import GREEN, LANES
 from ..runtime.threads import chunks
@@ -44,6 +44,25 @@ class _Probes(NamedTuple):
         return [(self.points, ones), (self.images, self.reflections)]
 
 
+def _walls(conductor: Conductor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the triangles that face an insulator, and the domain behind each."""
+    conducts = conductor.on_sides > 0
+    walls = np.flatnonzero(conducts.sum(axis=1) == 1)
+    return walls, conductor.head.domain_sides[walls, conducts[walls].argmax(axis=1)]
+
+
+def _in_hollows(
+    conductor: Conductor, homes: np.ndarray, images: np.ndarray
+) -> np.ndarray:
+    """Find images in an insulated hollow of their domain, where the formula floats."""
+    mesh, (walls, behind) = conductor.head.mesh, _walls(conductor)
+    hollows, found = conductor._hollows(walls), np.zeros(len(images), bool)
+    for hollow in np.unique(hollows[hollows >= 0]):
+        shell = drop_unused(mesh.vertices, mesh.triangles[walls[hollows == hollow]])
+        found |= np.isin(homes, behind[hollows == hollow]) & contains(shell, images)
+    return found
+
+
 def _probes(conductor: Conductor, sites: np.ndarray) -> _Probes:
     head = conductor.head
     points, homes = settle_contacts(conductor, sites)
@@ -58,6 +77,7 @@ def _probes(conductor: Conductor, sites: np.ndarray) -> _Probes:
             domain.triangles[found.triangles], far_side
         ]
     sigmas, outside = conductor.in_domains[homes], head.locate_domains(images) != homes
+    outside &= ~_in_hollows(conductor, homes, images)
     reflections = outside * (sigmas - beyond) / (sigmas + beyond)
     return _Probes(points, homes, images, reflections)
 
@@ -101,10 +121,9 @@ def transfer(
 
 def _ground_shares(conductor: Conductor, circuit: int) -> np.ndarray:
     """Return each triangle's share of the surface whose mean potential is zero."""
-    head, conducts = conductor.head, conductor.on_sides > 0
-    walls = np.flatnonzero(conducts.sum(axis=1) == 1)
-    behind = head.domain_sides[walls, conducts[walls].argmax(axis=1)]
-    walls = walls[conductor.unknowns.conductor_of[behind] == circuit]
+    head, (walls, behind) = conductor.head, _walls(conductor)
+    own = conductor.unknowns.conductor_of[behind] == circuit
+    walls = walls[own & (conductor._hollows(walls) < 0)]
     if (on_scalp := np.isin(walls, head.skin.triangles)).any():
         walls = walls[on_scalp]
     shares = np.zeros(head.n_triangles)
