@@ -9,7 +9,7 @@ from mne.utils import verbose
 
 from ._adapter.injection import check_apart, pick_electrodes, read_currents, read_sites
 from ._adapter.private_mne import validate_type
-from ._adapter.sensors import _NO_REFERENCE, list_names, read_info
+from ._adapter.sensors import NO_REFERENCE, list_names, read_info
 from ._adapter.transforms import read_trans
 from ._bem import solving
 from ._core.formulation.impedance import impedances
@@ -91,7 +91,7 @@ def impedance_matrix(
 def _shared_reference(channels: list[dict[str, Any]]) -> bool:
     """Say whether the rows have a reference electrode, which must then be the same."""
     references = np.array([channel["loc"][3:6] for channel in channels])
-    unset = ~np.isfinite(references).all(axis=1) | (references == _NO_REFERENCE).all(1)
+    unset = ~np.isfinite(references).all(axis=1) | (references == NO_REFERENCE).all(1)
     references[unset] = 0
     if np.ptp(references, axis=0).any():
         raise ValueError(

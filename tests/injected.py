@@ -4,6 +4,7 @@ from pathlib import Path
 
 import mne
 import numpy as np
+from helpers import RADII, SIGMAS, at_depths, electrodes, sources, spiral
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 from scipy.special import eval_legendre
@@ -14,11 +15,6 @@ from mne_calderon._bem import solving
 from mne_calderon._core.formulation.calibration import calibrate, facet_error
 from mne_calderon._core.formulation.impedance import transfer
 from mne_calderon._core.geometry.mesh import unit
-
-if __package__:  # imported by the benchmarks
-    from .helpers import RADII, SIGMAS, at_depths, electrodes, sources, spiral
-else:
-    from helpers import RADII, SIGMAS, at_depths, electrodes, sources, spiral
 
 FAR = 0.036
 _RENAMED = "fsaverage_1005" in mne.channels.get_builtin_montages()

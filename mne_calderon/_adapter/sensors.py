@@ -26,7 +26,7 @@ _TYPICAL_GAP, _SINGLE_GAP, _CONTACT_GAP, _COIL_GAP = 0.01, 0.025, 0.002, 0.15
 # Electrodes this far above a surface with such a name rest on something else.
 _UNDER_SCALP, _UNDER_SCALP_GAP = re.compile("brain|skull|csf|cortex|pial", re.I), 0.003
 # What some readers leave in loc[3:6] when there is no reference.
-_NO_REFERENCE = 1.0, 0.0, 0.0
+NO_REFERENCE = 1.0, 0.0, 0.0
 
 
 class Channels(NamedTuple):
@@ -149,7 +149,7 @@ def _electric_sensors(
     for pick, position in zip(picks, channel_positions(info, picks, head_mri)):
         reference = info["chs"][pick]["loc"][3:6]
         is_set = np.isfinite(reference).all() and reference.any()
-        if is_set and tuple(reference) != _NO_REFERENCE:
+        if is_set and tuple(reference) != NO_REFERENCE:
             points = np.array([position, apply_trans(head_mri, reference)])
             sensors.append(Sensor(kind, points, np.array([[1.0], [-1.0]])))
         else:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,19 @@ from scipy import sparse
 from ..geometry.head import Head
 from ..geometry.topology import label_groups
 from ..operators.unknowns import NONE, Unknowns
+
+
+class Walls(NamedTuple):
+    """Triangles with a conductor on one side only, and the domain on that side.
+
+    A group is a connected conductor, or if negative a hollow inside one domain. The mean
+    potential over the ``grounded`` triangles of each group is zero.
+    """
+
+    triangles: np.ndarray
+    domains: np.ndarray
+    groups: np.ndarray
+    grounded: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +66,28 @@ class Conductor:
         ]
         return np.maximum(indices, 0), factors * (indices != NONE)
 
-    def _hollows(self, walls: np.ndarray) -> np.ndarray:
-        """Label the insulating walls that close around a hollow of one domain; else -1."""
-        mesh, unknowns = self.head.mesh, self.unknowns
+    @cached_property
+    def walls(self) -> Walls:
+        """The triangles that face an insulator."""
+        head, mesh, unknowns = self.head, self.head.mesh, self.unknowns
+        walls = np.flatnonzero((self.on_sides > 0).sum(axis=1) == 1)
+        side = self.on_sides[walls].argmax(axis=1)
         a, b, c = unknowns.corners[walls].T
         pieces = label_groups(unknowns.n_potentials, np.r_[a, a], np.r_[b, c])
         offsets = mesh.centroids[walls] - mesh.vertices.mean(axis=0)
-        outward = np.where(self.on_sides[walls, 0] > 0, 1, -1) * mesh.areas[walls]
-        shares = outward * (offsets * mesh.normals[walls]).sum(axis=1)
-        is_hollow = np.bincount(pieces[a], shares, pieces.max() + 1) < 0
+        heights = (1 - 2 * side) * (offsets * mesh.normals[walls]).sum(axis=1)
+        is_hollow = (
+            np.bincount(pieces[a], heights * mesh.areas[walls], pieces.max() + 1) < 0
+        )
         is_hollow[pieces[unknowns.corners[unknowns.triangles]]] = False
-        return np.where(is_hollow[pieces[a]], pieces[a], -1)
+
+        domains = head.domain_sides[walls, side]
+        groups = np.where(
+            is_hollow[pieces[a]], -1 - pieces[a], unknowns.conductor_of[domains]
+        )
+        on_scalp = np.isin(walls, head.skin.triangles)
+        grounded = on_scalp | ~np.isin(groups, groups[on_scalp])
+        return Walls(walls, domains, groups, grounded)
 
     @cached_property
     def grounds(self) -> sparse.csr_array:
@@ -72,15 +97,9 @@ class Conductor:
         scalp, or over the outside of a conductor that does not reach it. So has each
         insulated hollow, since a constant double layer on it has no field.
         """
-        head, unknowns = self.head, self.unknowns
-        walls = np.flatnonzero((self.on_sides > 0).sum(axis=1) == 1)
-        behind = head.domain_sides[walls, self.on_sides[walls].argmax(axis=1)]
-        hollows = self._hollows(walls)
-        owners = np.where(hollows < 0, unknowns.conductor_of[behind], -1 - hollows)
-        owners = np.unique(owners, return_inverse=True)[1]
-        on_scalp = np.isin(walls, head.skin.triangles)
-        kept = on_scalp | (np.bincount(owners, on_scalp)[owners] == 0)
-        walls, owners = walls[kept], owners[kept]
+        head, unknowns, grounded = self.head, self.unknowns, self.walls.grounded
+        walls = self.walls.triangles[grounded]
+        owners = np.unique(self.walls.groups[grounded], return_inverse=True)[1]
         areas = head.mesh.areas[walls]
         total = np.bincount(owners, areas)
         sigma = np.bincount(owners, areas * self.on_sides[walls].sum(axis=1)) / total

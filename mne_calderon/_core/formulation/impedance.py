@@ -44,20 +44,13 @@ class _Probes(NamedTuple):
         return [(self.points, ones), (self.images, self.reflections)]
 
 
-def _walls(conductor: Conductor) -> tuple[np.ndarray, np.ndarray]:
-    """Return the triangles that face an insulator, and the domain behind each."""
-    conducts = conductor.on_sides > 0
-    walls = np.flatnonzero(conducts.sum(axis=1) == 1)
-    return walls, conductor.head.domain_sides[walls, conducts[walls].argmax(axis=1)]
-
-
 def _in_hollows(
     conductor: Conductor, homes: np.ndarray, images: np.ndarray
 ) -> np.ndarray:
     """Find images in an insulated hollow of their domain, where the formula floats."""
-    mesh, (walls, behind) = conductor.head.mesh, _walls(conductor)
-    hollows, found = conductor._hollows(walls), np.zeros(len(images), bool)
-    for hollow in np.unique(hollows[hollows >= 0]):
+    mesh, (walls, behind, hollows, _) = conductor.head.mesh, conductor.walls
+    found = np.zeros(len(images), bool)
+    for hollow in np.unique(hollows[hollows < 0]):
         shell = drop_unused(mesh.vertices, mesh.triangles[walls[hollows == hollow]])
         found |= np.isin(homes, behind[hollows == hollow]) & contains(shell, images)
     return found
@@ -121,11 +114,8 @@ def transfer(
 
 def _ground_shares(conductor: Conductor, circuit: int) -> np.ndarray:
     """Return each triangle's share of the surface whose mean potential is zero."""
-    head, (walls, behind) = conductor.head, _walls(conductor)
-    own = conductor.unknowns.conductor_of[behind] == circuit
-    walls = walls[own & (conductor._hollows(walls) < 0)]
-    if (on_scalp := np.isin(walls, head.skin.triangles)).any():
-        walls = walls[on_scalp]
+    head, (walls, _, groups, grounded) = conductor.head, conductor.walls
+    walls = walls[grounded & (groups == circuit)]
     shares = np.zeros(head.n_triangles)
     shares[walls] = head.mesh.areas[walls]
     return shares / shares.sum()
