@@ -1,0 +1,1 @@
+"""From labelled voxels to a sound mesh of few triangles."""

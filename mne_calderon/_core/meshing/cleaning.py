@@ -1,0 +1,87 @@
+"""Tidy a volume of labels, without opening the skull.
+
+Labels below ``n_barriers`` are bone and air; the others conduct well.
+"""
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from ..geometry.topology import label_groups
+from .net import OCTANTS, passes
+
+
+def _pieces(labels: np.ndarray) -> np.ndarray:
+    """Number the pieces of each tissue, as the net will join them."""
+    pieces, count = np.zeros(labels.shape, np.int32), 0
+    for label in np.flatnonzero(np.bincount(labels.ravel())):
+        inside = labels == label
+        numbers, n_new = ndimage.label(inside)
+        np.add(numbers, count - 1, out=pieces, where=inside)
+        count += n_new
+    flat, numbers, links = labels.ravel(), pieces.ravel(), []
+    for axis in range(3):
+        u, v = np.delete(labels.strides, axis)
+        for ring in ((0, u + v, u, v), (u, v, 0, u + v)):
+            at = np.flatnonzero(passes(*(flat[k : len(flat) - u - v + k] for k in ring)))
+            links.append([numbers[at + ring[0]], numbers[at + ring[1]]])
+    return label_groups(count, *np.hstack(links))[pieces]
+
+
+def drop_crumbs(labels: np.ndarray, least: np.ndarray, n_barriers: int) -> None:
+    """Give each piece of fewer than ``least[label]`` voxels to a larger neighbour.
+
+    That is the one it touches most, but a barrier stays one if it touches another.
+    """
+    flat = labels.ravel()
+    steps = np.r_[labels.strides, np.negative(labels.strides)]
+    while True:
+        pieces = _pieces(labels).ravel()
+        sizes, tissue = np.bincount(pieces), np.zeros(pieces.max() + 1, np.uint8)
+        tissue[pieces] = flat
+        is_crumb = sizes < least[tissue]
+        is_crumb[pieces[0]] = False  # the air around the head
+        voxels = np.flatnonzero(is_crumb[pieces])
+        mine, theirs = np.repeat(pieces[voxels], 6), pieces[voxels[:, None] + steps].ravel()
+        rank = np.argsort(np.argsort(np.where(is_crumb, sizes, len(flat)), kind="stable"))
+        plugs = (tissue[mine] < n_barriers) & (tissue[theirs] < n_barriers) & (mine != theirs)
+        usable = (rank[theirs] > rank[mine]) & (plugs | ~np.isin(mine, mine[plugs]))
+        if not usable.any():
+            return
+        contact = sparse.csr_array(
+            (np.ones(usable.sum()), (mine[usable], theirs[usable])), (len(sizes),) * 2
+        )
+        heir = np.where(np.diff(contact.indptr), contact.argmax(axis=1), np.arange(len(sizes)))
+        # A crumb that inherits waits for the next round, when it may be large enough.
+        waits = np.zeros(len(sizes), bool)
+        waits[heir[heir != np.arange(len(sizes))]] = True
+        flat[voxels] = np.where(waits, tissue, tissue[heir])[pieces[voxels]]
+
+
+def _lesser_groups() -> np.ndarray:
+    """For each set of octants, as bits, mark those not joined by faces to the most."""
+    lesser = np.zeros((256, 8), bool)
+    for bits in range(1, 256):
+        groups = ndimage.label((bits >> np.arange(8) & 1).reshape(2, 2, 2))[0].ravel()
+        lesser[bits] = (groups > 0) & (groups != 1 + np.bincount(groups)[1:].argmax())
+    return lesser
+
+
+def seal_leaks(labels: np.ndarray, n_barriers: int) -> None:
+    """Fill in conductors that meet at a mere edge or corner between unlike barriers.
+
+    The net cannot part there, and a shared vertex would be a short circuit.
+    """
+    flat, lesser = labels.ravel(), _lesser_groups()
+    offsets = OCTANTS @ labels.strides
+    conducts = (flat >= n_barriers).view(np.uint8)
+    bits = sum(conducts[k : len(flat) - offsets[-1] + k] << i for i, k in enumerate(offsets))
+    cells = np.flatnonzero(lesser.any(axis=1)[bits])
+    while len(cells):
+        around = flat[cells[:, None] + offsets]
+        bits = (around >= n_barriers) @ (1 << np.arange(8))
+        first = around.min(axis=1)
+        unlike = ((around < n_barriers) & (around != first[:, None])).any(axis=1)
+        cell, octant = np.nonzero(lesser[bits] & unlike[:, None])
+        filled = cells[cell] + offsets[octant]
+        flat[filled] = first[cell]
+        cells = np.unique(filled[:, None] - offsets)

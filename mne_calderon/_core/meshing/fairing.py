@@ -1,0 +1,96 @@
+"""Smooth the staircase of a net, keeping volumes and thin sheets.
+
+Smoothing alternates with giving back, along the normals, the volume that it took from
+each neighbourhood. No vertex leaves the cube of voxel centres around it.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ..geometry.mesh import Mesh
+from .boxes import spatial_order
+from .clashes import find_clashes
+from .net import Net
+
+_ROUNDS = 4
+_SMOOTHING_STEPS = 3
+# Volume is given back over about the root of this many voxels.
+_SPREADING_STEPS = 4
+_REACH = 0.5
+_LEAST_QUALITY = 0.15
+
+
+def _incidence(quads: np.ndarray, n_items: int) -> sparse.csr_array:
+    starts = np.arange(0, quads.size + 1, 4)
+    return sparse.csr_array(
+        (np.ones(quads.size, np.float32), quads.ravel(), starts), (len(quads), n_items)
+    )
+
+
+def _averaging(quads: np.ndarray, n_items: int) -> sparse.csr_array:
+    """Return the mean over each item's neighbours, by the sides of the quads."""
+    ends = quads.ravel(), np.roll(quads, 1, axis=1).ravel()
+    links = sparse.csr_array((np.ones(quads.size, np.float32), ends), (n_items,) * 2)
+    links = links + links.T
+    links.data /= np.repeat(links.sum(axis=1), np.diff(links.indptr))
+    return links
+
+
+def _smooth(net: Net) -> np.ndarray:
+    """Return the faired points, in voxel indices."""
+    quads, n_points = net.quads, len(net.points)
+    # A node is a vertex on one patch, so that no volume passes between patches.
+    patch = np.unique(net.sides.astype(int) @ [256, 1], return_inverse=True)[1]
+    keys, nodes = np.unique(quads * (patch.max() + 1) + patch[:, None], return_inverse=True)
+    vertex, nodes = keys // (patch.max() + 1), nodes.reshape(-1, 4)
+    to_nodes = _incidence(nodes, len(keys)).T.tocsr()
+    to_vertices = sparse.csr_array(
+        (np.ones(len(keys), np.float32), (vertex, np.arange(len(keys))))
+    )
+    mean, spread = _averaging(quads, n_points), _averaging(nodes, len(keys)).T.tocsr()
+
+    def area_vectors(points: np.ndarray) -> np.ndarray:
+        a, b, c, d = (points.take(corner, axis=0) for corner in quads.T)
+        return to_nodes @ np.cross(c - a, d - b) / 8
+
+    start = net.corners.astype(np.float32)
+    points, first = net.points.astype(np.float32), area_vectors(start)
+    for round_ in range(_ROUNDS + 2):
+        for _ in range(_SMOOTHING_STEPS * (round_ < _ROUNDS)):
+            points += 0.6 * (mean @ points - points)
+        points = np.clip(points, start - _REACH, start + _REACH)
+        areas = area_vectors(points)
+        simpson = (first + 4 * area_vectors((start + points) / 2) + areas) / 6
+        swept = np.einsum("ij,ij->i", simpson, (points - start)[vertex])
+        sizes = np.linalg.norm(areas, axis=1) + 1e-3
+        both = np.column_stack([swept, sizes])
+        for _ in range(_SPREADING_STEPS):
+            both = (both + 3 * (spread @ both)) / 4
+        push = to_vertices @ (areas * (both[:, 0] / both[:, 1])[:, None])
+        points -= push / (to_vertices @ sizes)[:, None]
+    return np.clip(points, start - _REACH, start + _REACH).astype(float)
+
+
+def fair(net: Net, affine: np.ndarray, gap: float) -> tuple[Mesh, np.ndarray]:
+    """Return smooth triangles at least ``gap`` apart, and their sides."""
+    safe, points = (p @ affine[:3, :3].T + affine[:3, 3] for p in (net.points, _smooth(net)))
+    order = spatial_order(net.corners[net.quads[:, 0]])
+    quads = net.quads[order, :: 1 if np.linalg.det(affine) > 0 else -1]
+    first, second = (
+        np.linalg.norm(points[quads[:, k]] - points[quads[:, k + 2]], axis=1) for k in (0, 1)
+    )
+    quads = np.where((first <= second)[:, None], quads, np.roll(quads, 1, axis=1))
+    triangles = np.ascontiguousarray(quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3))
+    # Vertices at fault go back towards the staircase, which is sound, in four steps.
+    step, n_left = (safe - points) / 4, np.full(len(points), 4)
+    suspect = np.ones(len(triangles), bool)
+    while suspect.any():
+        faulty = find_clashes(points, triangles, suspect, gap)
+        faulty[suspect] |= Mesh(points, triangles[suspect]).quality < _LEAST_QUALITY
+        moved = np.zeros(len(points), bool)
+        moved[triangles[faulty]] = True
+        moved &= n_left > 0
+        points[moved] += step[moved]
+        n_left -= moved
+        suspect = moved[triangles].any(axis=1)
+    return Mesh(points, triangles), np.repeat(net.sides[order], 2, axis=0)
