@@ -6,7 +6,7 @@ that is just far enough apart, but never pass one that is not.
 
 import numpy as np
 
-from ..geometry.vectors import Vector, cross, dot, norm, row, sub
+from ..geometry.vectors import Vector, add_scaled, cross, dot, norm, row, scaled, sub
 from ..runtime.jit import inlined, kernel
 from ..runtime.threads import chunks, run_tasks
 from .boxes import box_of, build_boxes, find_in_box
@@ -76,8 +76,8 @@ def clash(points: np.ndarray, triangles: np.ndarray, t: int, u: int, gap: float)
     n_shared = mine = yours = 0
     for i in range(3):
         for j in range(3):
-            if triangles[t, i] == triangles[u, j]:
-                n_shared, mine, yours = n_shared + 1, mine + i, yours + j
+            same = triangles[t, i] == triangles[u, j]
+            n_shared, mine, yours = n_shared + same, mine + i * same, yours + j * same
     if n_shared == 3:
         return True
     if n_shared == 2:  # turn each triangle so that its odd corner comes first
@@ -90,6 +90,18 @@ def clash(points: np.ndarray, triangles: np.ndarray, t: int, u: int, gap: float)
         return dot(first, second) > _SHARPEST * norm(first) * norm(second)
     e = row(points, triangles[u, (yours + 1) % 3])
     f = row(points, triangles[u, (yours + 2) % 3])
+    # One guess at a plane between them settles most pairs.
+    u1, u2, v0, v1, v2 = sub(b, a), sub(c, a), sub(d, a), sub(e, a), sub(f, a)
+    ahead, behind = add_scaled(u1, u2, 1.0), add_scaled(v1, v2, 1.0)
+    if n_shared == 1:
+        axis = sub(scaled(ahead, norm(behind)), scaled(behind, norm(ahead)))
+        room = min(dot(axis, u1), dot(axis, u2), -dot(axis, v1), -dot(axis, v2))
+    else:
+        axis = sub(sub(ahead, behind), v0)
+        room = min(0.0, dot(axis, u1), dot(axis, u2))
+        room -= max(dot(axis, v0), dot(axis, v1), dot(axis, v2))
+    if room > gap * norm(axis):
+        return False
     if _grazes(b, c, (d, e, f), gap) or _grazes(e, f, (a, b, c), gap):
         return True
     return n_shared == 0 and (
