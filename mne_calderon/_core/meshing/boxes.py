@@ -86,7 +86,9 @@ def build_boxes(points: np.ndarray, triangles: np.ndarray, margin: float) -> np.
 
 
 @kernel
-def find_in_box(boxes: np.ndarray, n_triangles: int, box: Box, found: np.ndarray) -> int:
+def find_in_box(
+    boxes: np.ndarray, n_triangles: int, box: Box, found: np.ndarray
+) -> int:
     """List the triangles that may meet a box. ``found`` needs a slot for each node."""
     first_leaf = len(boxes) - n_triangles
     count, top = 0, len(found) - 1  # the stack grows down from the end

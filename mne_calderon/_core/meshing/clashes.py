@@ -42,7 +42,9 @@ def quality_of(a: Vector, b: Vector, c: Vector) -> float:
 
 
 @inlined
-def _parts(axis: Vector, p: Vector, q: Vector, b: Vector, c: Vector, gap: float) -> bool:
+def _parts(
+    axis: Vector, p: Vector, q: Vector, b: Vector, c: Vector, gap: float
+) -> bool:
     """Tell whether an axis parts the segment pq from the triangle (0, b, c)."""
     at_p, at_q, at_b, at_c = dot(axis, p), dot(axis, q), dot(axis, b), dot(axis, c)
     room = max(
@@ -71,7 +73,9 @@ def _grazes(p: Vector, q: Vector, triangle: Triangle, gap: float) -> bool:
 
 
 @kernel
-def clash(points: np.ndarray, triangles: np.ndarray, t: int, u: int, gap: float) -> bool:
+def clash(
+    points: np.ndarray, triangles: np.ndarray, t: int, u: int, gap: float
+) -> bool:
     """Tell whether two triangles meet anywhere but in what they share."""
     n_shared = mine = yours = 0
     for i in range(3):

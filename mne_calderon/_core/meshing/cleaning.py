@@ -22,7 +22,9 @@ def _pieces(labels: np.ndarray) -> np.ndarray:
     for axis in range(3):
         u, v = np.delete(labels.strides, axis)
         for ring in ((0, u + v, u, v), (u, v, 0, u + v)):
-            at = np.flatnonzero(passes(*(flat[k : len(flat) - u - v + k] for k in ring)))
+            at = np.flatnonzero(
+                passes(*(flat[k : len(flat) - u - v + k] for k in ring))
+            )
             links.append([numbers[at + ring[0]], numbers[at + ring[1]]])
     return label_groups(count, *np.hstack(links))[pieces]
 
@@ -38,23 +40,45 @@ def drop_crumbs(labels: np.ndarray, least: np.ndarray, n_barriers: int) -> None:
         pieces = _pieces(labels).ravel()
         sizes, tissue = np.bincount(pieces), np.zeros(pieces.max() + 1, np.uint8)
         tissue[pieces] = flat
-        is_crumb = sizes < least[tissue]
+        largest = np.zeros_like(least)
+        np.maximum.at(largest, tissue, sizes)
+        is_crumb = sizes < np.minimum(least, largest)[tissue]
         is_crumb[pieces[0]] = False  # the air around the head
         voxels = np.flatnonzero(is_crumb[pieces])
-        mine, theirs = np.repeat(pieces[voxels], 6), pieces[voxels[:, None] + steps].ravel()
-        rank = np.argsort(np.argsort(np.where(is_crumb, sizes, len(flat)), kind="stable"))
-        plugs = (tissue[mine] < n_barriers) & (tissue[theirs] < n_barriers) & (mine != theirs)
+        mine, theirs = (
+            np.repeat(pieces[voxels], 6),
+            pieces[voxels[:, None] + steps].ravel(),
+        )
+        rank = np.argsort(
+            np.argsort(np.where(is_crumb, sizes, len(flat)), kind="stable")
+        )
+        plugs = (
+            (tissue[mine] < n_barriers)
+            & (tissue[theirs] < n_barriers)
+            & (mine != theirs)
+        )
         usable = (rank[theirs] > rank[mine]) & (plugs | ~np.isin(mine, mine[plugs]))
         if not usable.any():
             return
         contact = sparse.csr_array(
             (np.ones(usable.sum()), (mine[usable], theirs[usable])), (len(sizes),) * 2
         )
-        heir = np.where(np.diff(contact.indptr), contact.argmax(axis=1), np.arange(len(sizes)))
+        heir = np.where(
+            np.diff(contact.indptr), contact.argmax(axis=1), np.arange(len(sizes))
+        )
         # A crumb that inherits waits for the next round, when it may be large enough.
         waits = np.zeros(len(sizes), bool)
         waits[heir[heir != np.arange(len(sizes))]] = True
         flat[voxels] = np.where(waits, tissue, tissue[heir])[pieces[voxels]]
+
+
+def drop_loose_bodies(labels: np.ndarray) -> int:
+    """Give all but the largest body to the air around it, and count those voxels."""
+    air = labels[0, 0, 0]
+    bodies = ndimage.label(labels != air)[0]
+    loose = (bodies > 0) & (bodies != 1 + np.bincount(bodies.ravel())[1:].argmax())
+    labels[loose] = air
+    return int(loose.sum())
 
 
 def _lesser_groups() -> np.ndarray:
@@ -74,7 +98,9 @@ def seal_leaks(labels: np.ndarray, n_barriers: int) -> None:
     flat, lesser = labels.ravel(), _lesser_groups()
     offsets = OCTANTS @ labels.strides
     conducts = (flat >= n_barriers).view(np.uint8)
-    bits = sum(conducts[k : len(flat) - offsets[-1] + k] << i for i, k in enumerate(offsets))
+    bits = sum(
+        conducts[k : len(flat) - offsets[-1] + k] << i for i, k in enumerate(offsets)
+    )
     cells = np.flatnonzero(lesser.any(axis=1)[bits])
     while len(cells):
         around = flat[cells[:, None] + offsets]

@@ -106,7 +106,10 @@ def _place(
             for i in range(count):
                 t = scratch.slots[i]
                 sign = 1.0 * (sides[t, 0] == side) - (sides[t, 1] == side)
-                n, level = add_scaled(n, row(planes, i), sign), level + sign * planes[i, 3]
+                n, level = (
+                    add_scaled(n, row(planes, i), sign),
+                    level + sign * planes[i, 3],
+                )
             g = scaled(n, _VOLUME / count)
             x, y = add_scaled(x, g, n[0]), add_scaled(y, g, n[1])
             z, target = add_scaled(z, g, n[2]), add_scaled(target, g, level)

@@ -41,7 +41,9 @@ def _smooth(net: Net) -> np.ndarray:
     quads, n_points = net.quads, len(net.points)
     # A node is a vertex on one patch, so that no volume passes between patches.
     patch = np.unique(net.sides.astype(int) @ [256, 1], return_inverse=True)[1]
-    keys, nodes = np.unique(quads * (patch.max() + 1) + patch[:, None], return_inverse=True)
+    keys, nodes = np.unique(
+        quads * (patch.max() + 1) + patch[:, None], return_inverse=True
+    )
     vertex, nodes = keys // (patch.max() + 1), nodes.reshape(-1, 4)
     to_nodes = _incidence(nodes, len(keys)).T.tocsr()
     to_vertices = sparse.csr_array(
@@ -71,16 +73,26 @@ def _smooth(net: Net) -> np.ndarray:
     return np.clip(points, start - _REACH, start + _REACH).astype(float)
 
 
-def fair(net: Net, affine: np.ndarray, gap: float) -> tuple[Mesh, np.ndarray]:
-    """Return smooth triangles at least ``gap`` apart, and their sides."""
-    safe, points = (p @ affine[:3, :3].T + affine[:3, 3] for p in (net.points, _smooth(net)))
+def fair(
+    net: Net, affine: np.ndarray, gap: float, walls: Mesh
+) -> tuple[Mesh, np.ndarray]:
+    """Return smooth triangles at least ``gap`` apart, and the sides of each.
+
+    They keep clear of ``walls``, whose triangles and vertices follow theirs in the mesh.
+    """
+    safe, points = (
+        p @ affine[:3, :3].T + affine[:3, 3] for p in (net.points, _smooth(net))
+    )
     order = spatial_order(net.corners[net.quads[:, 0]])
     quads = net.quads[order, :: 1 if np.linalg.det(affine) > 0 else -1]
     first, second = (
-        np.linalg.norm(points[quads[:, k]] - points[quads[:, k + 2]], axis=1) for k in (0, 1)
+        np.linalg.norm(points[quads[:, k]] - points[quads[:, k + 2]], axis=1)
+        for k in (0, 1)
     )
     quads = np.where((first <= second)[:, None], quads, np.roll(quads, 1, axis=1))
-    triangles = np.ascontiguousarray(quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3))
+    halves = quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    triangles = np.ascontiguousarray(np.vstack([halves, walls.triangles + len(points)]))
+    points, safe = (np.vstack([p, walls.vertices]) for p in (points, safe))
     # Vertices at fault go back towards the staircase, which is sound, in four steps.
     step, n_left = (safe - points) / 4, np.full(len(points), 4)
     suspect = np.ones(len(triangles), bool)

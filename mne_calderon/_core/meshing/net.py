@@ -34,7 +34,9 @@ def _octant(axis: int, along: int, across: tuple[int, int]) -> int:
 
 
 # The two octants on either side of each of the twelve faces at a corner.
-_FACES = [(_octant(x, 0, step), _octant(x, 1, step)) for x in range(3) for step in _RING]
+_FACES = [
+    (_octant(x, 0, step), _octant(x, 1, step)) for x in range(3) for step in _RING
+]
 
 
 def passes(first: np.ndarray, second: np.ndarray, *others: np.ndarray) -> np.ndarray:
@@ -75,7 +77,9 @@ def extract_net(labels: np.ndarray) -> Net:
     around = np.ascontiguousarray(flat[used[:, None] + OCTANTS @ strides])
     kinds, kind = np.unique(around.view(np.uint64).ravel(), return_inverse=True)
     cell = cell.reshape(-1, 4)
-    sheet = _group_faces(kinds.view(np.uint8).reshape(-1, 8))[kind[cell], np.vstack(faces)]
+    sheet = _group_faces(kinds.view(np.uint8).reshape(-1, 8))[
+        kind[cell], np.vstack(faces)
+    ]
     copies, quads = np.unique(12 * cell + sheet, return_inverse=True)
     quads, owner, pairs = quads.reshape(-1, 4), copies // 12, np.vstack(sides)
     corners = np.column_stack(np.unravel_index(used[owner], labels.shape)) + 0.5

@@ -11,7 +11,9 @@ _NUDGE = 1e-6 * np.sqrt([2.0, 3.0, 5.0])
 def rasterize(mesh: Mesh, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Mark the voxel centres inside a consistently wound mesh, which may cross itself."""
     inverse = np.linalg.inv(affine)
-    corners = (mesh.vertices @ inverse[:3, :3].T + inverse[:3, 3] + _NUDGE)[mesh.triangles]
+    corners = (mesh.vertices @ inverse[:3, :3].T + inverse[:3, 3] + _NUDGE)[
+        mesh.triangles
+    ]
     low = np.clip(np.ceil(corners.min(axis=1)[:, :2]), 0, shape[:2]).astype(int)
     spans = np.clip(np.ceil(corners.max(axis=1)[:, :2]), 0, shape[:2]).astype(int) - low
     counts = spans.prod(axis=1)
@@ -19,7 +21,9 @@ def rasterize(mesh: Mesh, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndar
     rank = np.arange(len(t)) - (np.cumsum(counts) - counts)[t]
     columns = low[t] + np.column_stack(np.divmod(rank, spans[t, 1]))
     x, y = (corners[t, :, k] - columns[:, k, None] for k in range(2))
-    weights = np.roll(x, -1, 1) * np.roll(y, -2, 1) - np.roll(y, -1, 1) * np.roll(x, -2, 1)
+    weights = np.roll(x, -1, 1) * np.roll(y, -2, 1) - np.roll(y, -1, 1) * np.roll(
+        x, -2, 1
+    )
     hit = (weights > 0).all(axis=1) | (weights < 0).all(axis=1)
     total = weights[hit].sum(axis=1)
     heights = (weights[hit] * corners[t[hit], :, 2]).sum(axis=1) / total

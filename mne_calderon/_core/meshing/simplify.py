@@ -61,7 +61,9 @@ class _Simplifier:
             return True
         costs, weights = np.empty(len(edges)), self.weights[edges].max(axis=1)
         run_tasks(
-            lambda part: price_edges(draft, make_scratch(draft), edges[part], costs[part]),
+            lambda part: price_edges(
+                draft, make_scratch(draft), edges[part], costs[part]
+            ),
             chunks(len(edges), _EDITS_PER_TASK),
         )
         costs *= weights
@@ -90,7 +92,10 @@ class _Simplifier:
         limits = self.limit / self.weights[self.triangles[poor]].max(axis=1)
         flip_edges(draft, make_scratch(draft), poor, limits / 4)
         draft, moved = self._open(), np.unique(self.triangles[poor])
-        pairs, limits = np.column_stack([moved, moved]), self.limit / self.weights[moved]
+        pairs, limits = (
+            np.column_stack([moved, moved]),
+            self.limit / self.weights[moved],
+        )
         collapse_edges(draft, make_scratch(draft), pairs, limits / 4, 1.0, 1)
 
 

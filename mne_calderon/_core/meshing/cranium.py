@@ -1,0 +1,35 @@
+"""Fit a labelled brain into the surfaces of a skull."""
+
+import numpy as np
+
+from ..geometry.mesh import Mesh
+from ..geometry.queries import nearest
+from .net import OCTANTS
+from .raster import rasterize
+from .volume import AIR, Volume, least_gap
+
+
+def grid_around(mesh: Mesh, spacing: float) -> Volume:
+    """Return an empty volume that holds a mesh."""
+    affine = np.diag([spacing, spacing, spacing, 1.0])
+    affine[:3, 3] = mesh.vertices.min(axis=0)
+    shape = (np.ptp(mesh.vertices, axis=0) / spacing).astype(int) + 2
+    return Volume(np.full(shape, AIR, np.int8), affine)
+
+
+def confine(brain: Volume, walls: Mesh) -> tuple[Volume, float, float]:
+    """Clear the voxels that are outside closed walls, or could touch them.
+
+    Also return the share of the brain that was outside, and the share only too close.
+    """
+    labels, affine = brain.labels.copy(), brain.affine
+    inside, filled = rasterize(walls, affine, labels.shape), labels != AIR
+    labels[~inside] = AIR
+    reach = np.linalg.norm((OCTANTS - 0.5) @ affine[:3, :3].T, axis=1).max()
+    reach += 2 * least_gap(affine)
+    voxels = np.argwhere(filled & inside)
+    centers = voxels @ affine[:3, :3].T + affine[:3, 3]
+    close = nearest(walls, centers, within=2 * reach).distances < reach
+    labels[tuple(voxels[close].T)] = AIR
+    total = max(filled.sum(), 1)
+    return Volume(labels, affine), (filled & ~inside).sum() / total, close.sum() / total
