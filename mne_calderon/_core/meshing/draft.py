@@ -122,7 +122,7 @@ def try_edit(
     for i in range(n_slots):
         for k in range(3):
             box = widened(box, row(points, triangles[slots[i], k]))
-    n_found = 0
+    n_found = np.int64(0)  # a literal would compile its callees twice
     for j in range(find_in_box(boxes, len(triangles), box, found)):
         stays = triangles[found[j], 0] != GONE
         for i in range(n_slots):

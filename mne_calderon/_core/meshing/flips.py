@@ -21,7 +21,7 @@ def flip_edges(
         a, b, c = triangles[t, k], triangles[t, (k + 1) % 3], triangles[t, (k + 2) % 3]
         if locked[a] or locked[b] or locked[c]:
             continue
-        n_others = u = d = 0
+        n_others = u = d = np.int64(0)  # a literal would compile try_edit once more
         for j in range(draft.starts[a], draft.starts[a + 1]):
             x, y, z = row(triangles, draft.around[j])
             if draft.around[j] != t and (x == b) | (y == b) | (z == b):
@@ -46,5 +46,5 @@ def flip_edges(
         for j in range(3):  # each keeps its own winding
             scratch.rows[0, j] = d if triangles[t, j] == b else triangles[t, j]
             scratch.rows[1, j] = c if triangles[u, j] == a else triangles[u, j]
-        if try_edit(draft, scratch, 2, d, s):
+        if try_edit(draft, scratch, n_others + 1, d, s):
             locked[a] = locked[b] = locked[c] = locked[d] = True
