@@ -5,6 +5,7 @@ from importlib.metadata import version as _version
 
 from . import analytic
 from ._adapter.forward import write_forward_solution
+from ._anatomy import add_csf, mesh_segmentation
 from ._bem import SymmetricBEM, make_bem_solution, read_bem_solution
 from ._checks import SurfaceReport, check_surfaces
 from ._cohort.batch import run_batch
@@ -21,6 +22,7 @@ __all__ = [
     "RepairReport",
     "SurfaceReport",
     "SymmetricBEM",
+    "add_csf",
     "add_skull_opening",
     "analytic",
     "check_surfaces",
@@ -29,6 +31,7 @@ __all__ = [
     "make_bem_model",
     "make_bem_solution",
     "make_forward_solution",
+    "mesh_segmentation",
     "project_electrodes",
     "read_bem_solution",
     "repair_surfaces",

@@ -67,7 +67,8 @@ def make_forward_solution(
     compartments : list of str or int | 'all' | None
         Where sources may lie, by name or position in ``bem.names``. Other sources are
         dropped. ``None`` is everything inside the inner skull for closed surfaces, and
-        the brain for patches.
+        the brain for patches. Sources up to 3 mm outside the brain of a segmentation
+        are then moved into it.
     mindist : float
         Drop sources closer than this, in mm, to a vertex of the inner skull, or of
         the surfaces that outline ``compartments``.

@@ -1,17 +1,13 @@
 """Put together a head from closed surfaces, or from patches."""
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import mne
 from mne.io.constants import FIFF
-from mne.utils import logger, verbose
+from mne.utils import logger, verbose, warn
 
-from ._adapter.files import existing_file
 from ._adapter.jobs import running
-from ._adapter.mesh_files import decimate, read_mesh_file
+from ._adapter.mesh_files import METRES, load_surface
 from ._adapter.model import (
     are_patches,
     check_conductivity,
@@ -21,39 +17,12 @@ from ._adapter.model import (
 )
 from ._adapter.private_mne import check_option, on_missing, validate_type
 from ._adapter.surfaces import check_mesh, name_surfaces
-from ._checks import REPAIR_HINT, describe_fatal
+from ._checks import REPAIR_HINT, describe_fatal, require_sound
 from ._core.formulation.conductor import Conductor
 from ._core.formulation.costs import require_room_for_meshes
 from ._core.geometry.head import Head
 from ._core.geometry.inspection import inspect_head
-
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
-
-
-def _load(surface: Any, label: str, units: str) -> tuple[Mapping[str, Any], str]:
-    """Return a surface in metres, and the cure for an impossible size."""
-    if isinstance(surface, str | os.PathLike):
-        path = existing_file(surface, label)
-        if path.name.endswith((".fif", ".fif.gz")):
-            found = mne.read_bem_surfaces(path, on_defects="ignore", verbose=False)
-            if len(found) != 1:
-                raise ValueError(
-                    f"{path} holds {len(found)} surfaces. Read them with "
-                    "mne.read_bem_surfaces, and pass each on its own."
-                )
-            return found[0], ""
-        vertices, triangles = read_mesh_file(path)
-        name = path.name.removesuffix(".gz").rsplit(".", 1)[0].removesuffix(".surf")
-        if name in ("lh", "rh"):
-            name = path.name
-        cure = f"{path} was read with units={units!r}; give its true units."
-        return dict(rr=vertices * _METRES[units], tris=triangles, name=name), cure
-    if isinstance(surface, tuple | list) and len(surface) == 2:
-        return dict(rr=surface[0], tris=surface[1]), ""
-    validate_type(
-        surface, (Mapping, "path-like"), label, "a path, a dict or (rr, tris)"
-    )
-    return surface, ""
+from ._core.meshing.decimation import decimate_patches, decimate_surfaces
 
 
 def _in_order(head: Head, conductivity: Any) -> Any:
@@ -84,7 +53,9 @@ def _in_order(head: Head, conductivity: Any) -> Any:
 
 def _describe(surfaces: Sequence[Any], names: Sequence[str] | None, units: str) -> Head:
     labels = [f"surfaces[{i}]" for i in range(len(surfaces))]
-    surfs, cures = zip(*(_load(s, label, units) for s, label in zip(surfaces, labels)))
+    surfs, cures = zip(
+        *(load_surface(s, label, units) for s, label in zip(surfaces, labels))
+    )
     patched = are_patches(surfs, "surfaces")
     meshes = list(map(check_mesh, surfs, labels, cures))
     if patched:
@@ -99,10 +70,20 @@ def _describe(surfaces: Sequence[Any], names: Sequence[str] | None, units: str) 
 
 
 def _decimated(head: Head, n_triangles: int) -> Head:
-    if not head.layered:
-        raise ValueError("n_triangles applies to closed surfaces, not to patches")
-    patches = [p._replace(mesh=decimate(p.mesh, n_triangles)) for p in head.patches]
-    return replace(head, patches=tuple(patches))
+    if head.layered:
+        head = decimate_surfaces(head, n_triangles)
+        most = max(patch.mesh.n_triangles for patch in head.patches)
+    else:
+        inspection = inspect_head(head)
+        require_sound(inspection, "Only sound patches can be decimated")
+        head = decimate_patches(inspection.head, n_triangles)
+        most = head.n_triangles
+    if most > n_triangles:
+        warn(
+            f"Stopped at {most:,} triangles, not {n_triangles:,}: with fewer, the surfaces "
+            "would cross, lose a piece or a handle, or have poor triangles."
+        )
+    return head
 
 
 @verbose
@@ -142,7 +123,8 @@ def make_bem_model(
     units : 'mm' | 'cm' | 'm'
         The unit of the mesh files. Arrays and FIF files are always in metres.
     n_triangles : int | None
-        Decimate larger surfaces to about this size. Needs the ``mesh`` extra.
+        Decimate each closed surface, or all patches together, to this size. Volumes
+        are kept, and sound surfaces stay sound.
     on_defects : 'raise' | 'warn' | 'ignore'
         What to do if the surfaces cannot be solved. Use ``'ignore'`` to get faulty
         surfaces into :func:`check_surfaces` or :func:`repair_surfaces`.
@@ -157,7 +139,7 @@ def make_bem_model(
     validate_type(surfaces, (list, tuple), "surfaces")
     validate_type(names, (list, tuple, None), "names")
     validate_type(n_triangles, ("int-like", None), "n_triangles")
-    check_option("units", units, tuple(_METRES))
+    check_option("units", units, tuple(METRES))
     check_option("on_defects", on_defects, ("raise", "warn", "ignore"))
     if len(surfaces) == 0:
         raise ValueError("surfaces is empty; give at least one surface")

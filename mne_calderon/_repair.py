@@ -11,6 +11,7 @@ from ._adapter.model import read_model, to_dicts
 from ._checks import require_sound
 from ._core.formulation.conductor import Conductor
 from ._core.geometry import topology
+from ._core.geometry.capping import cap_neck
 from ._core.geometry.contacts import find_contacts
 from ._core.geometry.faults import Fault
 from ._core.geometry.head import Head
@@ -79,10 +80,16 @@ def _separated(head: Head, min_thickness: float) -> Head:
 
 def _repair_closed(head: Head, min_thickness: float) -> tuple[Head, RepairReport]:
     actions, origins, meshes = [], [], []
+    scalp = max(head.patches, key=lambda p: np.ptp(p.mesh.corners, axis=(0, 1)).prod())
     for name, patch in zip(head.names, head.patches):
         mesh, changes = mend(patch.mesh)
+        given = topology.weld(patch.mesh).vertices
+        if patch is scalp and (capped := cap_neck(mesh)) is not mesh:
+            n_added = capped.n_triangles - mesh.n_triangles
+            changes.append(f"capped the neck with {n_added} triangles")
+            mesh, given = capped, np.vstack([given, capped.vertices[len(given) :]])
         actions += [f"{name}: {change}" for change in changes]
-        origins.append(topology.weld(patch.mesh).vertices[np.unique(mesh.triangles)])
+        origins.append(given[np.unique(mesh.triangles)])
         meshes.append(topology.drop_unused(mesh.vertices, mesh.triangles))
     head, moved = _separated(_with_meshes(head, meshes), min_thickness), {}
     for name, patch, origin in zip(head.names, head.patches, origins):
@@ -119,7 +126,8 @@ def repair_surfaces(
 ) -> Any:
     """Mend the faults that can be mended locally.
 
-    This removes dangling and degenerate triangles, closes holes of up to 12 edges
+    This removes dangling and degenerate triangles and separate pieces of under 1 % of
+    a surface, closes holes of up to 12 edges, caps a scalp that is open at the neck
     and smooths out small folds. Then it pushes apart surfaces that cross or are too
     close. Both give way, by the least smooth displacement, which ends 10 mm beyond
     the triangles at fault. Every change is logged.

@@ -11,14 +11,15 @@ from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
-from ._adapter.files import PathLike, existing_file
+from ._adapter.images import open_image
 from ._adapter.model import read_model
 from ._adapter.sensors import channel_positions, read_info
 from ._adapter.transforms import read_trans
 from ._bem import SymmetricBEM, solving
 from ._core.formulation.sensors import dipole_as_sensor
+from ._core.geometry.head import Head
 from ._core.geometry.inspection import inspect_head, measure_gaps, outer_surface
-from ._core.geometry.mesh import Mesh
+from ._core.geometry.mesh import Mesh, join
 from ._core.operators.unknowns import NONE
 from ._forward import project_electrodes
 
@@ -69,18 +70,34 @@ def _section(mesh: Mesh, axis: int, level_mm: float) -> np.ndarray:
     )
 
 
-def _draw_mri(ax: Any, image: Any, axis: int, level_mm: float) -> None:
-    ticks = np.linspace(-128, 128, 257)
-    points = np.full((len(ticks), len(ticks), 3), level_mm)
-    points[..., _PLANES[axis][1]] = np.stack(np.meshgrid(ticks, ticks), axis=-1)
-    voxels = apply_trans(
-        np.linalg.inv(image.header.get_vox2ras_tkr()), points.reshape(-1, 3)
+def _draw_mri(ax: Any, image: Any, head: Head, axis: int, level_mm: float) -> None:
+    shown = _PLANES[axis][1]
+    low, high, count = np.full(2, -128.0), np.full(2, 128.0), 257
+    if head.segmented:  # in any frame, and with the voxels' edges visible
+        points = 1e3 * head.mesh.vertices[:, shown]
+        low, high, count = points.min(axis=0) - 5, points.max(axis=0) + 5, 700
+    points = np.full((count, count, 3), level_mm)
+    points[..., shown] = np.stack(
+        np.meshgrid(*np.linspace(low, high, count).T), axis=-1
     )
-    values = map_coordinates(image.get_fdata(dtype=np.float32), voxels.T, order=1)
-    extent = (-128.5, 128.5) * 2
-    ax.imshow(
-        values.reshape(len(ticks), -1), cmap="gray", origin="lower", extent=extent
-    )
+    is_mgz = isinstance(image, nibabel.MGHImage)
+    affine = image.header.get_vox2ras_tkr() if is_mgz else image.affine
+    voxels = apply_trans(np.linalg.inv(affine), points.reshape(-1, 3))
+    data = np.asarray(image.dataobj, np.float32).reshape(image.shape[:3])
+    values = map_coordinates(data, voxels.T, order=0 if head.segmented else 1)
+    half = (high - low) / (count - 1) / 2
+    extent = np.column_stack([low - half, high + half]).ravel()
+    ax.imshow(values.reshape(count, -1), cmap="gray", origin="lower", extent=extent)
+
+
+def _outlines(head: Head) -> list[tuple[str, Mesh]]:
+    """Name each patch, or each tissue of a segmentation, which has many patches."""
+    if not head.segmented:
+        return list(zip(head.patch_names, (patch.mesh for patch in head.patches)))
+    return [
+        (head.names[tissue], join([p.mesh for p in head.patches if p.inside == tissue]))
+        for tissue in dict.fromkeys(patch.inside for patch in head.patches)
+    ]
 
 
 def _draw_values(
@@ -110,7 +127,7 @@ def _draw_values(
 def plot_surfaces(
     surfs: Any,
     *,
-    mri: PathLike | None = None,
+    mri: Any = None,
     position_mm: Any = None,
     show: bool = True,
 ) -> Figure:
@@ -120,8 +137,9 @@ def plot_surfaces(
     ----------
     surfs : list of dict | path-like | mne.bem.ConductorModel | SymmetricBEM
         The surfaces, which may be faulty.
-    mri : path-like | None
-        A FreeSurfer volume of the subject, such as ``T1.mgz``, to draw beneath.
+    mri : path-like | nibabel.spatialimages.SpatialImage | None
+        A FreeSurfer volume of the subject, such as ``T1.mgz``, to draw beneath. For a
+        model from a segmentation, also an image whose affine gives the model's frame.
     position_mm : array-like of shape (3,) | None
         Where to cut, in MRI coordinates. The default is one row of cuts through
         each of the first four faults, or through the middle if there are none.
@@ -134,11 +152,14 @@ def plot_surfaces(
         The figure.
     """
     model = read_model(surfs)
-    image = None if mri is None else nibabel.load(existing_file(mri, "mri"))
-    if image is not None and not isinstance(image, nibabel.MGHImage):
+    image = None if mri is None else open_image(mri, "mri")[0]
+    if not (
+        image is None or model.head.segmented or isinstance(image, nibabel.MGHImage)
+    ):
         raise ValueError(f"mri must be a FreeSurfer .mgz or .mgh volume, got {mri}")
     head, faults = inspect_head(model.head)
-    meshes = [patch.mesh for patch in head.patches]
+    names, meshes = zip(*_outlines(head))
+    width = 0.8 if head.segmented else 1.5
     inner = min(meshes, key=lambda mesh: mesh.radius) if head.layered else head.mesh
     middle = 1e3 * inner.vertices.mean(axis=0)
     cuts = [fault.position_mm for fault in faults[:_MOST_CUTS]] or [middle]
@@ -147,10 +168,12 @@ def plot_surfaces(
     for row, cut in zip(axes, np.array(cuts, float)):
         for axis, (ax, (plane, shown)) in enumerate(zip(row, _PLANES)):
             if image is not None:
-                _draw_mri(ax, image, axis, cut[axis])
-            for i, (mesh, name) in enumerate(zip(meshes, head.patch_names)):
+                _draw_mri(ax, image, head, axis, cut[axis])
+            for i, (mesh, name) in enumerate(zip(meshes, names)):
                 segments = _section(mesh, axis, cut[axis])
-                ax.add_collection(LineCollection(segments, color=f"C{i}", label=name))
+                ax.add_collection(
+                    LineCollection(segments, color=f"C{i}", lw=width, label=name)
+                )
             for fault in faults:
                 if abs(fault.position_mm[axis] - cut[axis]) < 5:
                     place = np.take(fault.position_mm, shown)

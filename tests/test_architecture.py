@@ -11,6 +11,7 @@ PACKAGE = Path(mc.__file__).parent
 LAYERS = [
     "_core.runtime",
     "_core.geometry",
+    "_core.meshing",
     "_core.operators",
     "_core.solvers",
     "_core.formulation",

@@ -30,6 +30,11 @@ def subject_folder(subject: str, subjects_dir: PathLike | None) -> Path:
     return folder
 
 
+def subject_aseg(subject: str, subjects_dir: PathLike | None) -> Path:
+    """Return where a subject's segmentation belongs."""
+    return subject_folder(subject, subjects_dir) / "mri" / "aseg.mgz"
+
+
 def surface_files(folder: Path) -> dict[str, Path]:
     """Say where a subject's three surfaces belong, from the outside in."""
     return {name: folder / "bem" / f"{name}.surf" for name in MNE_SURFACES.values()}

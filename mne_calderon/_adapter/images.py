@@ -27,7 +27,8 @@ class Image(NamedTuple):
     name: str
 
 
-def _open(image: Any, argument: str) -> tuple[Any, str]:
+def open_image(image: Any, argument: str) -> tuple[Any, str]:
+    """Return a nibabel image whose voxels may be unread, and its name for messages."""
     validate_type(
         image, (SpatialImage, "path-like"), argument, "a path or a nibabel image"
     )
@@ -72,7 +73,7 @@ def _world_affine(image: Any, name: str) -> np.ndarray:
 
 def _to_surface_ras(t1: Any) -> np.ndarray:
     """Map a subject's scanner RAS to its surface RAS, in metres."""
-    image, name = _open(t1, "t1")
+    image, name = open_image(t1, "t1")
     if not isinstance(image, nibabel.MGHImage):
         raise ValueError(
             f"Surface RAS is defined by the subject's mri/T1.mgz, but t1 is {name}, which "
@@ -103,7 +104,7 @@ def _mri_affine(image: Any, name: str, t1: Any) -> np.ndarray:
 
 def read_image(image: Any, argument: str, t1: Any = None) -> Image:
     """Read a volume in which NaN counts as 0. The data may be the caller's own."""
-    image, name = _open(image, argument)
+    image, name = open_image(image, argument)
     shape = tuple(int(n) for n in image.shape)
     if len(shape) < 3 or math.prod(shape[3:]) != 1 or min(shape[:3]) < 2:
         raise ValueError(

@@ -1,19 +1,21 @@
-"""Read and decimate meshes, through MNE, nibabel and the ``mesh`` extra."""
+"""Read meshes, through MNE, nibabel and the ``mesh`` extra."""
 
 import io
+import os
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import mne
 import nibabel
 import numpy as np
 
-from .._core.geometry import topology
-from .._core.geometry.mending import mend
-from .._core.geometry.mesh import Mesh
 from .extras import import_extra
-from .files import decode_text
+from .files import decode_text, existing_file
+from .private_mne import validate_type
 
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _GENERIC = (".obj", ".off", ".ply", ".stl")
 _Arrays = tuple[np.ndarray, np.ndarray]
 
@@ -90,18 +92,27 @@ def read_mesh_file(path: Path) -> _Arrays:
     return np.asarray(vertices, float), np.asarray(triangles)
 
 
-def decimate(mesh: Mesh, n_triangles: int) -> Mesh:
-    """Collapse edges down to about ``n_triangles``, and mend what that leaves."""
-    if mesh.n_triangles <= n_triangles:
-        return mesh
-    library = import_extra("fast_simplification", "mesh", "Decimation")
-    mesh = topology.weld(mesh)
-    # The library's thresholds are absolute, and suit a mesh of about unit size.
-    center, scale = mesh.vertices.mean(axis=0), mesh.radius
-    vertices, triangles = library.simplify(
-        (mesh.vertices - center) / scale,
-        topology.orient(mesh).triangles,
-        target_count=n_triangles,
+def load_surface(surface: Any, label: str, units: str) -> tuple[Mapping[str, Any], str]:
+    """Return a surface in metres, and the cure for an impossible size."""
+    if isinstance(surface, str | os.PathLike):
+        path = existing_file(surface, label)
+        if path.name.endswith((".fif", ".fif.gz")):
+            found = mne.read_bem_surfaces(path, on_defects="ignore", verbose=False)
+            if len(found) != 1:
+                raise ValueError(
+                    f"{path} holds {len(found)} surfaces. Read them with "
+                    "mne.read_bem_surfaces, and pass each on its own."
+                )
+            return found[0], ""
+        vertices, triangles = read_mesh_file(path)
+        name = path.name.removesuffix(".gz").rsplit(".", 1)[0].removesuffix(".surf")
+        if name in ("lh", "rh"):
+            name = path.name
+        cure = f"{path} was read with units={units!r}; give its true units."
+        return dict(rr=vertices * METRES[units], tris=triangles, name=name), cure
+    if isinstance(surface, tuple | list) and len(surface) == 2:
+        return dict(rr=surface[0], tris=surface[1]), ""
+    validate_type(
+        surface, (Mapping, "path-like"), label, "a path, a dict or (rr, tris)"
     )
-    mended = mend(Mesh(vertices * scale + center, triangles))[0]
-    return topology.drop_unused(mended.vertices, mended.triangles)
+    return surface, ""

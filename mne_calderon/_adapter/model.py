@@ -119,7 +119,8 @@ def patched_head(meshes: Sequence[Mesh], surfs: _Surfs) -> Head:
         )
     held = {name for surf in surfs for name in surf.get("sources", ())}
     sources = tuple(i for i, name in enumerate(names) if name in held)
-    return Head(tuple(patches), names, sources=sources)
+    segmented = any(surf.get("segmented") for surf in surfs)
+    return Head(tuple(patches), names, sources=sources, segmented=segmented)
 
 
 def _stated_conductivity(surfs: _Surfs, name: str) -> Any:
@@ -190,5 +191,7 @@ def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
             surf.update(sigma_outside=sigmas[outside])
             if head.sources:
                 surf.update(sources=[names[i] for i in head.sources])
+            if head.segmented:
+                surf.update(segmented=True)
         surfs.append(surf)
     return surfs

@@ -18,8 +18,10 @@ from .._core.formulation.sensors import (
     gather_points,
     settle_contacts,
 )
+from .._core.geometry.anatomy import is_csf, is_white
 from .._core.geometry.head import TOUCHING, Head
 from .._core.geometry.queries import nearest
+from .._core.geometry.settling import settle
 from .private_mne import adjust_patch_info, ensure_src
 
 # Closer to a surface than this share of a triangle's radius (a fifth of its edge),
@@ -61,6 +63,17 @@ def _looks_misplaced(
     return kind == "surface" or bool((short & (beyond[::-1] > 0)).any())
 
 
+def _is_soft(head: Head, region: Collection[int]) -> bool:
+    """Tell whether a region is the brain of a segmentation, with no exact outline."""
+    return head.segmented and set(region) == set(head.sources)
+
+
+def _moved_in(head: Head, points: np.ndarray, kind: str) -> np.ndarray:
+    # A cortical source lies on the white surface, across which the lead field jumps.
+    grey = [i for i in head.sources if not is_white(head.names[i])]
+    return settle(head, grey if kind == "surf" and grey else head.sources, points)
+
+
 def _screen(
     head: Head, region: Collection[int], points: np.ndarray, mindist: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -72,6 +85,11 @@ def _screen(
     shallow[kept] = found.distances < _SHALLOW * mesh.radii[found.triangles]
     kept[kept] = found.distances >= TOUCHING
     if mindist > 0:
+        if _is_soft(head, region):  # mindist means the skull, not every sulcus
+            region = [
+                *region,
+                *(i for i, name in enumerate(head.names) if is_csf(name)),
+            ]
         vertices = head.outline(region).vertices
         kept &= (
             KDTree(vertices).query(points, distance_upper_bound=mindist)[0] >= mindist
@@ -101,13 +119,17 @@ def read_sources(
         positions = apply_trans(head_mri, space["rr"][used])
         if not np.isfinite(positions).all():
             raise ValueError("src has NaN or infinite positions; remove those sources")
+        given = positions
+        if _is_soft(head, region):
+            positions = _moved_in(head, given, space["type"])
         domains, kept, shallow = _screen(head, region, positions, mindist)
+        moves = np.linalg.norm(positions - given, axis=1) * kept
         space["inuse"][used[~kept]] = 0
         space["vertno"], space["nuse"] = used[kept], int(kept.sum())
         if not kept.all():
             adjust_patch_info(space)
-        screened.append((positions, domains, kept, shallow))
-    points, domains, kept, shallow = map(np.concatenate, zip(*screened))
+        screened.append((positions, domains, kept, shallow, moves))
+    points, domains, kept, shallow, moves = map(np.concatenate, zip(*screened))
     homes = head.compartment_of[domains]
     n_given, n_kept, n_shallow = len(points), kept.sum(), (shallow & kept).sum()
     names = [head.names[i] for i in region]
@@ -129,11 +151,22 @@ def read_sources(
             f"outside the compartments {names}, so src seems out of place. Check that it "
             "belongs to this subject, and is in metres and the surfaces' MRI coordinates."
         )
+    if moves.any():
+        warn(
+            f"Moved {np.count_nonzero(moves)} of {n_kept} sources into the brain (into grey "
+            f"matter, if cortical), by up to {1e3 * moves.max():.1f} mm. The Forward keeps "
+            "their vertices and given positions."
+        )
     if n_shallow:
+        finer = (
+            "n_triangles"
+            if head.segmented
+            else "mindist, or use finer surfaces or refine"
+        )
         warn(
             f"{n_shallow} of {n_kept} sources are too shallow for the mesh: closer to a "
             "surface than a fifth of a triangle's edge, where the lead field loses "
-            "accuracy. Raise mindist, or use finer surfaces or refine."
+            f"accuracy. Raise {finer}."
         )
     return Sources(spaces, points[kept], domains[kept])
 

@@ -33,6 +33,7 @@ def write_solution(path: Path, solver: SensorSolver) -> None:
         layered=head.layered,
         refine=head.refinements,
         smooth=head.smooth,
+        segmented=head.segmented,
         solver=solver.method,
         tol=solver.tol,
         sensors=list(solver.solutions),
@@ -57,13 +58,15 @@ def _read_head(header: dict[str, Any], arrays: Any, prefix: str) -> Head:
         for i, ((a, b), id_) in enumerate(zip(header["sides"], header["ids"]))
     ]
     names, sources = tuple(header["names"]), tuple(header["sources"])
-    return Head(tuple(patches), names, header["layered"], sources)
+    return Head(
+        tuple(patches), names, header["layered"], sources, segmented=header["segmented"]
+    )
 
 
 def _migrate_version_1(header: dict[str, Any], arrays: Any) -> None:
     """Its closed surfaces are patches, and its unknowns are in today's order."""
     sides = list(enumerate(header["parents"]))
-    header.update(sides=sides, layered=True, smooth=False, sources=[])
+    header.update(sides=sides, layered=True, smooth=False, segmented=False, sources=[])
     head = _read_head(header, arrays, "given")
     header.update(sources=inside_of(head, header["inner_skull"]))
 

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.meshing.volume import AIR, MAX_TISSUES, Volume
+from .._core.geometry.head import AIR
+from .._core.meshing.simplify import MAX_COMPARTMENTS
+from .._core.meshing.volume import Volume
 from .images import Image, read_image
+from .model import check_conductivity
 from .private_mne import check_option, validate_type
 
 #: The labels of SimNIBS's charm.
@@ -50,37 +53,33 @@ _SYNONYMS = dict(
 _MOST_FORGOTTEN = 50
 
 
-def default_conductivity(name: str) -> float | None:
+def _usual_conductivity(name: str) -> float | None:
     """Look up a usual name, in any case and with or without "matter"."""
     key = re.sub(r"[\s_-]+", "_", name.lower()).removesuffix("_matter")
     return CONDUCTIVITY.get(_SYNONYMS.get(key, key))
 
 
-def choose_conductivity(names: Sequence[str], given: Any) -> dict[str, float]:
-    """Return the given conductivity of each tissue, or else its default."""
+def choose_conductivity(
+    names: Sequence[str], given: Any, defaults: Mapping[str, float] | None = None
+) -> np.ndarray:
+    """Take each tissue's conductivity as given, else from ``defaults``, else by its name."""
     validate_type(
         given, (Mapping, None), "conductivity", "a dict of S/m by name, or None"
     )
-    given = dict(given or {})
+    given = {**(defaults or {}), **(given or {})}
     if given.pop("air", 0) != 0:
         raise ValueError("'air' insulates; give a tissue that conducts another name")
     if unknown := [name for name in given if name not in names]:
         raise ValueError(
             f"conductivity has {unknown}, but the tissues are {list(names)}"
         )
-    chosen = {name: given.get(name, default_conductivity(name)) for name in names}
+    chosen = {name: given.get(name, _usual_conductivity(name)) for name in names}
     if missing := [name for name in names if chosen[name] is None]:
         raise ValueError(
             f"There is no default conductivity for {missing}. Give it in S/m, as in "
             f"conductivity={{{missing[0]!r}: 0.3}}, or use the names {list(CONDUCTIVITY)}."
         )
-    for name, sigma in chosen.items():
-        if not isinstance(sigma, Real) or not 0 <= float(sigma) < np.inf:
-            raise ValueError(
-                f"The conductivity of {name!r} must be a number in S/m, 0 or more, got "
-                f"{sigma!r}"
-            )
-    return {name: float(sigma) for name, sigma in chosen.items()}
+    return check_conductivity(list(chosen.values()), names, "conductivity")
 
 
 def _tissue_names(names: Sequence[Any], argument: str) -> tuple[list[str], list[int]]:
@@ -90,9 +89,9 @@ def _tissue_names(names: Sequence[Any], argument: str) -> tuple[list[str], list[
             f"{argument} must name each tissue by a string, got {list(names)}"
         )
     tissues = [name for name in dict.fromkeys(names) if name.lower() != "air"]
-    if not 0 < len(tissues) <= MAX_TISSUES:
+    if not 0 < len(tissues) <= MAX_COMPARTMENTS:
         raise ValueError(
-            f"{argument} must name from 1 to {MAX_TISSUES} tissues other than air, got "
+            f"{argument} must name from 1 to {MAX_COMPARTMENTS} tissues other than air, got "
             f"{len(tissues)}. Several labels may share a name."
         )
     return tissues, [tissues.index(name) if name in tissues else AIR for name in names]

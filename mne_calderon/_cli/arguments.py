@@ -1,6 +1,8 @@
 """The commands' flags and help."""
 
 import argparse
+from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
@@ -21,6 +23,17 @@ def _grade(text: str) -> int | None:
             f"expected a whole number or 'none', got {text!r}"
         )
     return int(text) if text.isdigit() else None
+
+
+def _pair(read_key: type, read_value: type, example: str) -> Callable[[str], Any]:
+    def read(text: str) -> tuple[Any, Any]:
+        key, _, value = text.partition("=")
+        with suppress(ValueError):
+            if key and value:
+                return read_key(key), read_value(value)
+        raise argparse.ArgumentTypeError(f"expected the form {example}, got {text!r}")
+
+    return read
 
 
 def _add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentParser:
@@ -83,6 +96,62 @@ def _add_subject(
         )
 
 
+def _add_mesh_command(subparsers: Any) -> None:
+    parser = _add_command(
+        subparsers, "mesh", "Mesh a segmentation into a -bem.npz file, and draw it."
+    )
+    add, naming = (
+        parser.add_argument,
+        parser.add_mutually_exclusive_group().add_argument,
+    )
+    add("image", nargs="?", help="a volume of labels, such as .nii.gz or .mgz")
+    naming(
+        "--tissues",
+        nargs="+",
+        type=_pair(int, str, "1=scalp"),
+        metavar="LABEL=NAME",
+        help="the tissue of each label; 0 is air",
+    )
+    naming("--simnibs", action="store_true", help="the labels are those of charm")
+    naming(
+        "--maps",
+        nargs="+",
+        type=_pair(str, str, "grey=c1T1.nii"),
+        metavar="NAME=FILE",
+        help="probability maps, in place of the image",
+    )
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="the -bem.npz file to write",
+    )
+    add(
+        "--conductivity",
+        nargs="+",
+        type=_pair(str, float, "skull=0.01"),
+        metavar="NAME=SIGMA",
+        help="in S/m (usual names have defaults)",
+    )
+    add(
+        "--n-triangles",
+        type=int,
+        metavar="N",
+        help="the most triangles (default: 150000)",
+    )
+    add(
+        "--t1",
+        metavar="FILE",
+        help="a FreeSurfer T1.mgz, for a model in its surface RAS",
+    )
+    add(
+        "--figure",
+        metavar="FILE",
+        help=".png, .pdf or .svg (default: beside the output)",
+    )
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Describe all commands."""
     top = _Parser(
@@ -125,6 +194,13 @@ def make_parser() -> argparse.ArgumentParser:
         help="from the inner skull (default: 0)",
     )
     add("--compartments", nargs="+", metavar="NAME", help="where sources may lie")
+    add(
+        "--csf",
+        nargs="?",
+        const=True,
+        metavar="ASEG",
+        help="add CSF around the brain of this file (default: the subject's mri/aseg.mgz)",
+    )
     only = parser.add_mutually_exclusive_group()
     only.add_argument("--megonly", action="store_true", help="MEG channels only")
     only.add_argument("--eegonly", action="store_true", help="EEG channels only")
@@ -140,6 +216,8 @@ def make_parser() -> argparse.ArgumentParser:
         help="the output; a bare name goes into the subject's bem folder, and -bem.fif "
         "becomes -bem-sol.fif (default: SUBJECT-N-N-N-bem-sol.fif for N triangles)",
     )
+
+    _add_mesh_command(subparsers)
 
     parser = _add_command(
         subparsers, "check", "Locate the faults of surfaces; exit 1 if fatal."

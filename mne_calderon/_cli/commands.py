@@ -7,17 +7,33 @@ from pathlib import Path
 from typing import Any
 
 import mne
+import nibabel
+import numpy as np
 
 from .._adapter.files import atomic_write, existing_file, writable_file
 from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
-from .._adapter.freesurfer import subject_folder, subject_surfaces
+from .._adapter.freesurfer import subject_aseg, subject_folder, subject_surfaces
 from .._adapter.sensors import has_electrodes, read_info
-from .._bem import SymmetricBEM, read_bem_solution
+from .._adapter.tissues import read_tissues
+from .._anatomy import mesh_segmentation
+from .._bem import SymmetricBEM, as_bem, read_bem_solution
 from .._checks import check_surfaces
 from .._cohort.batch import SUMMARY, run_batch
 from .._cohort.job import subject_bem
 from .._forward import make_forward_solution
 from .._model import make_bem_model
+
+_FIGURE_ENDINGS = (".png", ".pdf", ".svg")
+
+
+def _write_sections(path: Path, surfs: Any, mri: Any) -> None:
+    from ..viz import plot_surfaces, plt  # pyplot is slow to import
+
+    figure = plot_surfaces(surfs, mri=mri, show=False)
+    with atomic_write(path) as draft:
+        figure.savefig(draft, dpi=150)
+    plt.close(figure)
+    print(f"Wrote {path}")
 
 
 def _model(args: Namespace, all_layers: bool) -> SymmetricBEM:
@@ -28,12 +44,20 @@ def _model(args: Namespace, all_layers: bool) -> SymmetricBEM:
         )
     given = {name: getattr(args, f"{name}c") for name in ("brain", "skull", "scalp")}
     changes = {name: sigma for name, sigma in given.items() if sigma is not None}
+    csf = getattr(args, "csf", None)
+    if csf is True:
+        if fname is not None:
+            raise ValueError(
+                "With --bem there is no subject; give the aseg after --csf"
+            )
+        csf = subject_aseg(args.subject, args.subjects_dir)
     return subject_bem(
         fname,
         args.subject,
         args.subjects_dir,
         ico=args.ico,
         refine=args.refine,
+        csf=csf,
         conductivity=changes,
         all_layers=all_layers,
         n_jobs=args.n_jobs,
@@ -91,9 +115,7 @@ def check(args: Namespace) -> int:
     """Print the report, and draw it."""
     if bool(args.surfaces) == bool(args.subject):
         raise ValueError("give either surface files or --subject")
-    path = args.figure and writable_file(
-        args.figure, args.overwrite, (".png", ".pdf", ".svg")
-    )
+    path = args.figure and writable_file(args.figure, args.overwrite, _FIGURE_ENDINGS)
     files, mri = args.surfaces, args.mri and existing_file(args.mri, "--mri")
     surfs: Any
     if args.subject:
@@ -110,14 +132,44 @@ def check(args: Namespace) -> int:
     report = check_surfaces(surfs)
     print(report)
     if path:
-        from ..viz import plot_surfaces, plt  # pyplot is slow to import
-
-        figure = plot_surfaces(surfs, mri=mri, show=False)
-        with atomic_write(path) as draft:
-            figure.savefig(draft)
-        plt.close(figure)
-        print(f"Wrote {path}")
+        _write_sections(path, surfs, mri)
     return int(not report.ok)
+
+
+def _by_key(pairs: list[tuple[Any, Any]] | None, flag: str) -> dict[Any, Any]:
+    counts = Counter(key for key, _ in pairs or ())
+    if repeated := [key for key, count in counts.items() if count > 1]:
+        raise ValueError(f"{flag} has {repeated[0]} twice")
+    return dict(pairs or ())
+
+
+def mesh(args: Namespace) -> int:
+    """Write the model of a segmentation, and its outlines over the labels."""
+    if (args.image is None) == (args.maps is None):
+        raise ValueError("give either an image of labels or --maps")
+    if args.image is not None and not (args.tissues or args.simnibs):
+        raise ValueError("give the names of the labels, with --tissues or --simnibs")
+    path = writable_file(args.output, args.overwrite, (".npz",))
+    figure = writable_file(
+        args.figure or path.with_suffix(".png"), args.overwrite, _FIGURE_ENDINGS
+    )
+    image = args.image or _by_key(args.maps, "--maps")
+    tissues = "simnibs" if args.simnibs else _by_key(args.tissues, "--tissues") or None
+    model = mesh_segmentation(
+        image,
+        tissues,
+        _by_key(args.conductivity, "--conductivity"),
+        args.n_triangles,
+        t1=args.t1,
+        n_jobs=args.n_jobs,
+    )
+    as_bem(model, args.n_jobs).save(path, overwrite=args.overwrite, verbose=False)
+    print(f"Wrote {path}: {sum(patch['ntri'] for patch in model):,} triangles")
+    with mne.use_log_level("error"):
+        labels, affine = read_tissues(image, tissues, args.t1)[0]
+    in_mm = np.diag([1e3, 1e3, 1e3, 1]) @ affine
+    _write_sections(figure, model, nibabel.Nifti1Image(labels + 1, in_mm))
+    return 0
 
 
 def batch(args: Namespace) -> int:

@@ -63,8 +63,9 @@ def run_batch(
     ----------
     table : path-like | list of dict
         A CSV file, or its rows. The columns are ``subject``, ``info``, ``trans`` and
-        ``src``, and optionally ``bem``, ``fwd``, ``ico``, ``refine``, ``mindist``,
-        ``brainc``, ``skullc``, ``scalpc``, ``meg``, ``eeg`` and ``ignore_ref``.
+        ``src``, and optionally ``bem``, ``fwd``, ``ico``, ``refine``, ``csf``,
+        ``mindist``, ``brainc``, ``skullc``, ``scalpc``, ``meg``, ``eeg`` and
+        ``ignore_ref``.
     output_dir : path-like
         The folder for the ``<subject>-fwd.fif`` files. It is created if need be.
     subjects_dir : path-like | None

@@ -9,10 +9,16 @@ from typing import Any, NamedTuple
 
 import mne
 
-from .._adapter.files import PathLike, remove_drafts, writable_file
+from .._adapter.files import PathLike, existing_file, remove_drafts, writable_file
 from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
-from .._adapter.freesurfer import subject_folder, subject_surfaces, surface_files
+from .._adapter.freesurfer import (
+    subject_aseg,
+    subject_folder,
+    subject_surfaces,
+    surface_files,
+)
 from .._adapter.sensors import has_electrodes, read_info
+from .._anatomy import add_csf
 from .._bem import SymmetricBEM, as_bem
 from .._forward import make_forward_solution
 from .record import UNFINISHED, make_record, read_record, write_record
@@ -76,6 +82,18 @@ def _flag(row: Mapping[str, str], column: str, default: str) -> bool:
     return _TRUTH[cell]
 
 
+def _aseg(job: Job) -> Path | None:
+    """Read the column csf: no, yes for the subject's own aseg, or the path of one."""
+    cell = job.row.get("csf", "no")
+    if cell.lower() not in _TRUTH:
+        return resolve(cell, job.folder)
+    return (
+        subject_aseg(job.row["subject"], job.subjects_dir)
+        if _TRUTH[cell.lower()]
+        else None
+    )
+
+
 def read_settings(job: Job) -> dict[str, Any]:
     """Turn a row's cells into values."""
     row = job.row
@@ -98,6 +116,7 @@ def read_settings(job: Job) -> dict[str, Any]:
         if row.get("ico", "").lower() == "none"
         else int(_number(row, "ico", 4, True)),
         refine=int(_number(row, "refine", 0, True)),
+        csf=_aseg(job),
         conductivity={
             name: _number(row, key, 0) for key, name in _TISSUES.items() if key in row
         },
@@ -135,6 +154,7 @@ def subject_bem(
     *,
     ico: int | None,
     refine: int,
+    csf: PathLike | None,
     conductivity: Mapping[str, float],
     all_layers: bool,
     n_jobs: int | None,
@@ -146,13 +166,15 @@ def subject_bem(
             subject_folder(subject, subjects_dir), ico, all_layers=all_layers
         )
     bem = as_bem(surfs, n_jobs, refine)
+    if csf is not None:
+        bem = as_bem(add_csf(bem, existing_file(csf, "csf"), n_jobs=n_jobs), n_jobs)
     return bem.with_conductivity(conductivity) if conductivity else bem
 
 
 def _compute(job: Job, n_jobs: int | None) -> None:
     settings, record = read_settings(job), _current_record(job)
-    ico, refine, conductivity = (
-        settings.pop(key) for key in ("ico", "refine", "conductivity")
+    ico, refine, csf, conductivity = (
+        settings.pop(key) for key in ("ico", "refine", "csf", "conductivity")
     )
     job.output.parent.mkdir(parents=True, exist_ok=True)
     writable_file(job.output, True, FORWARD_ENDINGS)
@@ -163,6 +185,7 @@ def _compute(job: Job, n_jobs: int | None) -> None:
         job.subjects_dir,
         ico=ico,
         refine=refine,
+        csf=csf,
         conductivity=conductivity,
         all_layers=has_electrodes(read_info(settings["info"]), eeg=settings["eeg"]),
         n_jobs=n_jobs,

@@ -16,6 +16,7 @@ OPTIONAL = (
     "fwd",
     "ico",
     "refine",
+    "csf",
     "mindist",
     "brainc",
     "skullc",

@@ -7,10 +7,32 @@ import numpy as np
 from .head import Head
 
 INNER_SKULL = "inner_skull"
-# Tissue below this conductivity, in S/m, is taken for bone.
-_BONE = 0.1
+#: Tissue below this conductivity, in S/m, is taken for bone.
+BONE = 0.1
 _BRAIN_NAMES = re.compile(r"brain|gr[ae]y|white|cortex|cerebell|^[gw]m$", re.IGNORECASE)
+_WHITE_NAMES = re.compile(r"white|^wm$", re.IGNORECASE)
+_CSF_NAMES = re.compile(r"csf|cerebrospinal|ventric", re.IGNORECASE)
 _BONE_NAMES = re.compile(r"skull|bone|spong|compact|diplo", re.IGNORECASE)
+
+
+def is_brain(name: str) -> bool:
+    """Tell grey or white matter by its name."""
+    return bool(_BRAIN_NAMES.search(name))
+
+
+def is_white(name: str) -> bool:
+    """Tell white matter by its name."""
+    return bool(_WHITE_NAMES.search(name))
+
+
+def is_csf(name: str) -> bool:
+    """Tell cerebrospinal fluid by its name."""
+    return bool(_CSF_NAMES.search(name))
+
+
+def is_bone(name: str) -> bool:
+    """Tell bone by its name."""
+    return bool(_BONE_NAMES.search(name)) and name != INNER_SKULL
 
 
 def _children(head: Head, compartment: int) -> list[int]:
@@ -37,7 +59,7 @@ def _inner_skull(head: Head, conductivity: np.ndarray) -> list[int]:
     # Fat conducts poorly too, so start from the layer that conducts worst.
     chain, skull = _layers(head, conductivity)
     for outer, inner in zip(chain[skull:], chain[skull + 1 :]):
-        if conductivity[outer] < _BONE <= conductivity[inner]:
+        if conductivity[outer] < BONE <= conductivity[inner]:
             # Two hemispheres both count, but not the eyes next to them.
             volumes = [patch.mesh.volume for patch in head.patches]
             return [
@@ -58,25 +80,19 @@ def default_sources(head: Head, conductivity: np.ndarray) -> tuple[int, ...]:
     everything = range(len(head.names))
     exposed = head.sides[head.skin.triangles]
     named = [
-        i
-        for i, name in enumerate(head.names)
-        if _BRAIN_NAMES.search(name) or name == INNER_SKULL
+        i for i, name in enumerate(head.names) if is_brain(name) or name == INNER_SKULL
     ]
-    buried = [i for i in everything if conductivity[i] >= _BONE and i not in exposed]
+    buried = [i for i in everything if conductivity[i] >= BONE and i not in exposed]
     return tuple(named or buried or everything)
 
 
 def find_bone(head: Head, conductivity: np.ndarray) -> list[int]:
     """Go by name, else by conductivity."""
     others = [i for i in range(len(head.names)) if i not in head.sources]
-    named = [
-        i
-        for i in others
-        if _BONE_NAMES.search(head.names[i]) and head.names[i] != INNER_SKULL
-    ]
+    named = [i for i in others if is_bone(head.names[i])]
     if named:
         return named
     if head.layered:  # what lies outside the worst conductor is fat, not bone
         chain, skull = _layers(head, conductivity)
-        return [i for i in chain[skull:] if i in others and conductivity[i] < _BONE]
-    return [i for i in others if 0 < conductivity[i] < _BONE]
+        return [i for i in chain[skull:] if i in others and conductivity[i] < BONE]
+    return [i for i in others if 0 < conductivity[i] < BONE]

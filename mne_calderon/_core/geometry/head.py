@@ -49,6 +49,8 @@ class Head:
     refinements: int = 0
     #: Whether the facets stand for a smooth surface, which they straddle.
     smooth: bool = False
+    #: Whether it was meshed from voxels, so that its brain is only a millimetre exact.
+    segmented: bool = False
 
     def name_of(self, compartment: int) -> str:
         """Name a compartment, or the air."""

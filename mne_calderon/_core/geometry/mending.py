@@ -11,6 +11,8 @@ _MAX_HOLE_EDGES = 12
 # A hole or a fold is small if it takes at most this share of the surface.
 _SMALL = 0.05
 _MAX_ROUNDS = 30
+# A separate piece with less than this share of the largest one's area is a crumb.
+_CRUMB = 0.01
 
 
 def _edge_set(mesh: Mesh) -> set[frozenset[int]]:
@@ -100,6 +102,14 @@ def _unfold(mesh: Mesh) -> Mesh:
     return mesh
 
 
+def _crumbs(mesh: Mesh) -> tuple[np.ndarray, int]:
+    """Mark the triangles of small separate pieces, and count the pieces."""
+    pieces = topology.patch_labels(mesh)
+    areas = np.bincount(pieces, mesh.areas)
+    is_crumb = areas < _CRUMB * areas.max()
+    return is_crumb[pieces], int(is_crumb.sum())
+
+
 def mend(given: Mesh) -> tuple[Mesh, list[str]]:
     """Return the mended mesh, and a line on each change to its triangles.
 
@@ -114,7 +124,12 @@ def mend(given: Mesh) -> tuple[Mesh, list[str]]:
         actions.append(
             f"removed {stray.sum()} dangling, repeated or collapsed triangle(s)"
         )
-    mesh = topology.orient(Mesh(mesh.vertices, mesh.triangles[~stray]))
+    mesh = Mesh(mesh.vertices, mesh.triangles[~stray])
+    crumbs, n_crumbs = _crumbs(mesh)
+    if n_crumbs:
+        area = 1e6 * mesh.areas[crumbs].sum()
+        actions.append(f"removed {n_crumbs} small separate piece(s), of {area:.1f} mm²")
+    mesh = topology.orient(Mesh(mesh.vertices, mesh.triangles[~crumbs]))
     patches = [
         p for border in topology.borders(mesh) if (p := _patch_hole(mesh, border))
     ]

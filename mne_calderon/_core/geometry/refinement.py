@@ -81,7 +81,9 @@ def _arcs(head: Head) -> _Arcs:
 
 def _subdivide(head: Head) -> Head:
     middles = head.mesh.vertices[head.mesh.edges].mean(axis=1)
-    return head.with_mesh(split_in_four(head.mesh, middles + _arcs(head).bulges))
+    if not head.segmented:  # there, curved triangles would cross their close neighbours
+        middles += _arcs(head).bulges
+    return head.with_mesh(split_in_four(head.mesh, middles))
 
 
 def _straddle(head: Head) -> Head:
@@ -105,4 +107,6 @@ def refine_head(head: Head, levels: int) -> Head:
     refined = head
     for _ in range(levels):
         refined = _subdivide(refined)
+    if head.segmented:
+        return replace(refined, unrefined=head, refinements=levels)
     return replace(_straddle(refined), unrefined=head, refinements=levels, smooth=True)

@@ -11,7 +11,7 @@ from .net import OCTANTS, passes
 
 
 def _pieces(labels: np.ndarray) -> np.ndarray:
-    """Number the pieces of each tissue, as the net will join them."""
+    """Label the pieces of each tissue, as the net will join them."""
     pieces, count = np.zeros(labels.shape, np.int32), 0
     for label in np.flatnonzero(np.bincount(labels.ravel())):
         inside = labels == label

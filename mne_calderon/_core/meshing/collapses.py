@@ -16,9 +16,6 @@ _VOLUME = 100.0
 # The pull towards the middle of the neighbours: first weak, then strong if the
 # weak one gives poor triangles or a clash.
 _PULLS = (0.01, 0.3)
-# Even a flat surface carries a varying field. It is meshed as if it had this
-# radius of curvature, in metres.
-_FLATTEST = 0.03
 
 
 @kernel
@@ -51,7 +48,7 @@ def _keeps_topology(draft: Draft, scratch: Scratch, count: int, a: int, b: int) 
     junction_at_a = junction_at_b = False
     for i in range(count):
         t = slots[i]
-        met = 2 << draft.sides[t, 0] + 1 | 2 << draft.sides[t, 1] + 1
+        met = (1 << (draft.sides[t, 0] + 1)) | (1 << (draft.sides[t, 1] + 1))
         n_on_edge += scratch.rows[i, 0] == GONE
         for k in range(3):
             c = triangles[t, k]
@@ -68,14 +65,13 @@ def _keeps_topology(draft: Draft, scratch: Scratch, count: int, a: int, b: int) 
                         has_b = (x == b) | (y == b) | (z == b)
                         with_a, with_b = with_a + has_a, with_b + has_b
                         with_both += has_a & has_b
-                if with_a and with_b and (not with_both or 2 != with_a and 2 != with_b):
+                if with_a and with_b and (not with_both or with_a != 2 and with_b != 2):
                     return False
                 junction_at_a |= with_a != 0 and with_a != 2
                 junction_at_b |= with_b != 0 and with_b != 2
     if n_on_edge == 0 or n_on_edge == 2 and junction_at_a and junction_at_b:
         return False
-    met = met_by_a | met_by_b
-    return met == met_by_a or met == met_by_b
+    return met_by_a & ~met_by_b == 0 or met_by_b & ~met_by_a == 0
 
 
 @kernel
@@ -98,7 +94,7 @@ def _place(
         target, size = add_scaled(target, n, level), size + dot(n, n)
         center = sub(combine(p, q, r, (1 / 3, 1 / 3, 1 / 3)), origin)
         middle = add_scaled(middle, center, 1.5 / count)
-        compartments |= 1 << sides[t, 0] + 1 | 1 << sides[t, 1] + 1
+        compartments |= (1 << (sides[t, 0] + 1)) | (1 << (sides[t, 1] + 1))
     side = -1
     while compartments:
         if compartments & 1:
@@ -119,7 +115,7 @@ def _place(
     z, target = (z[0], z[1], z[2] + spring), add_scaled(target, middle, spring)
     shift = combine(cross(y, z), cross(z, x), cross(x, y), target)
     shift = scaled(shift, 1 / max(dot(x, cross(y, z)), 1e-300))
-    cost = size * (dot(edge, edge) / (8 * _FLATTEST)) ** 2
+    cost = size * (dot(edge, edge) * draft.curvature / 8) ** 2
     for i in range(count):
         cost += (dot(row(planes, i), shift) - planes[i, 3]) ** 2
     return add_scaled(origin, shift, 1.0), cost

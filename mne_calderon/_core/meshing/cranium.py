@@ -2,18 +2,21 @@
 
 import numpy as np
 
+from ..geometry.head import AIR
 from ..geometry.mesh import Mesh
 from ..geometry.queries import nearest
 from .net import OCTANTS
 from .raster import rasterize
-from .volume import AIR, Volume, least_gap
+from .volume import Volume, least_gap
+
+_MARGIN = 20
 
 
 def grid_around(mesh: Mesh, spacing: float) -> Volume:
-    """Return an empty volume that holds a mesh."""
+    """Return an empty volume that holds a mesh, and a margin for what pokes out."""
     affine = np.diag([spacing, spacing, spacing, 1.0])
-    affine[:3, 3] = mesh.vertices.min(axis=0)
-    shape = (np.ptp(mesh.vertices, axis=0) / spacing).astype(int) + 2
+    affine[:3, 3] = mesh.vertices.min(axis=0) - _MARGIN * spacing
+    shape = (np.ptp(mesh.vertices, axis=0) / spacing).astype(int) + 2 * _MARGIN
     return Volume(np.full(shape, AIR, np.int8), affine)
 
 

@@ -18,7 +18,8 @@ class Draft(NamedTuple):
     """The state of one pass of edits.
 
     ``around[starts[v]:starts[v + 1]]`` were the triangles at vertex ``v`` when the pass
-    began. An edit that outdates such a list sets ``locked[v]``.
+    began. An edit that outdates such a list sets ``locked[v]``. No surface is
+    taken to be flatter than ``curvature``, in 1/m.
     """
 
     points: np.ndarray
@@ -29,6 +30,7 @@ class Draft(NamedTuple):
     around: np.ndarray
     boxes: np.ndarray
     gap: float
+    curvature: float
 
 
 class Scratch(NamedTuple):
@@ -46,6 +48,7 @@ def open_draft(
     sides: np.ndarray,
     frozen: np.ndarray,
     gap: float,
+    curvature: float,
 ) -> Draft:
     """Start a pass that edits ``points`` and ``triangles`` in place."""
     pattern = np.ones(triangles.size, bool), triangles.ravel()
@@ -54,7 +57,9 @@ def open_draft(
     ).tocsc()
     starts, around = incidence.indptr.astype(int), incidence.indices.astype(int)
     boxes = build_boxes(points, triangles, gap)
-    return Draft(points, triangles, sides, frozen.copy(), starts, around, boxes, gap)
+    return Draft(
+        points, triangles, sides, frozen, starts, around, boxes, gap, curvature
+    )
 
 
 def make_scratch(draft: Draft) -> Scratch:

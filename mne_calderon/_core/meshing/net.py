@@ -46,7 +46,7 @@ def passes(first: np.ndarray, second: np.ndarray, *others: np.ndarray) -> np.nda
 
 
 def _group_faces(cells: np.ndarray) -> np.ndarray:
-    """Number the sheets that the twelve faces form, for each row of eight labels."""
+    """Label the sheets that the twelve faces form, for each row of eight labels."""
     links = []
     for axis, along in product(range(3), range(2)):
         ring = [_octant(axis, along, step) for step in _RING]

@@ -12,6 +12,8 @@ from .collapses import collapse_edges, price_edges
 from .draft import GONE, Draft, make_scratch, open_draft
 from .flips import flip_edges
 
+#: Each compartment takes one bit of an integer.
+MAX_COMPARTMENTS = 60
 # Each pass offers this share of the edges, the cheapest.
 _SHARE = 0.25
 # The quality that a collapse must leave. The next is taken when passes stall.
@@ -20,6 +22,9 @@ _STALLED = 0.003
 # Triangles below this quality are flipped and relaxed.
 _POOR = 0.6
 _EDITS_PER_TASK = 100_000
+# Even a flat surface carries a varying field. It is meshed as if its radius of
+# curvature were this share of the head's length.
+_FLATTEST = 0.14
 
 
 def _edges(draft: Draft) -> np.ndarray:
@@ -39,11 +44,14 @@ class _Simplifier:
         self.points, self.triangles = mesh.vertices.copy(), mesh.triangles[order]
         self.sides, self.origins = sides[order].astype(np.int64), order
         self.weights, self.gap = weights.astype(float), gap
+        self.curvature = 1 / (_FLATTEST * np.ptp(self.points, axis=0).max())
         self.limit, self.n_refused = 0.0, 0
 
     def _open(self) -> Draft:
         frozen = np.isinf(self.weights)
-        return open_draft(self.points, self.triangles, self.sides, frozen, self.gap)
+        return open_draft(
+            self.points, self.triangles, self.sides, frozen, self.gap, self.curvature
+        )
 
     def _compact(self) -> None:
         alive = self.triangles[:, 0] != GONE
@@ -109,8 +117,8 @@ def simplify(
 ) -> tuple[Mesh, np.ndarray]:
     """Return a mesh of ``n_triangles``, or as few as is sound, and each one's origin.
 
-    ``sides`` holds the compartments behind and in front of each triangle, from -1 to
-    60. ``weights`` scales the squared error at each vertex, and infinity freezes it.
+    ``sides`` holds the compartments behind and in front of each triangle, or -1.
+    ``weights`` scales the squared error at each vertex, and infinity freezes it.
     Triangles that an edit touches end at least ``gap`` from all that they do not adjoin.
     """
     state = _Simplifier(mesh, sides, weights, gap)
