@@ -54,13 +54,13 @@ def _report(meshed: Meshed, volume: Volume, names: Sequence[str]) -> None:
         volume.labels[volume.labels != AIR], minlength=len(names)
     )
     logger.info(
-        f"Relabelled {1e6 * meshed.relabelled:.2f} ml, in pieces under "
+        f"Relabelled {1e9 * meshed.relabelled:,.0f} mm³, in pieces under "
         f"{1e9 * meshed.crumb:.3g} mm³ and leaks between diagonal voxels"
     )
     if meshed.loose:
         say = warn if meshed.loose > _NOTABLE * wanted.sum() else logger.info
         say(
-            f"Left out {1e6 * meshed.loose:.2f} ml of tissue that is apart from the head"
+            f"Left out {1e9 * meshed.loose:,.0f} mm³ of tissue that is apart from the head"
         )
     cones = (mesh.centroids * mesh.normals).sum(axis=1) * mesh.areas / 3
     for tissue, name in enumerate(names):

@@ -126,11 +126,11 @@ def repair_surfaces(
 ) -> Any:
     """Mend the faults that can be mended locally.
 
-    This removes dangling and degenerate triangles and separate pieces of under 1 % of
-    a surface, closes holes of up to 12 edges, caps a scalp that is open at the neck
-    and smooths out small folds. Then it pushes apart surfaces that cross or are too
-    close. Both give way, by the least smooth displacement, which ends 10 mm beyond
-    the triangles at fault. Every change is logged.
+    This removes dangling and degenerate triangles and separate pieces of under a
+    hundredth of a surface, closes holes of up to 12 edges, caps a scalp that is open at
+    the neck and smooths out small folds. Then it pushes apart surfaces that cross or
+    are too close. Both give way, by the least smooth displacement, which ends 10 mm
+    beyond the triangles at fault. Every change is logged.
 
     Parameters
     ----------

@@ -3,8 +3,15 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from mne_calderon._adapter.model import read_model
 from mne_calderon._core.geometry.contacts import find_contacts
 from mne_calderon._core.geometry.mesh import Mesh, unit
+
+
+def as_mesh(model):
+    """Return the welded mesh of a list of patches, and the names on its two sides."""
+    head = read_model(model).head
+    return head.mesh, np.array([*head.names, "air"])[head.sides]
 
 
 def winding_numbers(corners, points):
@@ -24,6 +31,11 @@ def boundary(mesh, sides, tissue):
 
 def volume_of(mesh, sides, tissue):
     return np.linalg.det(mesh.vertices[boundary(mesh, sides, tissue)]).sum() / 6
+
+
+def center_of(mesh, sides, tissue):
+    corners = mesh.vertices[boundary(mesh, sides, tissue)]
+    return np.average(corners.sum(axis=1) / 4, axis=0, weights=np.linalg.det(corners))
 
 
 def meet(mesh, sides, first, second):
@@ -63,5 +75,5 @@ def assert_sound(mesh, sides, gap, n_probes=40):
         )
         size = mesh.n_vertices
         assert (np.sort(start * size + end) == np.sort(end * size + start)).all()
-        inside = winding_numbers(walls.corners, points) + (tissue == -1)
+        inside = winding_numbers(walls.corners, points) + (tissue == "air")
         assert np.allclose(inside, sides[probes].T.ravel() == tissue, atol=1e-6)

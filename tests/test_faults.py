@@ -211,11 +211,38 @@ def test_a_pinched_surface():
 def test_a_large_hole_is_not_patched():
     surfs = small_head()
     scalp = surfs[2]
-    scalp["tris"] = scalp["tris"][scalp["rr"][scalp["tris"], 2].mean(axis=1) > -0.05]
+    scalp["tris"] = scalp["tris"][scalp["rr"][scalp["tris"], 2].mean(axis=1) < 0.05]
     with pytest.raises(ValueError, match="not safe to repair(.|\n)*hole"):
         mc.repair_surfaces(surfs)
     with pytest.raises(ValueError, match="min_thickness is in metres"):
         mc.repair_surfaces(surfs, min_thickness=1)
+
+
+@pytest.mark.parametrize("tilt", [0, 0.3])
+@pytest.mark.parametrize("level", [-0.07, -0.055])
+def test_an_open_neck_is_capped(level, tilt):
+    scalp = ball(0.1, ico=3)
+    heights = (scalp["rr"] @ [0, tilt, 1])[scalp["tris"]].mean(axis=1) / np.hypot(
+        1, tilt
+    )
+    scalp["tris"] = scalp["tris"][heights > level]
+    repaired, changes = mc.repair_surfaces([ball(0.04), scalp], return_report=True)
+    assert (
+        "capped the neck" in repr(changes) and mc.check_surfaces(repaired).faults == []
+    )
+    kept = scalp["rr"][np.unique(scalp["tris"])]
+    np.testing.assert_array_equal(repaired[1]["rr"][: len(kept)], kept)
+    added = repaired[1]["rr"][len(kept) :] @ [0, tilt, 1] / np.hypot(1, tilt)
+    assert (level - 0.02 < added).all() and (added < level).all()
+
+
+def test_crumbs_are_dropped():
+    surfs, crumb = small_head(), ball(0.003, (0.1, 0, 0), ico=0)
+    surfs[2]["tris"] = np.vstack([surfs[2]["tris"], crumb["tris"] + 162])
+    surfs[2]["rr"] = np.vstack([surfs[2]["rr"], crumb["rr"]])
+    repaired, changes = mc.repair_surfaces(surfs, return_report=True)
+    assert "removed 1 small separate piece" in repr(changes)
+    np.testing.assert_array_equal(repaired[2]["rr"], small_head()[2]["rr"])
 
 
 def test_a_hairline_gap_draws_a_warning():

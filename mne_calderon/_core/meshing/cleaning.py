@@ -101,7 +101,7 @@ def seal_leaks(labels: np.ndarray, n_barriers: int) -> None:
     bits = sum(
         conducts[k : len(flat) - offsets[-1] + k] << i for i, k in enumerate(offsets)
     )
-    cells = np.flatnonzero(lesser.any(axis=1)[bits])
+    cells = np.flatnonzero(np.take(lesser.any(axis=1), bits))
     while len(cells):
         around = flat[cells[:, None] + offsets]
         bits = (around >= n_barriers) @ (1 << np.arange(8))

@@ -14,8 +14,8 @@ def split_patches(mesh: Mesh, sides: np.ndarray) -> list[Patch]:
     """
     reach = np.linalg.norm(mesh.centroids - mesh.centroids.mean(axis=0), axis=1)
     owners, areas = sides.ravel() + 1, np.repeat(mesh.areas, 2)
-    radii = np.bincount(owners, areas * np.repeat(reach, 2))
-    radii /= np.maximum(np.bincount(owners, areas), 1e-300)
+    moments = np.bincount(owners, areas * np.repeat(reach, 2))
+    radii = moments / np.maximum(np.bincount(owners, areas), 1e-300)
     radii[0] = np.inf
     order = np.argsort(-radii, kind="stable")
     depths = np.argsort(order)[sides + 1]

@@ -81,7 +81,7 @@ def _cropped(volume: Volume) -> Volume:
 def count_faces(volume: Volume) -> int:
     """Count the faces between voxels of different tissue."""
     labels = _cropped(volume).labels
-    return sum(np.count_nonzero(np.diff(labels, axis=axis)) for axis in range(3))
+    return sum(int(np.count_nonzero(np.diff(labels, axis=axis))) for axis in range(3))
 
 
 def _weights(mesh: Mesh, sigmas: np.ndarray, brain: Volume) -> np.ndarray:
