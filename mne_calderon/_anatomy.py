@@ -70,7 +70,7 @@ def _report(meshed: Meshed, volume: Volume, names: Sequence[str]) -> None:
         text = f"{name}: {1e6 * wanted[tissue]:.1f} ml of labels, {100 * change:+.1f} % meshed"
         if abs(change) > _NOTABLE:
             warn(
-                f"{text}. It may be in pieces of a few voxels; check the segmentation."
+                f"{text}. It is in crumbs or diagonal sheets; check it, or use finer voxels."
             )
         else:
             logger.info(text)

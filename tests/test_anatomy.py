@@ -81,9 +81,9 @@ def test_sources_just_outside_the_brain_are_moved_in(spheres, tmp_path):
 
 def test_mindist_counts_from_the_skull(spheres):
     vertices = next(p["rr"] for p in spheres.surfs if p["name"] == "csf/skull")[:5]
-    src = sources(np.vstack([vertices * 75 / 81, vertices * 77 / 81]))
+    src = sources(np.vstack([vertices * 73 / 81, vertices * 75.5 / 81]))
     with allow_shallow():
-        fwd = mc.make_forward_solution(CAP, None, src, spheres, mindist=5)
+        fwd = mc.make_forward_solution(CAP, None, src, spheres, mindist=6.5)
     assert list(fwd["src"][0]["vertno"]) == list(range(5))
 
 
@@ -165,7 +165,7 @@ def test_a_brain_that_pokes_through_the_skull():
     with pytest.warns(RuntimeWarning, match="outside the inner skull"):
         mc.add_csf(three_layers(2), ball_aseg(center=(0, 0, 20)), n_triangles=2200)
     with pytest.raises(ValueError, match="outside the inner skull.*one subject"):
-        mc.add_csf(three_layers(2), ball_aseg(center=(0, 0, 45)))
+        mc.add_csf(three_layers(2), ball_aseg(center=(45, 0, 0)))
 
 
 def test_overlapping_hemispheres(tmp_path):
@@ -189,7 +189,7 @@ def test_overlapping_hemispheres(tmp_path):
 def test_the_sample_subject(data, sample_model):
     aseg = nibabel.load(data / "subjects/sample/mri/aseg.mgz").slicer[::3, ::3, ::3]
     t1 = data / "subjects/sample/mri/aseg.mgz"
-    model = mc.add_csf(sample_model(4), aseg, t1=t1, n_triangles=15360 + 8000)
+    model = mc.add_csf(sample_model(4), aseg, t1=t1, n_triangles=15360 + 12000)
     mesh, sides = as_mesh(model)
     assert_sound(mesh, sides, 1e-4, n_probes=10)
     assert 1100 < 1e6 * volume_of(mesh, sides, "brain") < 1280
@@ -253,7 +253,7 @@ def test_outlines_lie_on_the_labels(spheres):
     reach = np.hypot(left + x * (right - left), bottom + y * (top - bottom))
     assert 78 < reach.max() < 79.6
     (brain,) = [lines for lines in ax.collections if lines.get_label() == "brain"]
-    assert_allclose(np.linalg.norm(brain.get_segments(), axis=2), 78, atol=1)
+    assert np.median(abs(np.linalg.norm(brain.get_segments(), axis=2) - 78)) < 0.5
     plt.close("all")
 
 

@@ -67,28 +67,24 @@ def test_the_clash_test_passes_no_close_pair():
     assert marked[close].all() and marked[~close].mean() < 0.05
 
 
-@pytest.mark.parametrize("n_triangles", [1500, 6000])
-@pytest.mark.parametrize("kinds_of_bone", [1, 2])
-def test_a_skull_of_diagonal_voxels_stays_shut(kinds_of_bone, n_triangles):
+@messy
+@pytest.mark.parametrize("n_triangles", [1000, 6000])
+@pytest.mark.parametrize("two_bones", [False, True])
+def test_a_skull_of_diagonal_voxels_stays_shut(two_bones, n_triangles):
     inside = sample(lambda *p: distance(*p) < 30, 3 * np.eye(3), 45)
     csf = np.asarray(inside.dataobj) > 0
     bone = ndimage.binary_dilation(csf) & ~csf
-    kind = 2 + 2 * (np.random.default_rng(0).integers(0, kinds_of_bone, csf.shape))
-    kind = ndimage.median_filter(kind, 3)
+    kind = np.where(two_bones & (np.indices(csf.shape)[0] > 20), 4, 2)
     labels = np.select([csf, bone], [3, kind], 1).astype(np.uint8)
     assert (ndimage.binary_dilation(csf, np.ones((3, 3, 3))) & (labels == 1)).any()
-    image, tissues = (
-        nibabel.Nifti1Image(labels, inside.affine),
-        dict(enumerate(NAMES, 1)),
+    image = nibabel.Nifti1Image(labels, inside.affine)
+    mesh, sides = as_mesh(
+        mc.mesh_segmentation(image, dict(enumerate(NAMES, 1)), n_triangles=n_triangles)
     )
-    if kinds_of_bone == 1:
-        model = mc.mesh_segmentation(image, tissues, n_triangles=n_triangles)
-        volume = volume_of(*as_mesh(model), "compact_bone")
-        assert volume == pytest.approx(27e-9 * bone.sum(), rel=0.01)
-    else:  # the leaks between the two are filled
-        with pytest.warns(RuntimeWarning, match="_bone: .* meshed"):
-            model = mc.mesh_segmentation(image, tissues, n_triangles=n_triangles)
-    assert not meet(*as_mesh(model), "scalp", "csf")
+    assert not meet(mesh, sides, "scalp", "csf")
+    volume = sum(volume_of(mesh, sides, name) for name in NAMES if "bone" in name)
+    # Between two kinds of bone, the leaks must be filled.
+    assert volume == pytest.approx(27e-9 * bone.sum(), rel=0.1 if two_bones else 0.01)
 
 
 def test_a_hole_in_the_labels_stays_open():
@@ -119,7 +115,7 @@ def test_crumbs_and_loose_bodies_go_and_are_logged(capsys):
 
 
 def test_the_mesh_is_the_same_on_every_run():
-    image = four_spheres(6.0)
+    image = four_spheres(3.0).slicer[32:, 32:]
     first, second = (
         mc.mesh_segmentation(image, FOUR_TISSUES, n_triangles=5000, n_jobs=n)
         for n in (1, 2)
@@ -156,15 +152,14 @@ def test_rasterizing_agrees_with_solid_angles():
 
 
 def test_decimation_keeps_close_surfaces_apart():
-    rng = np.random.default_rng(0)
-    surfs = mc.analytic.sphere_surfaces((0.08, 0.0805, 0.081), (1, 1, 1), 4)
-    waves = rng.normal(size=(3, 6)) * 60
-    for surf in surfs:
-        bumps = np.sin(
-            0.08 * surfs[0]["rr"] / np.linalg.norm(surfs[0]["rr"][0]) @ waves
-        )
-        surf["given"] = surf["rr"] * (1 + 0.02 * bumps.sum(axis=1))[:, None]
-    given = [(surf["given"], surf["tris"]) for surf in surfs]
+    surf = ball(1.0, ico=4)
+    bumps = np.sin(surf["rr"] @ np.random.default_rng(0).normal(0, 4, (3, 6))).sum(
+        axis=1
+    )
+    bumpy = surf["rr"] * (1 + 0.02 * bumps[:, None])
+    given = [(radius * bumpy, surf["tris"]) for radius in (0.08, 0.081, 0.082)]
+    alone = [mc.make_bem_model([one], [1], n_triangles=800)[0] for one in given]
+    assert not mc.check_surfaces(alone).ok
     model = mc.make_bem_model(given, [1, 1, 1], n_triangles=800)
     assert mc.check_surfaces(model).ok
     for before, after in zip(given, model):

@@ -91,7 +91,7 @@ def _lesser_groups() -> np.ndarray:
 
 
 def seal_leaks(labels: np.ndarray, n_barriers: int) -> None:
-    """Fill in conductors that meet at a mere edge or corner between unlike barriers.
+    """Fill in where unlike conductors meet diagonally between unlike barriers.
 
     The net cannot part there, and a shared vertex would be a short circuit.
     """
@@ -107,6 +107,8 @@ def seal_leaks(labels: np.ndarray, n_barriers: int) -> None:
         bits = (around >= n_barriers) @ (1 << np.arange(8))
         first = around.min(axis=1)
         unlike = ((around < n_barriers) & (around != first[:, None])).any(axis=1)
+        last = around.max(axis=1, keepdims=True)
+        unlike &= ((around >= n_barriers) & (around != last)).any(axis=1)
         cell, octant = np.nonzero(lesser[bits] & unlike[:, None])
         filled = cells[cell] + offsets[octant]
         flat[filled] = first[cell]

@@ -15,7 +15,7 @@ from .net import Net
 _ROUNDS = 4
 _SMOOTHING_STEPS = 3
 # Volume is given back over about the root of this many voxels.
-_SPREADING_STEPS = 4
+_SPREADING_STEPS = 12
 _REACH = 0.5
 _LEAST_QUALITY = 0.15
 

@@ -75,7 +75,7 @@ class _Simplifier:
             chunks(len(edges), _EDITS_PER_TASK),
         )
         costs *= weights
-        n_offered = min(int(_SHARE * len(edges)), 2 * n_spare) + self.n_refused + 1
+        n_offered = min(int(_SHARE * len(edges)), 2 * n_spare) + 2 * self.n_refused + 1
         offered = np.argsort(costs, kind="stable")[:n_offered]
         self.limit = 2 * costs[offered[-1]]
         scratch, self.n_refused = make_scratch(draft), 0
