@@ -21,8 +21,8 @@ from ._core.meshing.cranium import confine
 from ._core.meshing.patches import split_patches
 from ._core.meshing.volume import Bath, Budget, Meshed, Volume, count_faces, mesh_volume
 
-# The default budgets, for a whole head and for a brain alone.
-_HEAD_TRIANGLES, _BRAIN_TRIANGLES = 150_000, 70_000
+# By default, a triangle replaces this area of voxel faces, in m², within these counts.
+_AREA_PER_TRIANGLE, _DEFAULT_RANGE = 9e-6, (50_000, 160_000)
 _FEWEST_TRIANGLES = 100
 # A share of a tissue, of the head or of the brain whose loss draws a warning.
 _NOTABLE = 0.05
@@ -33,11 +33,13 @@ _BLURRED = 7e-4
 _USUAL_NAMES = {"outer_skin": "scalp", "outer_skull": "skull"}
 
 
-def _budget(
-    n_triangles: int | None, n_given: int, default: int, volume: Volume
-) -> Budget:
-    if n_triangles is None:  # more would only describe the voxels' noise
-        return Budget(min(default, max(count_faces(volume) // 2, 2000)), default)
+def _budget(n_triangles: int | None, n_given: int, volume: Volume) -> Budget:
+    if n_triangles is None:
+        n_faces = count_faces(volume)
+        area = n_faces * abs(np.linalg.det(volume.affine)) ** (2 / 3)
+        wanted = int(np.clip(area / _AREA_PER_TRIANGLE, *_DEFAULT_RANGE))
+        # More than one for two faces would only describe the voxels' staircase.
+        return Budget(min(wanted, max(n_faces // 2, 2000)), _DEFAULT_RANGE[1])
     if n_triangles < n_given + _FEWEST_TRIANGLES:
         given = f", since the model already has {n_given:,}" if n_given else ""
         raise ValueError(
@@ -133,7 +135,8 @@ def mesh_segmentation(
         In S/m by name. There are defaults for brain, grey, white, csf, skull, bone,
         compact_bone, spongy_bone, scalp, eyes, blood and muscle.
     n_triangles : int | None
-        The most triangles in the model. ``None`` is 150,000, or fewer for a coarse image.
+        The most triangles in the model. ``None`` follows the area between tissues, up
+        to 160,000.
     t1 : path-like | nibabel.MGHImage | None
         The FreeSurfer subject's ``T1.mgz``, to get the model in its surface RAS. The
         image must be in register with it, but may be on another grid.
@@ -156,7 +159,7 @@ def mesh_segmentation(
     with running(n_jobs):
         volume, names = read_tissues(image, tissues, t1)
         sigmas = choose_conductivity(names, conductivity)
-        budget = _budget(n_triangles, 0, _HEAD_TRIANGLES, volume)
+        budget = _budget(n_triangles, 0, volume)
         meshed = mesh_volume(volume, names, sigmas, budget)
         _report(meshed, volume, names)
         patches = split_patches(meshed.mesh, meshed.sides)
@@ -224,7 +227,8 @@ def add_csf(
         In S/m, for ``"csf"`` (1.79 by default), ``"brain"`` or with ``white`` ``"grey"``
         (the model's inner value), and ``"white"`` (0.14).
     n_triangles : int | None
-        The most triangles in the whole model. ``None`` adds up to 70,000.
+        The most triangles in the whole model. ``None`` adds about 50,000, and more with
+        ``white``.
     t1 : path-like | nibabel.MGHImage | None
         The subject's ``T1.mgz``, needed if ``brain`` is an image on another grid or not
         an ``.mgz``.
@@ -249,7 +253,7 @@ def add_csf(
         inner = {tissues[0]: given.conductivity[cavity]}
         *sigmas, csf = choose_conductivity([*tissues, "csf"], conductivity, inner)
         volume = _fit_into_skull(volume, head, cavity)
-        budget = _budget(n_triangles, head.n_triangles, _BRAIN_TRIANGLES, volume)
+        budget = _budget(n_triangles, head.n_triangles, volume)
         meshed = mesh_volume(
             volume, tissues, np.array(sigmas), budget, Bath(csf, walls)
         )

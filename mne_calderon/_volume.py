@@ -6,6 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 from mne.utils import logger, verbose
+from scipy import sparse
 
 from ._adapter.files import PathLike
 from ._adapter.model import source_region
@@ -26,6 +27,19 @@ def _keep(space: dict[str, Any], kept: np.ndarray) -> None:
     neighbours = space["neighbor_vert"]
     neighbours[space["inuse"] == 0] = -1
     neighbours[space["inuse"][neighbours] == 0] = -1
+
+
+def _be_own_image(space: dict[str, Any]) -> None:
+    """Let the grid stand in for the MRI, without which MNE will not export a volume."""
+    space.update(
+        zip(("mri_width", "mri_height", "mri_depth"), map(int, space["shape"]))
+    )
+    space.update(
+        type="vol",
+        vox_mri_t=space["src_mri_t"].copy(),
+        mri_ras_t=mne.Transform("mri", "ras"),
+        interpolator=sparse.csr_array(sparse.identity(space["np"])),
+    )
 
 
 @verbose
@@ -59,6 +73,7 @@ def setup_volume_source_space(
         The subject's name, which MNE's plots and morphs ask for.
     mri : path-like | None
         A FreeSurfer volume such as ``T1.mgz``, for estimates at its resolution.
+        Without it, estimates are exported on the grid, in the frame of the model.
     subjects_dir : path-like | None
         As for :func:`mne.setup_volume_source_space`.
     verbose : bool | str | int | None
@@ -107,6 +122,8 @@ def setup_volume_source_space(
             "surface. Lower pos or mindist."
         )
     _keep(space, kept)
+    if mri is None:
+        _be_own_image(space)
     space["subject_his_id"] = subject
     logger.info(f"{space['nuse']:,} sources, {pos:g} mm apart, in {names}")
     return src

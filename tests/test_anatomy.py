@@ -87,6 +87,20 @@ def test_mindist_counts_from_the_skull(spheres):
     assert list(fwd["src"][0]["vertno"]) == list(range(5))
 
 
+def test_an_estimate_is_saved_in_the_frame_of_the_model(spheres, tmp_path):
+    grid = mc.setup_volume_source_space(spheres, pos=20.0, mindist=8.0)
+    grid.save(tmp_path / "a-src.fif")
+    fwd = mc.make_forward_solution(CAP, None, tmp_path / "a-src.fif", spheres)
+    mc.write_forward_solution(tmp_path / "a-fwd.fif", fwd)
+    vertno = grid[0]["vertno"]
+    stc = mne.VolSourceEstimate(np.eye(len(vertno))[:, [7]], [vertno], 0, 1)
+    for src in (grid, mne.read_forward_solution(tmp_path / "a-fwd.fif")["src"]):
+        image = stc.as_volume(src)
+        (voxel,) = np.argwhere(image.get_fdata()[..., 0])
+        place = nibabel.affines.apply_affine(image.affine, voxel)
+        assert_allclose(place, 1e3 * grid[0]["rr"][vertno[7]], atol=1e-3)
+
+
 def test_refining_and_opening_a_segmented_head():
     model = mc.mesh_segmentation(
         four_spheres(3.0), FOUR_TISSUES | {2: "brain"}, n_triangles=1000

@@ -87,10 +87,10 @@ stc = mne.minimum_norm.apply_inverse(evoked, inverse, method="sLORETA")
 # %%
 # Save it as NIfTI
 # ----------------
-# ``dest="surf"`` keeps the model's frame, so the file lies over the MRI in any viewer.
+# The file is in the frame of the labels, so it lies over the MRI in any viewer.
 
 with tempfile.TemporaryDirectory() as folder:
-    stc.save_as_volume(Path(folder) / "sloreta.nii.gz", src, dest="surf")
+    stc.save_as_volume(Path(folder) / "sloreta.nii.gz", src)
     saved = nibabel.load(Path(folder) / "sloreta.nii.gz")
     power = saved.get_fdata()[..., 0]
 

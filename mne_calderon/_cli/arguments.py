@@ -138,7 +138,7 @@ def _add_mesh_command(subparsers: Any) -> None:
         "--n-triangles",
         type=int,
         metavar="N",
-        help="the most triangles (default: 150000)",
+        help="the most triangles (default: up to 160000)",
     )
     add(
         "--t1",
