@@ -71,7 +71,9 @@ def _is_soft(head: Head, region: Collection[int]) -> bool:
 def _moved_in(head: Head, points: np.ndarray, kind: str) -> np.ndarray:
     # A cortical source lies on the white surface, across which the lead field jumps.
     grey = [i for i in head.sources if not is_white(head.names[i])]
-    return settle(head, grey if kind == "surf" and grey else head.sources, points)
+    if kind == "surf" and 0 < len(grey) < len(head.sources):
+        points = settle(head, grey, points)
+    return settle(head, head.sources, points)
 
 
 def _screen(
