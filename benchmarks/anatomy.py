@@ -77,7 +77,7 @@ def spheres():
     )
     exact = mc.analytic.sphere_potential(points, dipoles, FOUR_RADII, FOUR_SIGMAS)
     rows = []
-    for voxel, n_triangles in ((1, 10_000), (1, 40_000), (2, 10_000)):
+    for voxel, n_triangles in ((1, 10_000), (1, None)):
         model = mc.mesh_segmentation(
             four_spheres(voxel), FOUR_TISSUES, None, n_triangles
         )

@@ -3,7 +3,7 @@
 import nibabel
 import numpy as np
 import pytest
-from helpers import ball, small_head
+from helpers import ball, irregular_sphere, small_head
 from phantoms import FOUR_TISSUES, distance, four_spheres, sample
 from scipy import ndimage
 from soundness import as_mesh, assert_sound, meet, volume_of, winding_numbers
@@ -11,6 +11,7 @@ from soundness import as_mesh, assert_sound, meet, volume_of, winding_numbers
 import mne_calderon as mc
 from mne_calderon._core.geometry.contacts import find_contacts
 from mne_calderon._core.geometry.mesh import Mesh
+from mne_calderon._core.geometry.topology import orient
 from mne_calderon._core.meshing.clashes import find_clashes
 from mne_calderon._core.meshing.raster import rasterize
 
@@ -152,12 +153,16 @@ def test_rasterizing_agrees_with_solid_angles():
 
 
 def test_decimation_keeps_close_surfaces_apart():
-    surf = ball(1.0, ico=4)
-    bumps = np.sin(surf["rr"] @ np.random.default_rng(0).normal(0, 4, (3, 6))).sum(
-        axis=1
-    )
-    bumpy = surf["rr"] * (1 + 0.02 * bumps[:, None])
-    given = [(radius * bumpy, surf["tris"]) for radius in (0.08, 0.081, 0.082)]
+    waves, given = np.random.default_rng(0).normal(0, 4, (3, 6)), []
+    for seed, radius in enumerate((0.08, 0.0812, 0.0824)):
+        surf = irregular_sphere(1.0, 1.0, 2500, seed)
+        bumps = 1 + 0.02 * np.sin(surf["rr"] @ waves).sum(axis=1, keepdims=True)
+        given.append(
+            (
+                radius * bumps * surf["rr"],
+                orient(Mesh(surf["rr"], surf["tris"])).triangles,
+            )
+        )
     alone = [mc.make_bem_model([one], [1], n_triangles=800)[0] for one in given]
     assert not mc.check_surfaces(alone).ok
     model = mc.make_bem_model(given, [1, 1, 1], n_triangles=800)

@@ -97,6 +97,9 @@ def seal_leaks(labels: np.ndarray, n_barriers: int) -> None:
     """
     flat, lesser = labels.ravel(), _lesser_groups()
     offsets = OCTANTS @ labels.strides
+    bones = np.setdiff1d(np.arange(n_barriers), flat[0])
+    if len(bones) == 0:
+        return
     conducts = (flat >= n_barriers).view(np.uint8)
     bits = sum(
         conducts[k : len(flat) - offsets[-1] + k] << i for i, k in enumerate(offsets)
@@ -111,5 +114,7 @@ def seal_leaks(labels: np.ndarray, n_barriers: int) -> None:
         unlike &= ((around >= n_barriers) & (around != last)).any(axis=1)
         cell, octant = np.nonzero(lesser[bits] & unlike[:, None])
         filled = cells[cell] + offsets[octant]
-        flat[filled] = first[cell]
+        # The kind of bone that is commonest nearby makes the fewest new leaks.
+        nearby = flat[filled[:, None] + np.unique(offsets[:, None] - offsets)]
+        flat[filled] = bones[(nearby[:, :, None] == bones).sum(axis=1).argmax(axis=1)]
         cells = np.unique(filled[:, None] - offsets)
