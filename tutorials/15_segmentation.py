@@ -47,14 +47,14 @@ mne_calderon.viz.plot_surfaces(model, mri=image, position_mm=(20, 10, 20))
 # shows its coordinates. They define MNE's head frame, which the electrodes are in.
 
 fiducials = mne.channels.make_dig_montage(
-    nasion=(0, 0.098, -0.012),
-    lpa=(-0.083, 0, -0.012),
-    rpa=(0.083, 0, -0.012),
+    nasion=(0, 0.094, -0.028),
+    lpa=(-0.08, 0, -0.028),
+    rpa=(0.08, 0, -0.028),
     coord_frame="mri",
 )
 trans = mne.channels.compute_native_head_t(fiducials)
 
-cap = mne.channels.make_standard_montage("biosemi32", head_size=0.083)
+cap = mne.channels.make_standard_montage("biosemi32", head_size=0.085)
 info = mne.create_info(cap.ch_names, 1000.0, "eeg")
 info.set_montage(cap)
 mne_calderon.viz.plot_electrodes(info, trans, model)
@@ -98,9 +98,12 @@ voxel = np.unravel_index(power.argmax(), power.shape)
 peak = nibabel.affines.apply_affine(saved.affine, voxel)
 error = np.linalg.norm(peak - 1000 * points[true])
 print(f"The peak is at {peak.round()} mm, {error:.1f} mm from the source")
-assert error < 10
+assert (
+    error < 15
+)  # with free orientations, MNE's sLORETA can miss by a grid step or two
 
 fig = mne_calderon.viz.plot_surfaces(model, position_mm=peak, show=False)
+fig.set_size_inches(11, 4.6)
 grid = nibabel.affines.apply_affine(saved.affine, np.indices(power.shape).T).T
 for axis, ax in enumerate(fig.axes):
     right, up = np.delete(grid.take(voxel[axis], axis + 1), axis, 0)

@@ -61,6 +61,7 @@ evoked.set_eeg_reference(projection=True)
 # %%
 # Fit
 # ---
+# The model with CSF made the data, so its fit only shows that the search works.
 
 cov, true = mne.make_ad_hoc_cov(evoked.info), fwd["source_rr"]
 fits, errors = {}, {}
