@@ -6,7 +6,6 @@ Name the parts to run, or none for all: spheres, folded, colin, sample, speed, f
 import argparse
 import warnings
 
-import mne
 import nibabel
 import numpy as np
 from matplotlib import pyplot as plt
@@ -77,7 +76,7 @@ def spheres():
     )
     exact = mc.analytic.sphere_potential(points, dipoles, FOUR_RADII, FOUR_SIGMAS)
     rows = []
-    for voxel, n_triangles in ((1, 10_000), (1, None)):
+    for voxel, n_triangles in ((1, 10_000), (2, 10_000)):
         model = mc.mesh_segmentation(
             four_spheres(voxel), FOUR_TISSUES, None, n_triangles
         )

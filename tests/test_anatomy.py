@@ -87,6 +87,18 @@ def test_mindist_counts_from_the_skull(spheres):
     assert list(fwd["src"][0]["vertno"]) == list(range(5))
 
 
+def test_a_fitted_dipole_keeps_its_distance_from_the_skull(spheres):
+    true = 0.0745 * directions(3)  # 3.5 mm under the CSF, and 6.5 mm under the skull
+    data = 1e-8 * lead_field(spheres, CAP, true)[:, :, 0]
+    evoked = mne.EvokedArray(data, CAP).set_eeg_reference(projection=True)
+    cov = mne.make_ad_hoc_cov(evoked.info)
+    assert_allclose(
+        mc.fit_dipole(evoked, cov, spheres, IDENTITY)[0].pos, true, atol=3e-4
+    )
+    held = mc.fit_dipole(evoked, cov, spheres, IDENTITY, min_dist=10)[0].pos
+    assert_allclose(np.linalg.norm(held, axis=1), 0.071, atol=1e-3)
+
+
 def test_an_estimate_is_saved_in_the_frame_of_the_model(spheres, tmp_path):
     grid = mc.setup_volume_source_space(spheres, pos=20.0, mindist=8.0)
     grid.save(tmp_path / "a-src.fif")

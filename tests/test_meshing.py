@@ -116,7 +116,7 @@ def test_crumbs_and_loose_bodies_go_and_are_logged(capsys):
 
 
 def test_the_mesh_is_the_same_on_every_run():
-    image = four_spheres(3.0).slicer[32:, 32:]
+    image = four_spheres(3.0).slicer[32:, 32:, 20:]
     first, second = (
         mc.mesh_segmentation(image, FOUR_TISSUES, n_triangles=5000, n_jobs=n)
         for n in (1, 2)

@@ -66,9 +66,7 @@ evoked.set_eeg_reference(projection=True)
 cov, true = mne.make_ad_hoc_cov(evoked.info), fwd["source_rr"]
 fits, errors = {}, {}
 for name, model in {"with CSF": bem, "without CSF": three_layers}.items():
-    fits[name], _ = mne_calderon.fit_dipole(
-        evoked, cov, model, "fsaverage", min_dist=1.0
-    )
+    fits[name], _ = mne_calderon.fit_dipole(evoked, cov, model, "fsaverage")
     errors[name] = 1000 * np.linalg.norm(fits[name].pos - true, axis=1)
     print(
         f"{name}: off by {np.median(errors[name]):.1f} mm in the median and "

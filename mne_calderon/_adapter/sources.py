@@ -18,7 +18,7 @@ from .._core.formulation.sensors import (
     gather_points,
     settle_contacts,
 )
-from .._core.geometry.anatomy import is_csf, is_white
+from .._core.geometry.anatomy import is_meshed_brain, is_white, margin_region
 from .._core.geometry.head import TOUCHING, Head
 from .._core.geometry.queries import nearest
 from .._core.geometry.settling import settle
@@ -63,11 +63,6 @@ def _looks_misplaced(
     return kind == "surface" or bool((short & (beyond[::-1] > 0)).any())
 
 
-def _is_soft(head: Head, region: Collection[int]) -> bool:
-    """Tell whether a region is the brain of a segmentation, with no exact outline."""
-    return head.segmented and set(region) == set(head.sources)
-
-
 def _moved_in(head: Head, points: np.ndarray, kind: str) -> np.ndarray:
     # A cortical source lies on the white surface, across which the lead field jumps.
     grey = [i for i in head.sources if not is_white(head.names[i])]
@@ -87,12 +82,7 @@ def _screen(
     shallow[kept] = found.distances < _SHALLOW * mesh.radii[found.triangles]
     kept[kept] = found.distances >= TOUCHING
     if mindist > 0:
-        if _is_soft(head, region):  # mindist means the skull, not every sulcus
-            region = [
-                *region,
-                *(i for i, name in enumerate(head.names) if is_csf(name)),
-            ]
-        vertices = head.outline(region).vertices
+        vertices = head.outline(margin_region(head, region)).vertices
         kept &= (
             KDTree(vertices).query(points, distance_upper_bound=mindist)[0] >= mindist
         )
@@ -122,7 +112,7 @@ def read_sources(
         if not np.isfinite(positions).all():
             raise ValueError("src has NaN or infinite positions; remove those sources")
         given = positions
-        if _is_soft(head, region):
+        if is_meshed_brain(head, region):
             positions = _moved_in(head, given, space["type"])
         domains, kept, shallow = _screen(head, region, positions, mindist)
         moves = np.linalg.norm(positions - given, axis=1) * kept

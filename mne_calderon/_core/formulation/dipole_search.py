@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import chi2
 
+from ..geometry.anatomy import margin_region
 from ..geometry.head import Head
 from ..geometry.mesh import unit
 from ..geometry.queries import nearest
@@ -52,7 +53,8 @@ class DipoleSearch:
             whitener,
             rank_floor,
         )
-        self._outline = head.outline(region)
+        self._outline, wider = head.outline(region), margin_region(head, region)
+        self._skull = head.outline(wider) if len(wider) > len(region) else None
         # Depth is measured towards the centre of the best sphere through the outline.
         vertices = self._outline.vertices
         design = np.column_stack([2 * vertices, np.ones(len(vertices))])
@@ -62,7 +64,11 @@ class DipoleSearch:
         """Return how far each point is inside the allowed space; negative if out."""
         distances = nearest(self._outline, points).distances
         inside = np.isin(self._head.locate(points), self._region)
-        return np.where(inside, distances, -distances) - self._margin
+        depths = np.where(inside, distances, -distances)
+        if self._skull is None:
+            return depths - self._margin
+        below_skull = nearest(self._skull, points).distances
+        return np.minimum(depths - OVERSTEP, below_skull - self._margin)
 
     def gain(self, points: np.ndarray) -> np.ndarray:
         """Return unwhitened readings by point, sensor and axis."""

@@ -1,6 +1,7 @@
 """Which compartments of a head are the brain, and which the skull."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
@@ -84,6 +85,20 @@ def default_sources(head: Head, conductivity: np.ndarray) -> tuple[int, ...]:
     ]
     buried = [i for i in everything if conductivity[i] >= BONE and i not in exposed]
     return tuple(named or buried or everything)
+
+
+def is_meshed_brain(head: Head, region: Collection[int]) -> bool:
+    """Tell whether a region is the brain of a segmentation, with no exact outline."""
+    return head.segmented and set(region) == set(head.sources)
+
+
+def margin_region(head: Head, region: Collection[int]) -> list[int]:
+    """List the compartments from whose outline sources keep their distance.
+
+    Around a meshed brain that is the inner skull, and not every sulcus.
+    """
+    fluid = [i for i, name in enumerate(head.names) if is_csf(name)]
+    return [*region, *fluid] if is_meshed_brain(head, region) else list(region)
 
 
 def find_bone(head: Head, conductivity: np.ndarray) -> list[int]:

@@ -23,7 +23,7 @@ from .simplify import simplify
 _CRUMB_VOLUME, _CRUMB_VOXELS, _CRUMB_GROWTH = 15e-9, 120, (1, 8, 64)
 # Surfaces stay this share of a voxel apart.
 _GAP = 0.1
-_BYTES_PER_FACE = 1100
+_BYTES_PER_FACE = 1500
 # Edges double in length at this distance from the brain, in metres.
 _FALLOFF = 0.05
 
