@@ -172,7 +172,9 @@ def speed():
 def figure():
     model = mc.add_csf(sample_model(), ASEG)
     drawn = mc.viz.plot_surfaces(model, position_mm=(-22, 5, 45), show=False)
-    drawn.set_size_inches(11, 3.9)
+    for ax, heights in zip(drawn.axes, ((-80, 125), (-80, 125), (-103, 102))):
+        ax.set(xlim=(-108, 108), ylim=heights)
+    drawn.set_size_inches(11, 4.2)
     drawn.savefig(RESULTS / "anatomy.png", dpi=90)
     plt.close(drawn)
 
