@@ -5,6 +5,7 @@ from importlib.metadata import version as _version
 
 from . import analytic
 from ._adapter.forward import write_forward_solution
+from ._anatomy import add_csf, mesh_segmentation
 from ._bem import SymmetricBEM, make_bem_solution, read_bem_solution
 from ._calibration import ConductivityFit, fit_conductivity
 from ._checks import SurfaceReport, check_surfaces
@@ -24,6 +25,7 @@ __all__ = [
     "RepairReport",
     "SurfaceReport",
     "SymmetricBEM",
+    "add_csf",
     "add_skull_opening",
     "analytic",
     "check_surfaces",
@@ -34,6 +36,7 @@ __all__ = [
     "make_bem_model",
     "make_bem_solution",
     "make_forward_solution",
+    "mesh_segmentation",
     "project_electrodes",
     "read_bem_solution",
     "repair_surfaces",
