@@ -17,8 +17,8 @@ from scipy.spatial import ConvexHull
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
 from mne_calderon._core.formulation.calderon import calderon_pair
-from mne_calderon._core.formulation.sensors import dipole_as_sensor, sensor_loads
 from mne_calderon._core.runtime.threads import chunks, threaded_blas
+from mne_calderon._core.sensors.loads import dipole_as_sensor, sensor_loads
 from mne_calderon._core.solvers.refinement import solve
 from tests.helpers import (
     RADII,

@@ -10,14 +10,10 @@ import psutil
 
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
-from mne_calderon._bem import as_bem
-from mne_calderon._core.formulation import (
-    lead_field,
-    local_solves,
-    sensor_solver,
-    system,
-)
+from mne_calderon._api.bem import as_bem
+from mne_calderon._core.formulation import local_solves, system
 from mne_calderon._core.operators import assembly, head_operators, quadrature
+from mne_calderon._core.sensors import lead_field, sensor_solver
 from mne_calderon._core.solvers import coarse, tall
 
 from .common import (

@@ -4,20 +4,20 @@ from importlib import import_module as _import_module
 from importlib.metadata import version as _version
 
 from . import analytic
-from ._adapter.forward import write_forward_solution
-from ._anatomy import add_csf, mesh_segmentation
-from ._bem import SymmetricBEM, make_bem_solution, read_bem_solution
-from ._calibration import ConductivityFit, fit_conductivity
-from ._checks import SurfaceReport, check_surfaces
+from ._adapter.outputs.forward import write_forward_solution
+from ._api.anatomy import add_csf, mesh_segmentation
+from ._api.bem import SymmetricBEM, make_bem_solution, read_bem_solution
+from ._api.calibration import ConductivityFit, fit_conductivity
+from ._api.checks import SurfaceReport, check_surfaces
+from ._api.dipole import fit_dipole
+from ._api.forward import estimate_error, make_forward_solution, project_electrodes
+from ._api.injection import impedance_matrix, stimulation_field
+from ._api.model import make_bem_model
+from ._api.opening import add_skull_opening
+from ._api.repair import RepairReport, repair_surfaces
+from ._api.template import template_head
+from ._api.volume import setup_volume_source_space
 from ._cohort.batch import run_batch
-from ._dipole import fit_dipole
-from ._forward import estimate_error, make_forward_solution, project_electrodes
-from ._injection import impedance_matrix, stimulation_field
-from ._model import make_bem_model
-from ._opening import add_skull_opening
-from ._repair import RepairReport, repair_surfaces
-from ._template import template_head
-from ._volume import setup_volume_source_space
 
 __version__ = _version("mne-calderon")
 __all__ = [

@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import eval_legendre
 
 import mne_calderon as mc
-from mne_calderon._adapter.injection import read_sites
-from mne_calderon._bem import solving
-from mne_calderon._core.formulation.calibration import calibrate, facet_error
-from mne_calderon._core.formulation.impedance import transfer
+from mne_calderon._adapter.channels.injection import read_sites
+from mne_calderon._api.bem import solving
 from mne_calderon._core.geometry.mesh import unit
+from mne_calderon._core.sensors.calibration import calibrate, facet_error
+from mne_calderon._core.sensors.impedance import transfer
 
 FAR = 0.036
 _RENAMED = "fsaverage_1005" in mne.channels.get_builtin_montages()

@@ -17,8 +17,8 @@ from helpers import (
 from scipy.spatial import ConvexHull, Delaunay
 
 import mne_calderon as mc
-from mne_calderon._core.formulation.sensor_solver import SensorSolver
 from mne_calderon._core.operators.head_operators import Operators
+from mne_calderon._core.sensors.sensor_solver import SensorSolver
 
 HOLED = dict(brain=0.33, skull=0.01, scalp=0.43)
 

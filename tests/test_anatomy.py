@@ -117,7 +117,7 @@ def test_refining_and_opening_a_segmented_head():
     model = mc.mesh_segmentation(
         four_spheres(3.0), FOUR_TISSUES | {2: "brain"}, n_triangles=1000
     )
-    refined = mc._bem.as_bem(model, None, refine=1).surfs
+    refined = mc._api.bem.as_bem(model, None, refine=1).surfs
     assert sum(patch["ntri"] for patch in refined) == 4000
     for name in ("brain", "skull"):
         assert volume_of(*as_mesh(refined), name) == pytest.approx(

@@ -17,7 +17,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 import mne_calderon as mc
-from mne_calderon._core.formulation import sensor_solver
+from mne_calderon._core.sensors import sensor_solver
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
 MOMENT = np.array([20e-9, -10e-9, 25e-9])

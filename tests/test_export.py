@@ -21,7 +21,7 @@ from helpers import (
 )
 
 import mne_calderon as mc
-from mne_calderon._adapter import conductor_model
+from mne_calderon._adapter.outputs import conductor_model
 
 STOCK_MNE = """
 import json, sys

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from patched_heads import HOLED, holed_sphere, split_sphere
 
 import mne_calderon as mc
-from mne_calderon._core.formulation.calibration import calibrate
 from mne_calderon._core.operators.head_operators import Operators
+from mne_calderon._core.sensors.calibration import calibrate
 
 INSIDE = 0.04 * spiral(6)
 MIXED = electrodes(np.r_[INSIDE, 0.092 * spiral(14)], ["seeg"] * 6 + ["eeg"] * 14)

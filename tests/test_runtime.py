@@ -16,7 +16,7 @@ from helpers import at_depths, ball, electrodes, lead_field, small_head, spiral
 
 import mne_calderon as mc
 from mne_calderon._adapter import jobs
-from mne_calderon._bem import as_bem
+from mne_calderon._api.bem import as_bem
 from mne_calderon._core.formulation import costs
 from mne_calderon._core.operators import head_operators
 from mne_calderon._core.runtime import limits, threads

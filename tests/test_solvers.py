@@ -5,15 +5,15 @@ from helpers import at_depths, electrodes, lead_field, percent_error, small_head
 
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
-from mne_calderon._core.formulation import sensor_solver
-from mne_calderon._core.formulation.sensors import (
+from mne_calderon._core.operators import head_operators
+from mne_calderon._core.sensors import sensor_solver
+from mne_calderon._core.sensors.loads import (
     COIL,
     CONTACT,
     ELECTRODE,
     Sensor,
     dipole_as_sensor,
 )
-from mne_calderon._core.operators import head_operators
 from mne_calderon._core.solvers import gmres
 from mne_calderon._core.solvers.direct import Group, TilePlan
 from mne_calderon.analytic import sphere_potential, sphere_surfaces

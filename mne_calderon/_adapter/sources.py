@@ -9,19 +9,19 @@ from mne.transforms import apply_trans
 from mne.utils import logger, warn
 from scipy.spatial import KDTree
 
+from .._core.building.anatomy import is_meshed_brain, is_white, margin_region
+from .._core.building.settling import settle
 from .._core.formulation.conductor import Conductor
-from .._core.formulation.lead_field import CONTACT_RADIUS
-from .._core.formulation.sensors import (
+from .._core.geometry.head import TOUCHING, Head
+from .._core.geometry.queries import nearest
+from .._core.sensors.lead_field import CONTACT_RADIUS
+from .._core.sensors.loads import (
     CONTACT,
     ELECTRODE,
     Sensor,
     gather_points,
     settle_contacts,
 )
-from .._core.geometry.anatomy import is_meshed_brain, is_white, margin_region
-from .._core.geometry.head import TOUCHING, Head
-from .._core.geometry.queries import nearest
-from .._core.geometry.settling import settle
 from .private_mne import adjust_patch_info, ensure_src
 
 # Closer to a surface than this share of a triangle's radius (a fifth of its edge),
@@ -197,7 +197,10 @@ def warn_of_sources_near_contacts(
 
 
 def warn_of_insulated_sources(
-    conductor: Conductor, domains: np.ndarray, sensors: Sequence[Sensor]
+    conductor: Conductor,
+    domains: np.ndarray,
+    sensors: Sequence[Sensor],
+    what: str = "sources",
 ) -> None:
     """Count the sources whose current cannot reach some electrode or contact."""
     head, conductor_of = conductor.head, conductor.unknowns.conductor_of
@@ -209,6 +212,6 @@ def warn_of_insulated_sources(
     read = np.unique(conductor_of[np.r_[under, around]])
     if n_cut_off := (conductor_of[domains, None] != read).any(axis=1).sum():
         warn(
-            f"Insulators cut {n_cut_off} of {len(domains)} sources off from some electrodes "
+            f"Insulators cut {n_cut_off} of {len(domains)} {what} off from some electrodes "
             "or contacts, which read exactly 0 for them. Check the conductivities of 0."
         )

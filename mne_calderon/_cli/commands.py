@@ -10,24 +10,26 @@ import mne
 import nibabel
 import numpy as np
 
+from .._adapter.channels.info import has_electrodes, read_info
 from .._adapter.files import atomic_write, existing_file, writable_file
-from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
-from .._adapter.freesurfer import subject_aseg, subject_folder, subject_surfaces
-from .._adapter.sensors import has_electrodes, read_info
-from .._adapter.tissues import read_tissues
-from .._anatomy import mesh_segmentation
-from .._bem import SymmetricBEM, as_bem, read_bem_solution
-from .._checks import check_surfaces
+from .._adapter.heads.freesurfer import subject_aseg, subject_folder, subject_surfaces
+from .._adapter.heads.tissues import read_tissues
+from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
+from .._api.anatomy import mesh_segmentation
+from .._api.bem import SymmetricBEM, as_bem, read_bem_solution
+from .._api.checks import check_surfaces
+from .._api.forward import make_forward_solution
+from .._api.model import make_bem_model
 from .._cohort.batch import SUMMARY, run_batch
 from .._cohort.job import subject_bem
-from .._forward import make_forward_solution
-from .._model import make_bem_model
 
 _FIGURE_ENDINGS = (".png", ".pdf", ".svg")
 
 
 def _write_sections(path: Path, surfs: Any, mri: Any) -> None:
-    from ..viz import plot_surfaces, plt  # pyplot is slow to import
+    from matplotlib import pyplot as plt  # slow to import
+
+    from ..viz import plot_surfaces
 
     figure = plot_surfaces(surfs, mri=mri, show=False)
     with atomic_write(path) as draft:
@@ -66,7 +68,7 @@ def _model(args: Namespace, all_layers: bool) -> SymmetricBEM:
 
 def demo(args: Namespace) -> int:
     """Run the demonstration."""
-    from .._demo import run_demo  # pyplot is slow to import
+    from .demo import run_demo  # pyplot is slow to import
 
     run_demo(args.output_dir, args.ico, args.n_jobs, args.overwrite)
     return 0

@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 
 import mne
 
+from .._adapter.channels.info import has_electrodes, read_info
 from .._adapter.files import PathLike, existing_file, remove_drafts, writable_file
-from .._adapter.forward import FORWARD_ENDINGS, write_forward_solution
-from .._adapter.freesurfer import (
+from .._adapter.heads.freesurfer import (
     subject_aseg,
     subject_folder,
     subject_surfaces,
     surface_files,
 )
-from .._adapter.sensors import has_electrodes, read_info
-from .._anatomy import add_csf
-from .._bem import SymmetricBEM, as_bem
-from .._forward import make_forward_solution
+from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
+from .._api.anatomy import add_csf
+from .._api.bem import SymmetricBEM, as_bem
+from .._api.forward import make_forward_solution
 from .record import UNFINISHED, make_record, read_record, write_record
 from .table import PROBLEM, REQUIRED
 

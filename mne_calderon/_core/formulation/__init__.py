@@ -1,1 +1,1 @@
-"""The symmetric system, its preconditioners, loads and lead fields."""
+"""The symmetric system, its preconditioners and its costs."""

@@ -1,1 +1,1 @@
-"""Meshes, compartments, their faults and their repair."""
+"""Meshes, the head that they form, and queries on them."""

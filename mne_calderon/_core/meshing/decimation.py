@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..building.mending import mend
 from ..geometry import topology
 from ..geometry.head import Head
-from ..geometry.mending import mend
 from ..geometry.mesh import Mesh, join
 from .simplify import MAX_COMPARTMENTS, simplify
 

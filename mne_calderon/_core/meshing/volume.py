@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.anatomy import BONE, is_bone, is_brain
+from ..building.anatomy import BONE, is_bone, is_brain
 from ..geometry.head import AIR
 from ..geometry.mesh import Mesh
 from ..geometry.queries import nearest

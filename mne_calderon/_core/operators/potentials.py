@@ -3,15 +3,7 @@
 import numpy as np
 
 from ..geometry.mesh import Mesh
-from ..geometry.vectors import (
-    Vector,
-    add_scaled,
-    corners_of,
-    dot,
-    row,
-    scaled,
-    sub,
-)
+from ..geometry.vectors import Vector, add_scaled, corners_of, dot, row, scaled, sub
 from ..runtime.jit import inlined, kernel
 from ..runtime.threads import chunks
 from .galerkin import Elements, inverse_distances, make_elements

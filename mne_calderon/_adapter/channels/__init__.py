@@ -1,0 +1,1 @@
+"""The channels of an ``mne.Info``, checked and turned into sensors."""

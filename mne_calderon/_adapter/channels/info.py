@@ -1,0 +1,55 @@
+"""Read an ``mne.Info``, and the names and positions of its channels."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+from mne.transforms import apply_trans
+
+from ..files import existing_file
+from ..private_mne import validate_type
+
+INTRACRANIAL = dict(seeg=True, dbs=True, ecog=True)
+
+
+def read_info(info: Any) -> mne.Info:
+    """Accept an Info or the file that holds one."""
+    validate_type(info, (mne.Info, "path-like"), "info")
+    if isinstance(info, str | os.PathLike):
+        return mne.io.read_info(existing_file(info, "info"), verbose=False)
+    return info
+
+
+def has_electrodes(info: mne.Info, eeg: bool = True) -> bool:
+    """Say whether there are intracranial channels, or wanted EEG channels."""
+    return len(mne.pick_types(info, eeg=eeg, exclude=[], **INTRACRANIAL)) > 0
+
+
+def list_names(names: Sequence[str]) -> str:
+    """Name channels in a message."""
+    more = f" and {len(names) - 10} more" if len(names) > 10 else ""
+    return ", ".join(names[:10]) + more
+
+
+def name_picks(info: mne.Info, picks: np.ndarray) -> str:
+    """Name picked channels in a message."""
+    return list_names([info["ch_names"][pick] for pick in picks])
+
+
+def channel_positions(
+    info: mne.Info, picks: np.ndarray, head_mri: np.ndarray
+) -> np.ndarray:
+    """Return electrode positions in MRI coordinates, all of which must be set."""
+    positions = np.array([info["chs"][pick]["loc"][:3] for pick in picks]).reshape(
+        -1, 3
+    )
+    missing = ~np.isfinite(positions).all(axis=1) | ~positions.any(axis=1)
+    if missing.any():
+        raise ValueError(
+            f"{missing.sum()} of {len(picks)} electrodes have no position (NaN or 0, 0, 0): "
+            f"{name_picks(info, picks[missing])}. Set a montage with set_montage, or drop "
+            "these channels; marking them as bad is not enough."
+        )
+    return apply_trans(head_mri, positions)

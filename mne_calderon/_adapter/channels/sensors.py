@@ -1,0 +1,97 @@
+"""The channels of an ``mne.Info`` as sensors in MRI coordinates."""
+
+from typing import NamedTuple
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from ..._core.formulation.conductor import Conductor
+from ..._core.sensors.loads import Sensor
+from ..private_mne import on_missing
+from .coils import read_coils
+from .electrodes import read_contacts, read_electrodes
+from .info import INTRACRANIAL, name_picks
+
+
+class Channels(NamedTuple):
+    """Rows of a lead field: ``picks`` of the info, MEG first.
+
+    If ``mixing`` is given, it turns the leading sensors into compensated MEG rows.
+    The sensors end with the scalp references of contacts, if there are any, and
+    ``references`` has the weight of each in each row.
+    """
+
+    picks: np.ndarray
+    sensors: list[Sensor]
+    mixing: np.ndarray | None
+    references: np.ndarray
+
+    def mix(self, readings: np.ndarray) -> np.ndarray:
+        """Turn an array with one row per sensor into one per channel."""
+        if self.mixing is not None:
+            coils, others = np.split(readings, [self.mixing.shape[1]])
+            readings = np.concatenate([np.tensordot(self.mixing, coils, 1), others])
+        if self.references.size:
+            rows, scalp = np.split(readings, [len(self.picks)])
+            readings = rows + np.tensordot(self.references, scalp, 1)
+        return readings
+
+
+def _report_csd(info: mne.Info, nothing_else: bool) -> None:
+    if len(picks := mne.pick_types(info, csd=True, exclude=[])):
+        message = (
+            f"Current source density (CSD) channels have no lead field: "
+            f"{name_picks(info, picks)}. Use the EEG from before "
+            "compute_current_source_density, or drop these channels."
+        )
+        on_missing(
+            "raise" if nothing_else else "warn", message, error_klass=RuntimeError
+        )
+
+
+def read_channels(
+    info: mne.Info,
+    head_mri: np.ndarray,
+    conductor: Conductor,
+    *,
+    meg: bool = True,
+    eeg: bool = True,
+    intracranial: bool = True,
+    ignore_ref: bool = False,
+    on_inside: str = "raise",
+    accuracy: str = "accurate",
+) -> Channels:
+    """Place and check the wanted channels, bad ones included."""
+    meg_picks, eeg_picks, contact_picks = (
+        mne.pick_types(info, ref_meg=False, exclude=[], **kinds)
+        for kinds in (
+            dict(meg=bool(meg)),
+            dict(eeg=bool(eeg)),
+            dict.fromkeys(INTRACRANIAL, bool(intracranial)),
+        )
+    )
+    picks = np.concatenate([meg_picks, eeg_picks, contact_picks]).astype(int)
+    if eeg:
+        _report_csd(info, nothing_else=len(picks) == 0)
+    if len(picks) == 0:
+        raise RuntimeError("No MEG, EEG, sEEG, DBS or ECoG channels found.")
+    for pick in picks[len(meg_picks) :]:
+        if info["chs"][pick]["coord_frame"] == FIFF.FIFFV_COORD_MRI:
+            raise ValueError(
+                f"Channel {info['ch_names'][pick]} is in MRI coordinates. Move the montage "
+                "to head coordinates with its apply_trans, and set it again."
+            )
+    sensors: list[Sensor] = []
+    mixing, references = None, np.zeros((0, 0))
+    if len(meg_picks):
+        sensors, mixing = read_coils(
+            info, head_mri, conductor.head, on_inside, accuracy, ignore_ref
+        )
+    if len(eeg_picks):
+        sensors += read_electrodes(info, eeg_picks, head_mri, conductor)
+    if len(contact_picks):
+        contacts, weights = read_contacts(info, contact_picks, head_mri, conductor)
+        sensors += contacts
+        references = np.pad(weights, [(len(picks) - len(weights), 0), (0, 0)])
+    return Channels(picks, sensors, mixing, references)

@@ -1,0 +1,1 @@
+"""Surfaces, mesh files and images in; surface dictionaries out."""

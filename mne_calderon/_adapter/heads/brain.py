@@ -1,0 +1,109 @@
+"""Grey and white matter, from FreeSurfer's segmentation or from surfaces."""
+
+from typing import Any
+
+import numpy as np
+from mne.utils import warn
+
+from ..._core.geometry import topology
+from ..._core.geometry.head import AIR
+from ..._core.geometry.mesh import Mesh
+from ..._core.meshing.cranium import grid_around
+from ..._core.meshing.raster import rasterize
+from ..._core.meshing.volume import Volume
+from ..private_mne import validate_type
+from .images import read_image
+from .mesh_files import load_surface
+from .surfaces import check_mesh
+from .tissues import relabel
+
+_IN_GREY, _IN_WHITE = 0, 1
+# The numbers of FreeSurferColorLUT.txt, with the parcels of aparc and wmparc.
+_CEREBRAL_WHITE = [2, 41, *range(3000, 4200), 5001, 5002]
+_CEREBELLUM = [7, 8, 46, 47]
+_WHITE = [
+    *_CEREBRAL_WHITE,
+    7,
+    46,
+    16,
+    77,
+    78,
+    79,
+    85,
+    173,
+    174,
+    175,
+    192,
+    *range(250, 256),
+]
+_GREY = [3, *range(8, 14), 17, 18, 19, 20, 25, 26, 27, 28, 29, 80, 81, 82, 172]
+_GREY += [42, *range(47, 62), *range(1000, 2300), *range(11100, 12200)]
+# Ventricles, plexus and vessels, and what SAMSEG finds around the brain.
+_NOT_BRAIN = [0, 4, 5, 14, 15, 24, 30, 31, 43, 44, 62, 63, 72, 165, 257, 258, 259]
+_TABLE = (
+    dict.fromkeys(_GREY, _IN_GREY)
+    | dict.fromkeys(_WHITE, _IN_WHITE)
+    | dict.fromkeys(_NOT_BRAIN, AIR)
+)
+_NO_CEREBELLUM = (
+    "{} no cerebellum, so its place is filled with CSF, which distorts the lead field of "
+    "sources near it. The subject's mri/aseg.mgz has the whole brain."
+)
+# Surfaces are sampled on this many voxels along the skull: about 1 mm in an adult.
+_VOXELS_ALONG = 180
+
+
+def _read_aseg(aseg: Any, t1: Any) -> Volume:
+    image = read_image(aseg, "brain", t1)
+    cure = "Give a FreeSurfer aseg, or use mesh_segmentation for other labels."
+    volume = relabel(image, _TABLE, cure)
+    present = np.round(np.unique(image.data).astype(float))
+    # Labels up to 10 alone would be some other program's tissues.
+    if present.max() <= 10 or not np.isin(_CEREBRAL_WHITE, present).any():
+        raise ValueError(
+            f"{image.name} lacks FreeSurfer's labels of the cerebrum. {cure}"
+        )
+    if not np.isin(_CEREBELLUM, present).any():
+        warn(_NO_CEREBELLUM.format(f"{image.name} has"))
+    return volume
+
+
+def _fill(volume: Volume, surfaces: Any, argument: str, tissue: int) -> None:
+    for i, surface in enumerate(surfaces):
+        label = f"{argument}[{i}]"
+        surf, cure = load_surface(surface, label, "mm")
+        mesh = topology.weld(check_mesh(surf, label, cure and "Files must be in mm."))
+        if (topology.edge_counts(mesh) % 2).any():
+            raise ValueError(f"{label} is not closed. Mend it with repair_surfaces.")
+        inside = rasterize(topology.orient(mesh), volume.affine, volume.labels.shape)
+        volume.labels[inside] = tissue
+
+
+def _read_surfaces(pial: Any, white: Any, skull: Mesh) -> Volume:
+    if not pial or white is True:
+        raise ValueError(
+            "brain must list one or more surfaces, and white be False or list the white "
+            "surfaces, such as lh.white and rh.white"
+        )
+    spacing = np.ptp(skull.vertices, axis=0).max() / _VOXELS_ALONG
+    volume = grid_around(skull, spacing)
+    _fill(volume, pial, "brain", _IN_GREY)
+    _fill(volume, white or (), "white", _IN_WHITE)
+    if len(pial) == 2:
+        warn(_NO_CEREBELLUM.format("Two hemispheres have"))
+    return volume
+
+
+def read_brain(
+    brain: Any, white: Any, t1: Any, skull: Mesh
+) -> tuple[Volume, list[str]]:
+    """Return a volume that is -1 outside the brain, and the names of its tissues."""
+    if isinstance(brain, list | tuple):
+        validate_type(white, (bool, list, tuple), "white")
+        volume = _read_surfaces(brain, white, skull)
+    else:
+        validate_type(white, bool, "With an aseg, white")
+        volume = _read_aseg(brain, t1)
+    if white:
+        return volume, ["grey", "white"]
+    return volume._replace(labels=np.minimum(volume.labels, _IN_GREY)), ["brain"]

@@ -1,0 +1,197 @@
+"""A list of surface dictionaries to a head with conductivities, and back."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from mne.io.constants import FIFF
+
+from ..._core.building.anatomy import INNER_SKULL
+from ..._core.formulation.conductor import Conductor
+from ..._core.geometry.head import AIR, Head, Patch
+from ..._core.geometry.mesh import Mesh
+from .surfaces import MNE_SURFACES, check_mesh, name_surfaces, surface_dicts
+
+OPENING = "opening"
+_TISSUES = {"scalp": "outer_skin", "skull": "outer_skull", "brain": INNER_SKULL}
+# The keys of a patch for each side's name and conductivity.
+_SIDES = {"inside": "sigma", "outside": "sigma_outside"}
+_Surfs = Sequence[Mapping[str, Any]]
+
+
+def find_compartment(head: Head, compartment: str | int, argument: str) -> int:
+    """Find a compartment by its name or position."""
+    if isinstance(compartment, str):
+        # With more surfaces, what lies just inside the inner skull may be CSF.
+        tissues = {name for name in head.names if not name.startswith(OPENING)}
+        aliases = _TISSUES if tissues <= set(MNE_SURFACES.values()) else {}
+        for name in (compartment, aliases.get(compartment)):
+            if name in head.names:
+                return head.names.index(name)
+    elif np.issubdtype(type(compartment), np.integer) and 0 <= compartment < len(
+        head.names
+    ):
+        return int(compartment)
+    raise ValueError(
+        f"{argument} has {compartment!r}, but the model has only {list(head.names)}; "
+        "give one of these names or its position"
+    )
+
+
+def source_region(conductor: Conductor, compartments: Any) -> list[int]:
+    """Resolve the argument ``compartments``, leaving out the insulators."""
+    head = conductor.head
+    wanted: Any = head.sources
+    if isinstance(compartments, str) and compartments == "all":
+        wanted = range(len(head.names))
+    elif compartments is not None:
+        wanted = [compartments] if np.isscalar(compartments) else list(compartments)
+        if not wanted:
+            raise ValueError("compartments is empty; name at least one, or use None")
+    found = sorted({find_compartment(head, item, "compartments") for item in wanted})
+    if not conductor.conductivity[found].any():
+        raise ValueError(
+            f"No source can lie in {[head.names[i] for i in found]}, with a conductivity "
+            "of 0. Name other compartments."
+        )
+    return [i for i in found if conductor.conductivity[i] > 0]
+
+
+def check_conductivity(values: Any, names: Sequence[str], argument: str) -> np.ndarray:
+    """Return one conductivity per compartment."""
+    try:
+        conductivity = np.array(values, float, ndmin=1)
+    except (TypeError, ValueError):
+        raise TypeError(f"{argument} must be numbers in S/m, got {values!r}") from None
+    if conductivity.shape != (len(names),):
+        raise ValueError(
+            f"{argument} must have one value for each of the {len(names)} compartments "
+            f"{list(names)}, got {conductivity.size}"
+        )
+    for name, sigma in zip(names, conductivity):
+        if not 0 <= sigma < np.inf:
+            raise ValueError(
+                f"{argument} must be finite and positive, or 0 for an insulator, got "
+                f"{sigma} for {name!r}"
+            )
+    if not conductivity.any():
+        raise ValueError(f"{argument} is 0 everywhere; some compartment must conduct")
+    return conductivity
+
+
+def are_patches(surfs: _Surfs, argument: str) -> bool:
+    """Tell patches, which name both their sides, from closed surfaces."""
+    if not any(side in surf for surf in surfs for side in _SIDES):
+        return False
+    for i, surf in enumerate(surfs):
+        names = [surf.get(side) for side in _SIDES]
+        if not all(isinstance(name, str) and name for name in names):
+            raise ValueError(
+                f"{argument}[{i}] needs the names of the compartments 'inside' and "
+                f"'outside' it, as every item does once one has them; got {names}. "
+                "The outside of the head is 'air'."
+            )
+        if names[0] == names[1]:
+            raise ValueError(
+                f"{argument}[{i}] has {names[0]!r} on both sides. Leave it out, or name "
+                "two compartments."
+            )
+    return True
+
+
+def closed_head(
+    meshes: Sequence[Mesh], names: Sequence[str], ids: Sequence[int]
+) -> Head:
+    """Describe closed surfaces, whose nesting an inspection will find."""
+    patches = [Patch(mesh, i, AIR, int(ids[i])) for i, mesh in enumerate(meshes)]
+    return Head(tuple(patches), tuple(names), layered=True)
+
+
+def patched_head(meshes: Sequence[Mesh], surfs: _Surfs) -> Head:
+    """Describe patches, numbering the compartments as they first appear."""
+    sides = [[surf[side] for side in _SIDES] for surf in surfs]
+    names = tuple(n for n in dict.fromkeys(sum(sides, [])) if n != "air")
+    number = {name: i for i, name in enumerate(names)} | {"air": AIR}
+    patches = [Patch(mesh, number[a], number[b]) for mesh, (a, b) in zip(meshes, sides)]
+    if not any("air" in pair for pair in sides):
+        raise ValueError(
+            f"No patch borders on 'air', the outside of the head; the names are {list(names)}"
+        )
+    held = {name for surf in surfs for name in surf.get("sources", ())}
+    sources = tuple(i for i, name in enumerate(names) if name in held)
+    segmented = any(surf.get("segmented") for surf in surfs)
+    return Head(tuple(patches), names, sources=sources, segmented=segmented)
+
+
+def _stated_conductivity(surfs: _Surfs, name: str) -> Any:
+    stated = {
+        i: surf[key]
+        for i, surf in enumerate(surfs)
+        for side, key in _SIDES.items()
+        if surf[side] == name and key in surf
+    }
+    if len(set(stated.values())) != 1:
+        found = ", ".join(f"{sigma} in surfs[{i}]" for i, sigma in stated.items())
+        raise ValueError(
+            f"The patches must agree on one conductivity for {name!r}, but give "
+            f"{found or 'none'}. Set it with make_bem_model(patches, {{name: S/m, ...}})."
+        )
+    return next(iter(stated.values()))
+
+
+def read_model(surfs: Any) -> Conductor:
+    """Validate the arrays and conductivities of ``surfs``, but not yet the shapes."""
+    surfs = surface_dicts(surfs)
+    patched = are_patches(surfs, "surfs")
+    meshes = [check_mesh(surf, f"surfs[{i}]") for i, surf in enumerate(surfs)]
+    if patched:
+        head = patched_head(meshes, surfs)
+        sigmas = [_stated_conductivity(surfs, name) for name in head.names]
+    else:
+        ids = [surf.get("id", FIFF.FIFFV_BEM_SURF_ID_UNKNOWN) for surf in surfs]
+        head = closed_head(meshes, name_surfaces(surfs), ids)
+        for i, surf in enumerate(surfs):
+            if "sigma" not in surf:
+                raise ValueError(
+                    f"surfs[{i}] has no 'sigma', the conductivity inside it in S/m"
+                )
+        sigmas = [surf["sigma"] for surf in surfs]
+    argument = "The conductivity 'sigma' in surfs"
+    return Conductor(head, check_conductivity(sigmas, head.names, argument))
+
+
+def _vertex_normals(mesh: Mesh) -> np.ndarray:
+    """Give zeros where a faulty mesh has no normal."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.nan_to_num(mesh.vertex_normals)
+
+
+def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
+    """Return new dictionaries in MNE's layout, which ``read_model`` takes back."""
+    head, sigmas = conductor.head, [*conductor.conductivity.tolist(), 0.0]
+    # A closed surface may be called "air", but among patches that is the outside.
+    names = [f"air {i}" if n == "air" else n for i, n in enumerate(head.names)] + [
+        "air"
+    ]
+    surfs = []
+    for (mesh, inside, outside, id_), name in zip(head.patches, head.patch_names):
+        surf = dict(
+            rr=mesh.vertices.copy(),
+            tris=mesh.triangles.copy(),
+            nn=_vertex_normals(mesh),
+            np=mesh.n_vertices,
+            ntri=mesh.n_triangles,
+            sigma=sigmas[inside],
+            name=name,
+            id=id_,
+            coord_frame=FIFF.FIFFV_COORD_MRI,
+        )
+        if not head.layered:
+            surf.update(inside=names[inside], outside=names[outside])
+            surf.update(sigma_outside=sigmas[outside])
+            if head.sources:
+                surf.update(sources=[names[i] for i in head.sources])
+            if head.segmented:
+                surf.update(segmented=True)
+        surfs.append(surf)
+    return surfs

@@ -1,0 +1,1 @@
+"""Forwards, exported models and saved solutions."""

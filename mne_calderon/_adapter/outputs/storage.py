@@ -1,0 +1,125 @@
+"""The ``-bem.npz`` file format, which docs/file_format.md describes."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._core.building.anatomy import inside_of
+from ..._core.formulation.conductor import Conductor
+from ..._core.geometry.head import Head, Patch
+from ..._core.geometry.mesh import Mesh
+from ..._core.sensors.sensor_solver import SensorSolver, SolveInfo
+from ..files import atomic_write
+
+_FORMAT, _VERSION = "mne-calderon-bem", 2
+
+
+def write_solution(path: Path, solver: SensorSolver) -> None:
+    """Store the geometry, the settings and the solved sensors."""
+    conductor, head, last = solver.conductor, solver.conductor.head, solver.last_solve
+    header = dict(
+        format=_FORMAT,
+        version=_VERSION,
+        names=list(head.names),
+        conductivity=conductor.conductivity.tolist(),
+        sources=list(head.sources),
+        sides=[[patch.inside, patch.outside] for patch in head.patches],
+        ids=[patch.tag for patch in head.patches],
+        layered=head.layered,
+        refine=head.refinements,
+        smooth=head.smooth,
+        segmented=head.segmented,
+        solver=solver.method,
+        tol=solver.tol,
+        sensors=list(solver.solutions),
+        last_solve=last and dict(solver=last.solver, residuals=last.residuals.tolist()),
+    )
+    rows = np.array(list(solver.solutions.values()), np.float32)
+    arrays: dict[str, Any] = dict(
+        header=np.frombuffer(json.dumps(header).encode(), np.uint8),
+        solutions=rows.reshape(-1, conductor.unknowns.size),
+    )
+    for prefix, stage in (("given", head.unrefined or head), ("solved", head)):
+        for i, patch in enumerate(stage.patches):
+            arrays[f"{prefix}_rr_{i}"] = patch.mesh.vertices
+            arrays[f"{prefix}_tris_{i}"] = patch.mesh.triangles
+    with atomic_write(path) as draft, open(draft, "wb") as file:
+        np.savez(file, **arrays)
+
+
+def _read_head(header: dict[str, Any], arrays: Any, prefix: str) -> Head:
+    patches = [
+        Patch(Mesh(arrays[f"{prefix}_rr_{i}"], arrays[f"{prefix}_tris_{i}"]), a, b, id_)
+        for i, ((a, b), id_) in enumerate(zip(header["sides"], header["ids"]))
+    ]
+    names, sources = tuple(header["names"]), tuple(header["sources"])
+    return Head(
+        tuple(patches), names, header["layered"], sources, segmented=header["segmented"]
+    )
+
+
+def _migrate_version_1(header: dict[str, Any], arrays: Any) -> None:
+    """Its closed surfaces are patches, and its unknowns are in today's order."""
+    sides = list(enumerate(header["parents"]))
+    header.update(sides=sides, layered=True, smooth=False, segmented=False, sources=[])
+    head = _read_head(header, arrays, "given")
+    header.update(sources=inside_of(head, header["inner_skull"]))
+
+
+def _restore(header: dict[str, Any], arrays: Any) -> SensorSolver:
+    if header["version"] == 1:
+        _migrate_version_1(header, arrays)
+    given, head = (_read_head(header, arrays, prefix) for prefix in ("given", "solved"))
+    if levels := header["refine"]:
+        head = replace(
+            head, unrefined=given, refinements=levels, smooth=header["smooth"]
+        )
+    conductor = Conductor(head, np.array(header["conductivity"], float))
+    solver, rows = (
+        SensorSolver(conductor, header["solver"], header["tol"]),
+        arrays["solutions"],
+    )
+    if rows.shape != (len(header["sensors"]), conductor.unknowns.size):
+        raise ValueError("the solutions do not match the surfaces")
+    solver.solutions.update(zip(header["sensors"], rows))
+    if last := header["last_solve"]:
+        residuals = np.array(last["residuals"])
+        solver.last_solve = SolveInfo(last["solver"], len(residuals) - 1, residuals)
+    return solver
+
+
+def read_solution(path: Path) -> SensorSolver:
+    """Load a file of this or any earlier version."""
+    problem = (
+        "is not a file written by SymmetricBEM.save. For MNE's BEM files, use "
+        "mne_calderon.make_bem_solution(fname)."
+    )
+    with open(path, "rb") as file:
+        is_archive = file.read(2) == b"PK"
+        file.seek(0)
+        try:
+            arrays = np.load(file, allow_pickle=False) if is_archive else {}
+            header = json.loads(bytes(arrays["header"])) if "header" in arrays else None
+            if isinstance(header, dict) and header.get("format") == _FORMAT:
+                if header["version"] <= _VERSION:
+                    return _restore(header, arrays)
+                problem = (
+                    f"has format version {header['version']}, newer than the {_VERSION} "
+                    "that this mne-calderon reads. Upgrade mne-calderon."
+                )
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            OSError,
+            TypeError,
+            ValueError,
+        ) as error:
+            problem = f"is truncated or damaged ({error}). Copy or compute it again."
+    raise ValueError(f"{path} {problem}")

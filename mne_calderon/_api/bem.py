@@ -1,0 +1,293 @@
+"""The symmetric BEM of a head."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import logger, verbose, warn
+
+from .._adapter.files import PathLike, existing_file, writable_file
+from .._adapter.heads.model import (
+    check_conductivity,
+    find_compartment,
+    read_model,
+    to_dicts,
+)
+from .._adapter.heads.surfaces import MNE_SURFACES
+from .._adapter.jobs import count_threads, running
+from .._adapter.outputs.conductor_model import export_conductor_model
+from .._adapter.outputs.storage import read_solution, write_solution
+from .._adapter.private_mne import check_option, validate_type
+from .._core.formulation.costs import SOLVERS, require_room_for_meshes
+from .._core.sensors.sensor_solver import SensorSolver, SolveInfo
+from .checks import refined_conductor, sound_conductor
+
+
+class SymmetricBEM:
+    """A head's symmetric boundary-element model.
+
+    Get one from :func:`make_bem_solution` or :func:`read_bem_solution`. It
+    remembers the sensors that it has solved, so new sources cost no solve, and new
+    sensors no assembly. Stock MNE refuses it; see :meth:`to_mne`.
+    """
+
+    def __init__(self, _solver: SensorSolver, _n_jobs: int | None = None) -> None:
+        self._solver, self._n_jobs = _solver, _n_jobs
+
+    def __repr__(self) -> str:
+        layers = ", ".join(f"{n} {s:g}" for n, s in zip(self.names, self.conductivity))
+        return (
+            f"<SymmetricBEM | {layers} S/m | {self.n_unknowns:,} unknowns, "
+            f"solver={self._solver.method!r}>"
+        )
+
+    @property
+    def surfs(self) -> list[dict[str, Any]]:
+        """Copies of the surfaces or patches as solved: welded, wound and refined."""
+        return to_dicts(self._solver.conductor)
+
+    @property
+    def names(self) -> list[str]:
+        """The compartments, in the order in which the surfaces first name them."""
+        return list(self._solver.conductor.head.names)
+
+    @property
+    def conductivity(self) -> np.ndarray:
+        """The conductivity of each compartment, in S/m."""
+        return self._solver.conductor.conductivity.copy()
+
+    @property
+    def n_unknowns(self) -> int:
+        """The size of the linear system."""
+        return self._solver.conductor.unknowns.size
+
+    @property
+    def last_solve(self) -> SolveInfo | None:
+        """The ``solver``, ``n_iter`` and ``residuals`` of the latest solve, or None.
+
+        ``residuals`` has the worst relative residual over all sensors, at the start
+        and after each iteration.
+        """
+        return self._solver.last_solve
+
+    @verbose
+    def with_conductivity(
+        self,
+        conductivity: Mapping[str, float] | Sequence[float],
+        *,
+        verbose: Any = None,
+    ) -> "SymmetricBEM":
+        """Return a model with other conductivities, without a new assembly.
+
+        Parameters
+        ----------
+        conductivity : dict | array-like of shape (n_compartments,)
+            In S/m, 0 for an insulator. A dict, such as ``{"skull": 0.01}``, changes
+            the compartments that it names. An array follows :attr:`names`: for
+            surfaces from :func:`mne.make_bem_model` that is scalp, skull, brain, the
+            *reverse* of that function's argument.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        bem : SymmetricBEM
+            A new model that shares this one's operators.
+        """
+        values: Any = conductivity
+        if isinstance(conductivity, Mapping):
+            values = list(self.conductivity)
+            for name, sigma in conductivity.items():
+                head = self._solver.conductor.head
+                values[find_compartment(head, name, "conductivity")] = sigma
+        sigmas = check_conductivity(values, self.names, "conductivity")
+        if (
+            values is conductivity
+            and self.names == list(MNE_SURFACES.values())
+            and sigmas[0] != sigmas[2]
+        ):
+            warn(
+                f"Using {sigmas[0]:g} S/m for the scalp and {sigmas[2]:g} for the brain, the "
+                "reverse of mne.make_bem_model's order. Give a dict, such as "
+                "{'brain': 0.33}, to leave no doubt."
+            )
+        bem = SymmetricBEM(self._solver.with_conductivity(sigmas), self._n_jobs)
+        logger.info(f"Now {bem}")
+        return bem
+
+    @verbose
+    def to_mne(
+        self, *, n_jobs: int | None = None, verbose: Any = None
+    ) -> mne.bem.ConductorModel:
+        """Carry the symmetric solution over into a model that stock MNE accepts.
+
+        The result works in :func:`mne.make_forward_solution`, :func:`mne.fit_dipole`
+        and :func:`mne.write_bem_solution`, for EEG and helmet MEG but not for on-scalp
+        MEG. It is a fit, whose error is measured and logged, with a warning if poor.
+
+        Parameters
+        ----------
+        n_jobs : int | None
+            The number of threads. The default is that of :func:`make_bem_solution`.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        model : mne.bem.ConductorModel
+            A plain MNE model.
+
+        Raises
+        ------
+        ValueError
+            Unless the head has three nested layers and at most 23,170 vertices.
+        """
+        with solving(self, n_jobs) as solver:
+            return export_conductor_model(solver)
+
+    @verbose
+    def save(
+        self, fname: PathLike, *, overwrite: bool = False, verbose: Any = None
+    ) -> None:
+        """Write the model and its solved sensors, for :func:`read_bem_solution`.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file. By convention its name ends in ``-bem.npz``.
+        overwrite : bool
+            Whether to replace an existing file.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+        """
+        path = writable_file(fname, overwrite)
+        if path.name.endswith((".fif", ".fif.gz")):
+            raise ValueError(
+                f"{path} would not be a FIF file; name it ...-bem.npz. For stock MNE, "
+                "use mne.write_bem_solution(fname, bem.to_mne())."
+            )
+        write_solution(path, self._solver)
+        logger.info(f"Wrote {path}")
+
+
+def _build(
+    surfs: Any, method: str, tol: float | None, refine: int, n_jobs: int | None
+) -> SymmetricBEM:
+    """Check and refine the surfaces, leaving the assembly for later."""
+    if not 0 <= refine <= 10:
+        raise ValueError(f"refine must be from 0 to 10, got {refine}")
+    is_sound = isinstance(surfs, SymmetricBEM)
+    conductor = surfs._solver.conductor if is_sound else read_model(surfs)
+    with running(n_jobs):
+        require_room_for_meshes(conductor.head.n_triangles * 4**refine)
+        if not is_sound:
+            conductor = sound_conductor(conductor, quiet=refine > 0)
+        if refine:
+            conductor = refined_conductor(
+                conductor, conductor.head.refinements + refine
+            )
+        return SymmetricBEM(SensorSolver(conductor, method, tol), n_jobs)
+
+
+def as_bem(bem: Any, n_jobs: int | None, refine: int = 0) -> SymmetricBEM:
+    """Accept a SymmetricBEM, its file, or anything that one is made from."""
+    if isinstance(bem, str | os.PathLike) and not os.fspath(bem).endswith(
+        (".fif", ".gz", ".h5")
+    ):
+        bem = read_bem_solution(existing_file(bem, "bem"))
+    if isinstance(bem, SymmetricBEM) and not refine:
+        return bem
+    return _build(bem, "auto", None, refine, n_jobs)
+
+
+@contextmanager
+def solving(bem: Any, n_jobs: int | None) -> Iterator[SensorSolver]:
+    """Give the solver of anything that ``as_bem`` takes, and threads to run it on."""
+    bem = as_bem(bem, n_jobs)
+    with running(bem._n_jobs if n_jobs is None else n_jobs):
+        yield bem._solver
+
+
+@verbose
+def make_bem_solution(
+    surfs: Any,
+    *,
+    solver: str = "auto",
+    tol: float | None = None,
+    refine: int = 0,
+    n_jobs: int | None = None,
+    verbose: Any = None,
+) -> SymmetricBEM:
+    """Check a head's surfaces and assemble its symmetric BEM.
+
+    The system is solved later, once for each sensor that is asked for.
+
+    Parameters
+    ----------
+    surfs : list of dict | path-like | mne.bem.ConductorModel
+        The result of :func:`mne.make_bem_model` or :func:`make_bem_model`, a
+        ``-bem.fif`` or ``-bem-sol.fif`` file, or dicts with ``rr`` (metres, MRI
+        coordinates), ``tris``, ``sigma`` (S/m just inside) and optionally ``name``.
+    solver : 'auto' | 'gmres' | 'direct' | 'cg'
+        ``'auto'`` chooses between GMRES and Cholesky factorisation from the
+        unknowns, the sensors and the free memory. ``'cg'`` is the paper's method.
+    tol : float | None
+        The relative residual that every sensor must reach. A solve that does not
+        reach it raises a ``RuntimeError``. ``None`` is 1e-5 for electrodes and
+        contacts, and 1e-4 for MEG.
+    refine : int
+        How many times to split each triangle in four, along a smooth surface
+        through the given vertices. With 0, the polyhedra are solved as given.
+    n_jobs : int | None
+        The number of threads, for the kernels and BLAS together. ``None`` takes all
+        usable cores, or fewer if ``OMP_NUM_THREADS`` says so.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    bem : SymmetricBEM
+        The model, for :func:`make_forward_solution`.
+
+    Raises
+    ------
+    ValueError
+        If the surfaces are faulty; see :func:`check_surfaces`.
+    MemoryError
+        If the job cannot fit, before any work is done.
+    """
+    check_option("solver", solver, SOLVERS)
+    validate_type(tol, ("numeric", None), "tol")
+    validate_type(refine, "int-like", "refine")
+    count_threads(n_jobs)
+    if tol is not None and not 0 < tol < 1:
+        raise ValueError(f"tol must be between 0 and 1, got {tol}")
+    bem = _build(surfs, solver, tol and float(tol), int(refine), n_jobs)
+    with solving(bem, n_jobs) as core:
+        core.assemble()
+    logger.info(f"Made {bem}")
+    return bem
+
+
+@verbose
+def read_bem_solution(fname: PathLike, *, verbose: Any = None) -> SymmetricBEM:
+    """Read a model written by :meth:`SymmetricBEM.save`.
+
+    Parameters
+    ----------
+    fname : path-like
+        The file.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    bem : SymmetricBEM
+        The model. The sensors that it had solved need neither assembly nor solve.
+    """
+    bem = SymmetricBEM(read_solution(existing_file(fname, "fname")))
+    logger.info(f"Read {bem}")
+    return bem

@@ -1,0 +1,240 @@
+"""Forward solutions, their error estimate, and where the electrodes end up."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+from mne.transforms import apply_trans
+from mne.utils import verbose
+
+from .._adapter.channels.info import channel_positions, read_info
+from .._adapter.channels.sensors import read_channels
+from .._adapter.heads.model import read_model, source_region
+from .._adapter.outputs.forward import build_forward
+from .._adapter.private_mne import check_option, validate_type
+from .._adapter.sources import (
+    read_sources,
+    warn_of_insulated_sources,
+    warn_of_sources_near_contacts,
+)
+from .._adapter.transforms import read_trans
+from .._core.building.inspection import outer_surface
+from .._core.formulation.conductor import Conductor
+from .._core.geometry.queries import nearest
+from .._core.runtime.limits import require_memory
+from .._core.runtime.threads import thread_count
+from .._core.sensors.sensor_solver import SensorSolver
+from .bem import SymmetricBEM, as_bem, solving
+from .checks import refined_conductor
+
+
+@verbose
+def make_forward_solution(
+    info: Any,
+    trans: Any,
+    src: Any,
+    bem: Any,
+    meg: bool = True,
+    eeg: bool = True,
+    *,
+    intracranial: bool = True,
+    compartments: str | Sequence[str | int] | None = None,
+    mindist: float = 0.0,
+    ignore_ref: bool = False,
+    n_jobs: int | None = None,
+    on_inside: str = "raise",
+    verbose: Any = None,
+) -> mne.Forward:
+    """Compute a forward solution, as :func:`mne.make_forward_solution` does.
+
+    Parameters
+    ----------
+    info : mne.Info | path-like
+        The channels, or a file that holds them. Bad channels get rows too.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        The transform between head and MRI coordinates. ``None`` is the identity.
+    src : mne.SourceSpaces | path-like
+        Surface, volume, discrete or mixed source spaces.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The model, its saved file, or anything :func:`make_bem_solution` takes.
+    meg : bool
+        Whether to include MEG channels.
+    eeg : bool
+        Whether to include EEG channels. They are projected onto the scalp.
+    intracranial : bool
+        Whether to include sEEG, DBS and ECoG channels. They stay where they are.
+    compartments : list of str or int | 'all' | None
+        Where sources may lie, by name or position in ``bem.names``. Other sources are
+        dropped. ``None`` is everything inside the inner skull for closed surfaces, and
+        the brain for patches. Sources up to 3 mm outside the brain of a segmentation
+        are then moved into it.
+    mindist : float
+        Drop sources closer than this, in mm, to a vertex of the inner skull, or of
+        the surfaces that outline ``compartments``.
+    ignore_ref : bool
+        Whether to ignore MEG reference channels, as KIT data require.
+    n_jobs : int | None
+        The number of threads. The default is that of :func:`make_bem_solution`.
+    on_inside : 'raise' | 'warn' | 'ignore'
+        What to do if MEG sensors are inside the outermost surface.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    fwd : mne.Forward
+        Free orientations in head coordinates, with MEG rows first, then EEG, then
+        intracranial ones. Potentials are in V/(A·m), relative to their mean over the
+        scalp unless a channel has a reference position in ``loc[3:6]``.
+
+    See Also
+    --------
+    write_forward_solution : Saves intracranial rows, which MNE's writer drops.
+    """
+    check_option("on_inside", on_inside, ("raise", "warn", "ignore"))
+    validate_type(mindist, "numeric", "mindist")
+    if not 0 <= mindist < np.inf:
+        raise ValueError(f"mindist must be a distance in mm, 0 or more, got {mindist}")
+    meas_file = (
+        os.path.basename(info)
+        if isinstance(info, str | os.PathLike)
+        else "instance of Info"
+    )
+    info = read_info(info)
+    mri_head_t, head_mri, mri_file = read_trans(trans)
+    bem = as_bem(bem, n_jobs)
+    with solving(bem, n_jobs) as solver:
+        conductor, head = solver.conductor, solver.conductor.head
+        region = source_region(conductor, compartments)
+        channels = read_channels(
+            info,
+            head_mri,
+            conductor,
+            meg=meg,
+            eeg=eeg,
+            intracranial=intracranial,
+            ignore_ref=ignore_ref,
+            on_inside=on_inside,
+        )
+        sources = read_sources(src, mri_head_t, head, region, mindist / 1000)
+        warn_of_sources_near_contacts(head, sources.points, channels.sensors)
+        warn_of_insulated_sources(conductor, sources.domains, channels.sensors)
+        # A Forward holds the gain twice.
+        shape = len(channels.sensors), len(sources.points)
+        output = 2 * 24 * shape[0] * shape[1]
+        job = "A Forward of {:,} sensors and {:,} sources".format(*shape)
+        require_memory(output, job, "Use fewer sources or sensors per call.")
+        lead_field = solver.lead_field(channels.sensors, output)
+        gain = channels.mix(
+            lead_field.at(sources.points, sources.domains, head_mri[:3, :3])
+        )
+    return build_forward(
+        gain,
+        info,
+        channels.picks,
+        sources.spaces,
+        mri_head_t=mri_head_t,
+        mri_file=mri_file,
+        meas_file=meas_file,
+        command_line=f"mne_calderon.make_forward_solution({bem}, mindist={mindist})",
+    )
+
+
+@verbose
+def estimate_error(
+    info: Any, trans: Any, src: Any, bem: Any, *, verbose: Any = None, **options: Any
+) -> np.ndarray:
+    """Estimate each source's discretisation error from two levels of refinement.
+
+    The model is compared with the next coarser level, or with ``refine=1`` if it is
+    not refined. The difference is about the error of the coarser of the two. That of
+    the finer is a third of it on a real head, and less on a smoother one.
+
+    Parameters
+    ----------
+    info : mne.Info | path-like
+        As for :func:`make_forward_solution`.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        As for :func:`make_forward_solution`.
+    src : mne.SourceSpaces | path-like
+        As for :func:`make_forward_solution`.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        As for :func:`make_forward_solution`.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+    **options : dict
+        Further arguments of :func:`make_forward_solution`.
+
+    Returns
+    -------
+    error : ndarray of shape (n_sources,)
+        For each source of the Forward that these arguments give, the norm of the
+        difference relative to that of the lead field, for the worst channel type.
+        EEG is average-referenced. NaN marks a source that the other level drops.
+    """
+    bem = as_bem(bem, options.get("n_jobs"))
+    fwd = make_forward_solution(info, trans, src, bem, **options)
+    with solving(bem, options.get("n_jobs")) as solver:
+        conductor, levels = solver.conductor, abs(solver.conductor.head.refinements - 1)
+        region = source_region(conductor, options.get("compartments"))
+        other_level = (
+            refined_conductor(conductor, levels)
+            if levels
+            else Conductor(
+                conductor.head.unrefined or conductor.head, conductor.conductivity
+            )
+        )
+        other_bem = SymmetricBEM(SensorSolver(other_level, solver.method, solver.tol))
+        options.update(mindist=0.0, compartments=region, n_jobs=thread_count())
+    other = make_forward_solution(info, trans, fwd["src"], other_bem, **options)
+    shared = np.concatenate(
+        [np.isin(a["vertno"], b["vertno"]) for a, b in zip(fwd["src"], other["src"])]
+    )
+    gain = fwd["sol"]["data"].reshape(fwd["nchan"], -1, 3)[:, shared]
+    difference = gain - other["sol"]["data"].reshape(gain.shape)
+    error = np.where(shared, 0.0, np.nan)
+    for kind, picks in mne.channel_indices_by_type(fwd["info"]).items():
+        if len(picks):
+            parts = np.array([difference[picks], gain[picks]])
+            if kind == "eeg" and len(picks) > 1:
+                parts -= parts.mean(axis=1, keepdims=True)
+            change, size = np.linalg.norm(parts, axis=(1, 3))
+            error[shared] = np.maximum(error[shared], change / size)
+    return error
+
+
+@verbose
+def project_electrodes(
+    info: Any, trans: Any, bem: Any, *, verbose: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the points of the scalp at which EEG electrodes are modelled.
+
+    Parameters
+    ----------
+    info : mne.Info | path-like
+        The channels. All EEG channels are used, bad ones too, in their order.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        The transform between head and MRI coordinates.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The model or its surfaces.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    positions : ndarray of shape (n_eeg, 3)
+        The closest points of the scalp, in metres and head coordinates.
+    distances : ndarray of shape (n_eeg,)
+        How far each electrode was moved, in metres.
+    """
+    info = read_info(info)
+    mri_head_t, head_mri, _ = read_trans(trans)
+    picks = mne.pick_types(info, eeg=True, exclude=[])
+    if len(picks) == 0:
+        raise ValueError("info has no EEG channels")
+    scalp = outer_surface(read_model(bem).head)
+    found = nearest(scalp, channel_positions(info, picks, head_mri))
+    positions = scalp.points_at(found.triangles, found.weights)
+    return apply_trans(mri_head_t, positions), found.distances

@@ -1,0 +1,176 @@
+"""Impedances between electrodes, and the field of a stimulation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import verbose
+
+from .._adapter.channels.electrodes import NO_REFERENCE
+from .._adapter.channels.info import list_names, read_info
+from .._adapter.channels.injection import (
+    check_apart,
+    pick_electrodes,
+    read_currents,
+    read_sites,
+)
+from .._adapter.private_mne import validate_type
+from .._adapter.transforms import read_trans
+from .._core.sensors.impedance import impedances
+from .bem import solving
+
+# Like a disc 10 mm across, and like a contact 0.8 mm across and 2 mm long.
+_SCALP_RADIUS, _CONTACT_RADIUS, _LARGEST_RADIUS = 3.2e-3, 0.65e-3, 0.02
+# A lead field this far below another channel's is the solver's noise.
+_SILENT = 1e-7
+_ESTIMATES = dict(surface=mne.VectorSourceEstimate, mixed=mne.MixedVectorSourceEstimate)
+
+
+def _read_radii(radius: Any, kinds: list[str]) -> np.ndarray:
+    if radius is None:
+        return np.where(np.array(kinds) == "eeg", _SCALP_RADIUS, _CONTACT_RADIUS)
+    radii = np.array(radius, float)
+    if radii.shape not in ((), (len(kinds),)):
+        raise ValueError(
+            f"radius must be one number, or one for each of the {len(kinds)} "
+            f"electrodes, got shape {radii.shape}"
+        )
+    if not ((radii > 0) & (radii <= _LARGEST_RADIUS)).all():
+        raise ValueError(
+            f"radius must be in metres, above 0 and up to {_LARGEST_RADIUS}, got {radius}"
+        )
+    return np.full(len(kinds), radii)
+
+
+@verbose
+def impedance_matrix(
+    info: Any,
+    trans: Any,
+    bem: Any,
+    *,
+    radius: Any = None,
+    n_jobs: int | None = None,
+    verbose: Any = None,
+) -> np.ndarray:
+    """Compute the impedances between all EEG electrodes and intracranial contacts.
+
+    The head is purely resistive. The impedance between metal and tissue, the skin's
+    outer layer and the shunting by large electrodes are not modelled, so the diagonal
+    is far below what an amplifier's impedance check shows.
+
+    Parameters
+    ----------
+    info : mne.Info | path-like
+        The channels. Reference positions in ``loc[3:6]`` are ignored.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        The transform between head and MRI coordinates. ``None`` is the identity.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        As for :func:`make_forward_solution`.
+    radius : float | array-like of shape (n_electrodes,) | None
+        For the diagonal, each electrode is a ball of this radius in metres, or half a
+        ball on a surface. For a disc, give 2/π of its radius. ``None`` is 3.2 mm for
+        EEG and 0.65 mm for contacts.
+    n_jobs : int | None
+        The number of threads. The default is that of :func:`make_bem_solution`.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    impedance : ndarray of shape (n_electrodes, n_electrodes)
+        Symmetric, in ohms, for the EEG, sEEG, DBS and ECoG channels in the order of
+        ``info``, bad ones too. For currents into the head that sum to zero,
+        ``impedance @ currents`` is the potential relative to its mean over the scalp,
+        or over the conductor's surface if an insulator cuts it off from the scalp.
+    """
+    info, head_mri = read_info(info), read_trans(trans)[1]
+    picks = pick_electrodes(info)
+    radii = _read_radii(radius, info.get_channel_types(picks))
+    with solving(bem, n_jobs) as solver:
+        sites = read_sites(info, picks, head_mri, solver.conductor)
+        cure = "Check their positions, drop one, or give a smaller radius."
+        check_apart([info["ch_names"][pick] for pick in picks], sites, radii, cure)
+        return impedances(solver, sites, radii)
+
+
+def _shared_reference(channels: list[dict[str, Any]]) -> bool:
+    """Say whether the rows have a reference electrode, which must then be the same."""
+    references = np.array([channel["loc"][3:6] for channel in channels])
+    unset = ~np.isfinite(references).all(axis=1) | (references == NO_REFERENCE).all(1)
+    references[unset] = 0
+    if np.ptp(references, axis=0).any():
+        raise ValueError(
+            f"{list_names([channel['ch_name'] for channel in channels])} have different "
+            "references in loc[3:6], which would carry current too. Make the Forward "
+            "with loc[3:6] set to 0."
+        )
+    return bool(references.any())
+
+
+def _check_closed_circuit(gain: np.ndarray, amperes: np.ndarray) -> None:
+    """Require that the channels which reach a source return their own current."""
+    sizes = np.linalg.norm(gain, axis=2)
+    leaks = amperes @ (sizes > _SILENT * sizes.max(axis=0))
+    if abs(leaks).max() > 1e-5 * abs(amperes).sum():
+        raise ValueError(
+            "Some of the driven channels see none of the sources that others see, so an "
+            "insulator lies between them and the current cannot flow. Drive channels in "
+            "one conductor, or let the insulator conduct."
+        )
+
+
+@verbose
+def stimulation_field(
+    fwd: Any, currents: Mapping[str, float], *, verbose: Any = None
+) -> Any:
+    """Compute the electric field of injected currents, at the sources of a Forward.
+
+    Electrodes are points, so the field holds from a few electrode sizes away.
+
+    Parameters
+    ----------
+    fwd : mne.Forward | path-like
+        A forward solution with free orientations.
+    currents : dict
+        The current into the head in amperes, by the name of an EEG or intracranial
+        channel, such as ``{"C3": 1e-3, "Fp2": -1e-3}``. They must sum to zero.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    field : VectorSourceEstimate | VolVectorSourceEstimate | MixedVectorSourceEstimate
+        In V/m, with one time point, along the axes of the Forward's coordinates: the
+        head's, for one from :func:`make_forward_solution`.
+    """
+    validate_type(fwd, (mne.Forward, "path-like"), "fwd")
+    if not isinstance(fwd, mne.Forward):
+        fwd = mne.read_forward_solution(fwd)
+    if mne.forward.is_fixed_orient(fwd):
+        raise ValueError(
+            "fwd has fixed orientations, but a field has three components. Use the "
+            "Forward from before convert_forward_solution(force_fixed=True)."
+        )
+    channels = [fwd["info"]["chs"][pick] for pick in pick_electrodes(fwd["info"])]
+    amperes = read_currents(currents, [ch["ch_name"] for ch in channels], "currents")
+    driven, amperes = (
+        [ch for ch, a in zip(channels, amperes) if a],
+        amperes[amperes != 0],
+    )
+    rows = [fwd["sol"]["row_names"].index(channel["ch_name"]) for channel in driven]
+    gain = fwd["sol"]["data"][rows].reshape(len(rows), -1, 3)
+    if not _shared_reference(driven):  # the reference's own row is rightly silent
+        _check_closed_circuit(gain, amperes)
+    # By reciprocity, a channel's lead field is the gradient of its own potential.
+    field = -np.einsum(
+        "c,csk,skx->sx", amperes, gain, fwd["source_nn"].reshape(-1, 3, 3)
+    )
+    src = fwd["src"]
+    return _ESTIMATES.get(src.kind, mne.VolVectorSourceEstimate)(
+        field[..., None],
+        [space["vertno"].copy() for space in src],
+        tmin=0.0,
+        tstep=1.0,
+        subject=src[0].get("subject_his_id"),
+    )

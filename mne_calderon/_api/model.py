@@ -1,0 +1,168 @@
+"""Put together a head from closed surfaces, or from patches."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mne.io.constants import FIFF
+from mne.utils import logger, verbose, warn
+
+from .._adapter.heads.mesh_files import METRES, load_surface
+from .._adapter.heads.model import (
+    are_patches,
+    check_conductivity,
+    closed_head,
+    patched_head,
+    to_dicts,
+)
+from .._adapter.heads.surfaces import check_mesh, name_surfaces
+from .._adapter.jobs import running
+from .._adapter.private_mne import check_option, on_missing, validate_type
+from .._core.building.inspection import inspect_head
+from .._core.formulation.conductor import Conductor
+from .._core.formulation.costs import require_room_for_meshes
+from .._core.geometry.head import Head
+from .._core.meshing.decimation import decimate_patches, decimate_surfaces
+from .checks import REPAIR_HINT, describe_fatal, require_sound
+
+
+def _in_order(head: Head, conductivity: Any) -> Any:
+    """List conductivities that are given by name."""
+    if not isinstance(conductivity, Mapping):
+        if head.layered:
+            return conductivity
+        raise TypeError(
+            "For patches, conductivity must be a dict with a value in S/m for each of "
+            f"{list(head.names)}"
+        )
+    for i, patch in enumerate(head.patches):
+        for name in (head.names[s] for s in (patch.inside, patch.outside) if s >= 0):
+            if name not in conductivity:
+                place = ", ".join(f"{x:.1f}" for x in 1e3 * patch.mesh.centroids[0])
+                raise ValueError(
+                    f"surfaces[{i}], at ({place}) mm, names {name!r}, but conductivity has "
+                    f"only {list(conductivity)}. Add it, or correct the name."
+                )
+    for name in conductivity:
+        if name not in head.names and (name != "air" or conductivity[name] != 0):
+            raise ValueError(
+                f"conductivity has {name!r}, but the compartments are {list(head.names)}, "
+                "and 'air' always insulates. Leave it out, or correct the name."
+            )
+    return [conductivity[name] for name in head.names]
+
+
+def _describe(surfaces: Sequence[Any], names: Sequence[str] | None, units: str) -> Head:
+    labels = [f"surfaces[{i}]" for i in range(len(surfaces))]
+    surfs, cures = zip(
+        *(load_surface(s, label, units) for s, label in zip(surfaces, labels))
+    )
+    patched = are_patches(surfs, "surfaces")
+    meshes = list(map(check_mesh, surfs, labels, cures))
+    if patched:
+        if names is not None:
+            raise ValueError("Patches name their own compartments; leave names out")
+        return patched_head(meshes, surfs)
+    names = name_surfaces(surfs) if names is None else [str(name) for name in names]
+    if not len(set(names)) == len(names) == len(surfs):
+        raise ValueError(f"names must be {len(surfs)} different names, got {names}")
+    # Without ids, MNE's own solver refuses the list instead of misreading its order.
+    return closed_head(meshes, names, [FIFF.FIFFV_BEM_SURF_ID_UNKNOWN] * len(meshes))
+
+
+def _decimated(head: Head, n_triangles: int) -> Head:
+    if head.layered:
+        head = decimate_surfaces(head, n_triangles)
+        most = max(patch.mesh.n_triangles for patch in head.patches)
+    else:
+        inspection = inspect_head(head)
+        require_sound(inspection, "Only sound patches can be decimated")
+        head = decimate_patches(inspection.head, n_triangles)
+        most = head.n_triangles
+    if most > n_triangles:
+        warn(
+            f"Stopped at {most:,} triangles, not {n_triangles:,}: with fewer, the surfaces "
+            "would cross, lose a piece or a handle, or have poor triangles."
+        )
+    return head
+
+
+@verbose
+def make_bem_model(
+    surfaces: Sequence[Any],
+    conductivity: Sequence[float] | Mapping[str, float],
+    *,
+    names: Sequence[str] | None = None,
+    units: str = "mm",
+    n_triangles: int | None = None,
+    on_defects: str = "raise",
+    verbose: Any = None,
+) -> list[dict[str, Any]]:
+    """Make a head model from closed surfaces, or from patches between compartments.
+
+    Closed surfaces come in any order, and which lies inside which is found from the
+    geometry. One of them must enclose all others, and none may touch.
+
+    Patches may be open and meet along shared edges. Each names the compartments on its
+    two sides, ``"air"`` being the outside. Vertices are welded by position, and the
+    winding is found from the geometry.
+
+    Parameters
+    ----------
+    surfaces : list
+        Each is a dict with ``rr`` and ``tris``, a pair ``(rr, tris)``, or the path
+        of a FreeSurfer, GIFTI, ``.tri``, OBJ, STL, PLY, OFF or single-surface FIF
+        file, in MRI (FreeSurfer surface RAS) coordinates. OBJ, STL, PLY and OFF
+        need the ``mesh`` extra. A patch is a dict that also has ``inside`` and
+        ``outside``; then all must be.
+    conductivity : dict | array-like of shape (n_surfaces,)
+        In S/m, 0 for an insulator: by compartment name, or for closed surfaces also
+        the value just inside each.
+    names : list of str | None
+        A name for each closed surface, which is also that of the compartment just
+        inside it. The default is the dict's name, the file's name or the position.
+    units : 'mm' | 'cm' | 'm'
+        The unit of the mesh files. Arrays and FIF files are always in metres.
+    n_triangles : int | None
+        Decimate each closed surface, or all patches together, to this size. Volumes
+        are kept, and sound surfaces stay sound.
+    on_defects : 'raise' | 'warn' | 'ignore'
+        What to do if the surfaces cannot be solved. Use ``'ignore'`` to get faulty
+        surfaces into :func:`check_surfaces` or :func:`repair_surfaces`.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    surfs : list of dict
+        The surfaces in the given order, for :func:`make_bem_solution`.
+    """
+    validate_type(surfaces, (list, tuple), "surfaces")
+    validate_type(names, (list, tuple, None), "names")
+    validate_type(n_triangles, ("int-like", None), "n_triangles")
+    check_option("units", units, tuple(METRES))
+    check_option("on_defects", on_defects, ("raise", "warn", "ignore"))
+    if len(surfaces) == 0:
+        raise ValueError("surfaces is empty; give at least one surface")
+    if n_triangles is not None and n_triangles < 20:
+        raise ValueError(f"n_triangles must be at least 20, got {n_triangles}")
+    head = _describe(surfaces, names, units)
+    sigmas = check_conductivity(
+        _in_order(head, conductivity), head.names, "conductivity"
+    )
+    with running(None):
+        if n_triangles is not None:
+            head = _decimated(head, int(n_triangles))
+        if on_defects != "ignore":
+            require_room_for_meshes(head.n_triangles)
+            inspection = inspect_head(head)
+            cure = f"Load them with on_defects='ignore'; then {REPAIR_HINT}"
+            if message := describe_fatal(
+                inspection, "The surfaces cannot be solved", cure
+            ):
+                on_missing(on_defects, message, name="on_defects")
+            else:
+                head = inspection.head
+    for name, patch in zip(head.patch_names, head.patches):
+        logger.info(f"{name}: {patch.mesh.n_triangles} triangles")
+    logger.info(", ".join(f"{n} {s:g}" for n, s in zip(head.names, sigmas)) + " S/m")
+    return to_dicts(Conductor(head, sigmas))

@@ -1,0 +1,106 @@
+"""Burr holes, craniotomies and fontanelles."""
+
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+from mne.utils import logger, verbose
+
+from .._adapter.heads.model import OPENING, check_conductivity, read_model, to_dicts
+from .._adapter.jobs import running
+from .._adapter.private_mne import validate_type
+from .._core.building.anatomy import find_bone
+from .._core.building.cone import aim_cone
+from .._core.building.opening import cut_opening
+from .._core.formulation.conductor import Conductor
+from .checks import require_sound, sound_conductor
+
+_SMALLEST_RADIUS = 2e-4
+
+
+def _check_shape(center: Any, radius: float | None) -> np.ndarray:
+    points = np.array(center, float, ndmin=2)
+    if (
+        points.shape[1:] != (3,)
+        or len(points) in (0, 2)
+        or not np.isfinite(points).all()
+    ):
+        raise ValueError(
+            "center must be one point, or an outline of three or more, each of three "
+            f"finite numbers; got an array of shape {np.shape(center)}"
+        )
+    if (radius is None) == (len(points) == 1):
+        raise ValueError("Give one point and a radius, or an outline and radius=None")
+    if radius is not None and not radius >= _SMALLEST_RADIUS:
+        raise ValueError(f"radius must be {_SMALLEST_RADIUS} m or more, got {radius}")
+    return points
+
+
+@verbose
+def add_skull_opening(
+    model: Any,
+    center: Any,
+    radius: float | None = None,
+    conductivity: float | None = None,
+    *,
+    verbose: Any = None,
+) -> list[dict[str, Any]]:
+    """Cut a hole through all layers of the skull, remeshing only near it.
+
+    The wall is about at right angles to the bone. Call this again for more openings,
+    which may overlap.
+
+    Parameters
+    ----------
+    model : list of dict | path-like | mne.bem.ConductorModel | SymmetricBEM
+        The head, as for :func:`make_bem_solution`. It is not modified.
+    center : array-like of shape (3,) or (n_points, 3)
+        The middle of a round hole, or the corners of an outline in their order. In
+        metres and MRI coordinates, on the skull or on the scalp above it.
+    radius : float | None
+        The radius of a round hole halfway through the bone, in metres. ``None`` for an
+        outline.
+    conductivity : float | None
+        By default the tissue outside the skull fills the hole. With a value in S/m, 0
+        included, a new compartment does: ``"opening"``, then ``"opening 2"`` and so on.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    model : list of dict
+        Patches, for :func:`make_bem_solution`. The compartments keep their names, and
+        sources lie in the same ones by default.
+    """
+    validate_type(radius, ("numeric", None), "radius")
+    validate_type(conductivity, ("numeric", None), "conductivity")
+    points = _check_shape(center, radius)
+    with running(None):
+        given = sound_conductor(read_model(model))
+        head, sigmas, fill = given.head, given.conductivity, None
+        if not (bone := find_bone(head, sigmas)):
+            raise ValueError(
+                f"None of the compartments {list(head.names)} is a skull: one with 'skull' "
+                "or 'bone' in its name, or else one under 0.1 S/m."
+            )
+        cone = aim_cone(head, bone, points, radius)
+        if conductivity is not None:
+            names = (f"{OPENING} {i}" if i > 1 else OPENING for i in count(1))
+            name, fill = next(n for n in names if n not in head.names), len(head.names)
+            head = replace(head, names=(*head.names, name))
+            sigmas = check_conductivity(
+                [*sigmas, conductivity], head.names, "conductivity"
+            )
+        inspection = cut_opening(head, bone, cone, fill)
+    require_sound(
+        inspection,
+        "The opening could not be cut cleanly",
+        "Move it a little, change its size, or give an outline with blunter corners.",
+    )
+    logger.info(
+        f"Cut an opening of {1e4 * cone.area:.1f} cm² through "
+        f"{[head.names[i] for i in bone]}; the head has "
+        f"{inspection.head.n_triangles:,} triangles, from {head.n_triangles:,}"
+    )
+    return to_dicts(Conductor(inspection.head, sigmas))

@@ -1,0 +1,171 @@
+"""Mend surfaces, and say what that changed."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from mne.utils import logger, verbose
+
+from .._adapter.heads.model import read_model, to_dicts
+from .._adapter.jobs import running
+from .._core.building.capping import cap_neck
+from .._core.building.faults import Fault
+from .._core.building.inspection import inspect_head
+from .._core.building.mending import mend
+from .._core.building.nesting import neighbouring_surfaces
+from .._core.building.separation import separate
+from .._core.formulation.conductor import Conductor
+from .._core.geometry import topology
+from .._core.geometry.contacts import find_contacts
+from .._core.geometry.head import Head
+from .._core.geometry.mesh import Mesh
+from .checks import require_sound
+
+_UNSAFE = "These faults are not safe to repair automatically"
+_CURE = "Correct the segmentation, or edit the mesh there."
+_WIDEST_TOUCH_MM = 100
+_THICKNESS_RANGE = 1e-5, 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RepairReport:
+    """What :func:`repair_surfaces` changed. Print it for a summary.
+
+    Attributes
+    ----------
+    actions : list of str
+        One line for each change; empty if there was nothing to mend.
+    displacement_mm : dict
+        For each surface, how far each vertex of the result has moved.
+    """
+
+    actions: list[str]
+    displacement_mm: dict[str, np.ndarray]
+
+    def __repr__(self) -> str:
+        return "\n".join(self.actions) or "Nothing to repair"
+
+
+def _can_be_separated(fault: Fault) -> bool:
+    """Surfaces that coincide widely give no hint of which belongs inside."""
+    return fault.kind == "crossing" or (
+        fault.kind == "touching" and fault.size_mm < _WIDEST_TOUCH_MM
+    )
+
+
+def _with_meshes(head: Head, meshes: list[Mesh]) -> Head:
+    patches = [patch._replace(mesh=mesh) for patch, mesh in zip(head.patches, meshes)]
+    return replace(head, patches=tuple(patches))
+
+
+def _separated(head: Head, min_thickness: float) -> Head:
+    inspection = inspect_head(head)
+    unsafe = [fault for fault in inspection.faults if not _can_be_separated(fault)]
+    require_sound(inspection._replace(faults=unsafe), _UNSAFE, _CURE)
+    parents = [patch.outside for patch in inspection.head.patches]
+    meshes = separate([patch.mesh for patch in head.patches], parents, min_thickness)
+    head = _with_meshes(head, meshes)
+    if any(fault.fatal for fault in inspect_head(head).faults):
+        require_sound(inspection, _UNSAFE, _CURE)
+        raise ValueError("The surfaces fold if moved that far. Lower min_thickness.")
+    for a, b in neighbouring_surfaces(parents):
+        gaps = find_contacts(meshes[a], meshes[b], 0.99 * min_thickness).distances
+        if len(gaps):
+            raise ValueError(
+                f"{head.names[a]!r} and {head.names[b]!r} could only be moved "
+                f"{1e3 * gaps.min():.2f} mm apart. Lower min_thickness."
+            )
+    return head
+
+
+def _repair_closed(head: Head, min_thickness: float) -> tuple[Head, RepairReport]:
+    actions, origins, meshes = [], [], []
+    scalp = max(head.patches, key=lambda p: np.ptp(p.mesh.corners, axis=(0, 1)).prod())
+    for name, patch in zip(head.names, head.patches):
+        mesh, changes = mend(patch.mesh)
+        given = topology.weld(patch.mesh).vertices
+        if patch is scalp and (capped := cap_neck(mesh)) is not mesh:
+            n_added = capped.n_triangles - mesh.n_triangles
+            changes.append(f"capped the neck with {n_added} triangles")
+            mesh, given = capped, np.vstack([given, capped.vertices[len(given) :]])
+        actions += [f"{name}: {change}" for change in changes]
+        origins.append(given[np.unique(mesh.triangles)])
+        meshes.append(topology.drop_unused(mesh.vertices, mesh.triangles))
+    head, moved = _separated(_with_meshes(head, meshes), min_thickness), {}
+    for name, patch, origin in zip(head.names, head.patches, origins):
+        moved[name] = shifts = 1e3 * np.linalg.norm(
+            patch.mesh.vertices - origin, axis=1
+        )
+        if shifts.any():
+            place = ", ".join(f"{x:.1f}" for x in 1e3 * origin[shifts.argmax()])
+            actions.append(
+                f"{name}: moved {np.count_nonzero(shifts)} of {len(shifts)} vertices, by up "
+                f"to {shifts.max():.2f} mm at ({place}) mm"
+            )
+    return head, RepairReport(actions, moved)
+
+
+def _pass_patches(head: Head) -> tuple[Head, RepairReport]:
+    """Compartments that touch have no thickness to restore."""
+    inspection = inspect_head(head)
+    require_sound(
+        inspection, "Only closed surfaces can be repaired, not patches", _CURE
+    )
+    head = inspection.head
+    still = [np.zeros(patch.mesh.n_vertices) for patch in head.patches]
+    return head, RepairReport([], dict(zip(head.patch_names, still)))
+
+
+@verbose
+def repair_surfaces(
+    surfs: Any,
+    min_thickness: float = 0.0005,
+    *,
+    return_report: bool = False,
+    verbose: Any = None,
+) -> Any:
+    """Mend the faults that can be mended locally.
+
+    This removes dangling and degenerate triangles and separate pieces of under a
+    hundredth of a surface, closes holes of up to 12 edges, caps a scalp that is open at
+    the neck and smooths out small folds. Then it pushes apart surfaces that cross or
+    are too close. Both give way, by the least smooth displacement, which ends 10 mm
+    beyond the triangles at fault. Every change is logged.
+
+    Parameters
+    ----------
+    surfs : list of dict | path-like | mne.bem.ConductorModel
+        The surfaces, as for :func:`make_bem_solution`. They are not modified.
+    min_thickness : float
+        The least distance between surfaces, in metres.
+    return_report : bool
+        Whether to return the report as well.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    surfs : list of dict
+        New surfaces in the same order, which pass :func:`check_surfaces`.
+    report : RepairReport
+        What moved, and by how much. Only with ``return_report=True``.
+
+    Raises
+    ------
+    ValueError
+        If a fault remains.
+    """
+    if not _THICKNESS_RANGE[0] <= min_thickness <= _THICKNESS_RANGE[1]:
+        raise ValueError(
+            f"min_thickness is in metres, from {_THICKNESS_RANGE[0]} to "
+            f"{_THICKNESS_RANGE[1]}, got {min_thickness}. For 1 mm, give 0.001."
+        )
+    given = read_model(surfs)
+    with running(None):
+        if given.head.layered:
+            head, report = _repair_closed(given.head, min_thickness)
+        else:
+            head, report = _pass_patches(given.head)
+    repaired = to_dicts(Conductor(head, given.conductivity))
+    logger.info(repr(report))
+    return (repaired, report) if return_report else repaired

@@ -1,0 +1,119 @@
+"""From a head to a localised source, with nothing to download."""
+
+import time
+from pathlib import Path
+
+import mne
+import numpy as np
+from matplotlib import pyplot as plt
+
+from .._adapter.files import atomic_write, writable_file
+from .._adapter.outputs.forward import write_forward_solution
+from .._api.bem import make_bem_solution
+from .._api.forward import make_forward_solution
+from .._api.template import template_head
+from .._core.geometry.mesh import unit
+
+# In MRI coordinates, on no grid point.
+_POSITION, _AMPLITUDE = np.array([-0.0392, -0.0167, 0.0497]), 50e-9
+_SPACING_MM, _NOISE = 6.0, 0.1e-6
+
+
+def _make_info() -> mne.Info:
+    names = mne.channels.make_standard_montage("biosemi64").ch_names
+    info = mne.create_info(names, 1000.0, "eeg")
+    builtin = mne.channels.get_builtin_montages()
+    return info.set_montage(
+        "fsaverage_1005" if "fsaverage_1005" in builtin else "standard_1005"
+    )
+
+
+def _radial_sources(points: np.ndarray, center: np.ndarray) -> mne.SourceSpaces:
+    """Give the sources known orientations, as a cortical surface would."""
+    return mne.setup_volume_source_space(pos=dict(rr=points, nn=unit(points - center)))
+
+
+def _draw(
+    path: Path, evoked: mne.Evoked, points: np.ndarray, power: np.ndarray
+) -> None:
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+    mne.viz.plot_topomap(
+        1e6 * evoked.data[:, 0], evoked.info, axes=axes[0], sphere="auto", show=False
+    )
+    axes[0].set_title("Simulated EEG")
+    order = np.argsort(power)
+    for ax, title, shown in (
+        (axes[1], "from above", [0, 1]),
+        (axes[2], "from the right", [1, 2]),
+    ):
+        dots = ax.scatter(
+            *1e3 * points[order][:, shown].T,
+            c=power[order] / power.max(),
+            s=28,
+            cmap="magma",
+        )
+        ax.plot(
+            *1e3 * _POSITION[shown],
+            "+",
+            color="tab:blue",
+            ms=14,
+            mew=2,
+            label="true source",
+        )
+        labels = [f"{'xyz'[axis]} (mm)" for axis in shown]
+        ax.set(
+            aspect="equal",
+            title=f"sLORETA, {title}",
+            xlabel=labels[0],
+            ylabel=labels[1],
+        )
+    axes[2].legend(loc="lower right")
+    figure.colorbar(dots, ax=axes[2], label="relative amplitude", shrink=0.8)
+    with atomic_write(path) as draft:
+        figure.savefig(draft, dpi=100)
+    plt.close(figure)
+
+
+def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> None:
+    """Compute a forward solution, localise a simulated source, and save both."""
+    folder.mkdir(parents=True, exist_ok=True)
+    fwd_path, figure_path = (
+        writable_file(folder / name, overwrite) for name in ("demo-fwd.fif", "demo.png")
+    )
+    print("The first run also compiles the kernels, which takes about 20 s.")
+    surfs, info = template_head(ico), _make_info()
+    inner_skull = dict(rr=1e3 * surfs[-1]["rr"], tris=surfs[-1]["tris"])
+    edge_mm = 112 / 2**ico
+    (grid,) = mne.setup_volume_source_space(
+        pos=_SPACING_MM, surface=inner_skull, mindist=edge_mm
+    )
+    points, center = grid["rr"][grid["vertno"]], surfs[-1]["rr"].mean(axis=0)
+    src = _radial_sources(points, center)
+
+    start = time.perf_counter()
+    bem = make_bem_solution(surfs, n_jobs=n_jobs)
+    fwd = make_forward_solution(info, "fsaverage", src, bem)
+    print(
+        f"Forward solution: {bem.n_unknowns:,} unknowns, {fwd['nchan']} electrodes and "
+        f"{fwd['nsource']:,} sources in {time.perf_counter() - start:.1f} s"
+    )
+
+    truth = make_forward_solution(
+        info, "fsaverage", _radial_sources(_POSITION[None], center), bem
+    )
+    data = truth["sol"]["data"] @ (_AMPLITUDE * truth["src"][0]["nn"][0])
+    data += np.random.default_rng(0).normal(0, _NOISE, len(data))
+    evoked = mne.EvokedArray(data[:, None], info).set_eeg_reference(projection=True)
+    cov = mne.make_ad_hoc_cov(evoked.info, std=dict(eeg=_NOISE))
+    inverse = mne.minimum_norm.make_inverse_operator(
+        evoked.info, fwd, cov, fixed=True, depth=None
+    )
+    power = abs(
+        mne.minimum_norm.apply_inverse(evoked, inverse, 1 / 100, "sLORETA").data[:, 0]
+    )
+    error = 1e3 * np.linalg.norm(points[power.argmax()] - _POSITION)
+    print(f"sLORETA localisation error: {error:.1f} mm, on a {_SPACING_MM:g} mm grid")
+
+    write_forward_solution(fwd_path, fwd, overwrite=overwrite)
+    _draw(figure_path, evoked, points, power)
+    print(f"Wrote {fwd_path} and {figure_path}")

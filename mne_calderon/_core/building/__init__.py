@@ -1,0 +1,1 @@
+"""Head building: checks, repairs, openings and refinement."""

@@ -1,0 +1,1 @@
+"""Sensors, their solutions, and what is computed from those."""

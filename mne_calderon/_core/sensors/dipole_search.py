@@ -1,0 +1,183 @@
+"""Least-squares fits of one dipole to whitened data."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.stats import chi2
+
+from ..building.anatomy import margin_region
+from ..geometry.head import Head
+from ..geometry.mesh import unit
+from ..geometry.queries import nearest
+from ..geometry.topology import touching_groups
+from .lead_field import LeadField
+
+_N_GUESSES, _FINE_STEP, _STARTS_WITH_CONTACTS = 2000, 4e-3, 8
+# A piece of the region with a smaller share of its surface gets no grid of its own.
+_CRUMB = 0.005
+# Central differences over this length stay clear of single-precision noise.
+_STEP = 1e-4
+_STENCIL = _STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+# The optimiser works in centimetres, where the misfit's curvature is about one.
+_LENGTH = 0.01
+#: A position may overstep the margin by this, in metres, as a fitted one does by a
+#: little, and more once a file has rounded it.
+OVERSTEP = 1e-4
+
+
+class Moment(NamedTuple):
+    """The best moment at one place, and the number of its free components."""
+
+    moment: np.ndarray
+    n_components: int
+
+
+class DipoleSearch:
+    """Find positions in ``region``, at least ``margin`` from its outline."""
+
+    def __init__(
+        self,
+        head: Head,
+        region: Collection[int],
+        margin: float,
+        lead_field: LeadField,
+        whitener: np.ndarray,
+        rank_floor: float,
+    ) -> None:
+        self._head, self._region = head, list(region)
+        self._margin = max(margin, OVERSTEP)  # so that no overstep leaves the region
+        self._lead_field, self._whitener, self._rank_floor = (
+            lead_field,
+            whitener,
+            rank_floor,
+        )
+        self._outline, wider = head.outline(region), margin_region(head, region)
+        self._skull = head.outline(wider) if len(wider) > len(region) else None
+        # Depth is measured towards the centre of the best sphere through the outline.
+        vertices = self._outline.vertices
+        design = np.column_stack([2 * vertices, np.ones(len(vertices))])
+        self._center = np.linalg.lstsq(design, (vertices**2).sum(axis=1), None)[0][:3]
+
+    def slack(self, points: np.ndarray) -> np.ndarray:
+        """Return how far each point is inside the allowed space; negative if out."""
+        distances = nearest(self._outline, points).distances
+        inside = np.isin(self._head.locate(points), self._region)
+        depths = np.where(inside, distances, -distances)
+        if self._skull is None:
+            return depths - self._margin
+        below_skull = nearest(self._skull, points).distances
+        return np.minimum(depths - OVERSTEP, below_skull - self._margin)
+
+    def gain(self, points: np.ndarray) -> np.ndarray:
+        """Return unwhitened readings by point, sensor and axis."""
+        head = self._head
+        domains = head.locate_domains(points)
+        astray = ~np.isin(head.compartment_of[domains], self._region)
+        if (
+            astray.any()
+        ):  # the search may step outside, where the closest domain answers
+            allowed = np.isin(head.sides, self._region)
+            walls = head.domain_sides[allowed & ~allowed[:, ::-1]]
+            domains[astray] = walls[nearest(self._outline, points[astray]).triangles]
+        return self._lead_field.at(points, domains, np.eye(3)).transpose(1, 0, 2)
+
+    def _bases(self, points: np.ndarray) -> np.ndarray:
+        """Return orthonormal bases of the fields, without the silent directions."""
+        u, s, _ = np.linalg.svd(self._whitener @ self.gain(points), full_matrices=False)
+        return u * self._audible(s)[:, None]
+
+    def _audible(self, singular: np.ndarray) -> np.ndarray:
+        floors = np.array([0, 1e-6, self._rank_floor])[: singular.shape[-1]]
+        return singular > floors * singular[..., :1]
+
+    def guess(self, data: np.ndarray, contacts: np.ndarray) -> np.ndarray:
+        """Return the best few points of a grid for each column of whitened data.
+
+        Near contacts the misfit has many narrow minima, so there the grid is finer.
+        """
+        around = (
+            np.round(contacts / _FINE_STEP)[:, None]
+            + np.mgrid[-3:4, -3:4, -3:4].reshape(3, -1).T
+        )
+        grids = [_FINE_STEP * np.unique(around.reshape(-1, 3), axis=0)]
+        outline = self._outline
+        for piece in touching_groups(outline, np.arange(outline.n_triangles)):
+            if outline.areas[piece].sum() < _CRUMB * outline.areas.sum():
+                continue
+            corners = outline.corners[piece].reshape(-1, 3)
+            low, high = corners.min(axis=0), corners.max(axis=0)
+            step = (np.prod(high - low) / _N_GUESSES) ** (1 / 3)
+            axes = [np.arange(a + step / 2, b, step) for a, b in zip(low, high)]
+            grids.append(np.reshape(np.meshgrid(*axes), (3, -1)).T)
+        grid = np.vstack(grids)
+        grid = grid[self.slack(grid) > 0]
+        if len(grid) == 0:
+            raise ValueError("min_dist (in mm) leaves no room for a dipole; lower it")
+        bases = self._bases(grid).transpose(0, 2, 1)
+        count = _STARTS_WITH_CONTACTS if len(contacts) else 1
+        return np.array(
+            [grid[np.argsort(-((bases @ b) ** 2).sum(axis=1))[:count]] for b in data.T]
+        )
+
+    def refine(self, data: np.ndarray, starts: np.ndarray, tol: float) -> np.ndarray:
+        """Minimise the misfit from each start, to about ``tol`` metres."""
+        target, best = unit(data), [np.inf, starts[0]]
+
+        def with_slope(values: np.ndarray) -> tuple[float, np.ndarray]:
+            return values[0], (values[1:4] - values[4:]) / (2 * _STEP) * _LENGTH
+
+        def misfit(x: np.ndarray) -> tuple[float, np.ndarray]:
+            values = 1 - ((target @ self._bases(x * _LENGTH + _STENCIL)) ** 2).sum(
+                axis=1
+            )
+            if (
+                values[0] < best[0]
+                and self.slack(x[None] * _LENGTH)[0] > -OVERSTEP / 10
+            ):
+                best[:] = values[0], x * _LENGTH
+            return with_slope(10 * values)
+
+        def room(x: np.ndarray) -> tuple[float, np.ndarray]:
+            return with_slope(self.slack(x * _LENGTH + _STENCIL) / _LENGTH)
+
+        for start in starts:
+            minimize(
+                misfit,
+                start / _LENGTH,
+                jac=True,
+                method="SLSQP",
+                constraints=dict(
+                    type="ineq", fun=lambda x: room(x)[0], jac=lambda x: room(x)[1]
+                ),
+                options=dict(ftol=0.01 * (tol / _LENGTH) ** 2, maxiter=100),
+            )
+        return np.asarray(best[1])
+
+    def moment(
+        self, gain: np.ndarray, data: np.ndarray, direction: np.ndarray | None
+    ) -> Moment:
+        """Fit a free moment, or one along ``direction``."""
+        axes = np.eye(3) if direction is None else direction[:, None]
+        u, s, vt = np.linalg.svd(self._whitener @ gain @ axes, full_matrices=False)
+        kept = self._audible(s)
+        return Moment(
+            axes @ vt[kept].T @ (data @ u[:, kept] / s[kept]), int(kept.sum())
+        )
+
+    def confidence(self, position: np.ndarray, moment: np.ndarray) -> dict[str, float]:
+        """Return linearised 95 % limits along the moment, in depth and across both."""
+        along = unit(moment)
+        depth = unit(np.cross(np.cross(along, position - self._center), along))
+        frame = np.column_stack([along, np.cross(depth, along), depth])
+        gains = self._whitener @ self.gain(position + _STENCIL @ frame.T)
+        shifts = ((gains[1:4] - gains[4:]) @ moment).T / (2 * _STEP)
+        jacobian = np.hstack([shifts, gains[0] @ frame])
+        sizes = np.repeat([np.linalg.norm(shifts), np.linalg.norm(gains[0])], 3)
+        inverse = np.linalg.pinv(jacobian / sizes, 1e-7) / sizes[:, None]
+        covariance = inverse @ inverse.T
+        limits = 1.96 * np.sqrt(np.diag(covariance))
+        ellipsoid = chi2.ppf(0.95, 3) ** 3 * abs(np.linalg.det(covariance[:3, :3]))
+        names = "long", "trans", "depth", "qlong", "qtrans"
+        return dict(zip(names, limits), vol=4 * np.pi / 3 * np.sqrt(ellipsoid))

@@ -1,0 +1,173 @@
+"""Values and electrodes on a whole surface."""
+
+from typing import Any
+
+import mne
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from mne.transforms import apply_trans
+
+from .._adapter.channels.info import channel_positions, read_info
+from .._adapter.heads.model import read_model
+from .._adapter.transforms import read_trans
+from .._api.bem import solving
+from .._api.forward import project_electrodes
+from .._core.building.inspection import inspect_head, measure_gaps, outer_surface
+from .._core.geometry.mesh import Mesh
+from .._core.operators.unknowns import NONE
+from .._core.sensors.loads import dipole_as_sensor
+from ._panels import PLANES, VIEWS, finish, make_panels
+
+_TOWARDS_VIEWER = (1, -1, 1)
+
+
+def _draw_values(
+    figure: Figure,
+    row: np.ndarray,
+    mesh: Mesh,
+    values: np.ndarray,
+    label: str,
+    **style: Any,
+) -> None:
+    """Colour a surface by vertex values, in three views."""
+    for axis, ax in enumerate(row):
+        back_to_front = np.argsort(_TOWARDS_VIEWER[axis] * mesh.centroids[:, axis])
+        x, y = 1e3 * mesh.vertices[:, PLANES[axis][1]].T
+        shown = ax.tripcolor(
+            x,
+            y,
+            values,
+            triangles=mesh.triangles[back_to_front],
+            shading="gouraud",
+            **style,
+        )
+        ax.set_title(VIEWS[axis])
+    figure.colorbar(shown, ax=row, label=label, shrink=0.8)
+
+
+def plot_thickness(surfs: Any, *, show: bool = True) -> Figure:
+    """Map the distance between each pair of neighbouring surfaces.
+
+    Parameters
+    ----------
+    surfs : list of dict | path-like | mne.bem.ConductorModel | SymmetricBEM
+        At least two surfaces, which may be faulty. Crossings are drawn in red.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    head = inspect_head(read_model(surfs).head).head
+    meshes, names = [patch.mesh for patch in head.patches], head.patch_names
+    gaps = measure_gaps(head)
+    if not gaps:
+        raise ValueError("A single surface has no thickness; give at least two")
+    figure, axes = make_panels(len(gaps))
+    colors = plt.get_cmap("viridis").with_extremes(under="red")
+    for row, ((a, b), gap) in zip(axes, gaps.items()):
+        label, top = (
+            f"{names[a]} to {names[b]} (mm)",
+            2e3 * np.median(abs(gap)),
+        )
+        _draw_values(
+            figure, row, meshes[a], 1e3 * gap, label, cmap=colors, vmin=0, vmax=top
+        )
+    return finish(figure, show)
+
+
+def plot_electrodes(info: Any, trans: Any, bem: Any, *, show: bool = True) -> Figure:
+    """Draw the EEG electrodes, each joined to its projection onto the scalp.
+
+    Parameters
+    ----------
+    info : mne.Info | path-like
+        The channels.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        The transform between head and MRI coordinates.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The model or its surfaces.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure, in MRI coordinates.
+    """
+    info, head_mri = read_info(info), read_trans(trans)[1]
+    scalp = outer_surface(read_model(bem).head)
+    projected, distances = project_electrodes(info, trans, bem)
+    given = channel_positions(
+        info, mne.pick_types(info, eeg=True, exclude=[]), head_mri
+    )
+    pairs = 1e3 * np.stack([given, apply_trans(head_mri, projected)], axis=1)
+    figure, (row,) = make_panels(1)
+    for ax, view, (_, shown) in zip(row, VIEWS, PLANES):
+        ax.triplot(
+            *1e3 * scalp.vertices[:, shown].T,
+            scalp.triangles,
+            color="0.85",
+            lw=0.3,
+            zorder=0,
+        )
+        ax.add_collection(LineCollection(pairs[:, :, shown], color="k", lw=0.8))
+        ax.scatter(*pairs[:, 1, shown].T, s=6, color="k")
+        dots = ax.scatter(
+            *pairs[:, 0, shown].T,
+            s=16,
+            c=1e3 * distances,
+            cmap="plasma",
+            vmin=0,
+            zorder=3,
+        )
+        ax.set_title(view)
+    figure.colorbar(dots, ax=row, label="distance to the scalp (mm)", shrink=0.8)
+    return finish(figure, show)
+
+
+def plot_scalp_potential(
+    bem: Any, position: Any, moment: Any, *, show: bool = True
+) -> Figure:
+    """Map the potential of one dipole over the whole scalp.
+
+    Parameters
+    ----------
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The model.
+    position : array-like of shape (3,)
+        The dipole's position, in metres and MRI coordinates.
+    moment : array-like of shape (3,)
+        Its moment, in A·m.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    position, moment = np.array(position, float), np.array(moment, float)
+    if position.shape != (3,) or moment.shape != (3,) or not moment.any():
+        raise ValueError(
+            "position and moment must be three numbers each, moment not all 0"
+        )
+    with solving(bem, None) as solver:
+        conductor, scalp = solver.conductor, solver.conductor.head.scalp
+        if conductor.in_domains[conductor.head.locate_domains(position[None])[0]] == 0:
+            raise ValueError(
+                f"position {position} is outside the head or in an insulator; give metres, "
+                "in MRI coordinates"
+            )
+        (solution,) = solver.solve([dipole_as_sensor(position, moment)])
+    values = 1e6 * solution[conductor.on_scalp] * (conductor.on_scalp != NONE)
+    figure, (row,) = make_panels(1)
+    top = abs(values).max()
+    _draw_values(
+        figure, row, scalp, values, "potential (µV)", cmap="RdBu_r", vmin=-top, vmax=top
+    )
+    return finish(figure, show)

@@ -1,0 +1,133 @@
+"""Cuts through a head, over its MRI."""
+
+from typing import Any
+
+import nibabel
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from mne.transforms import apply_trans
+from scipy.ndimage import map_coordinates
+
+from .._adapter.heads.images import open_image
+from .._adapter.heads.model import read_model
+from .._core.building.inspection import inspect_head
+from .._core.geometry.head import Head
+from .._core.geometry.mesh import Mesh, join
+from ._panels import PLANES, finish, make_panels
+
+_MOST_CUTS = 4
+
+
+def _section(mesh: Mesh, axis: int, level_mm: float) -> np.ndarray:
+    """Return the segments, in mm, in which a plane cuts a mesh."""
+    start = 1e3 * mesh.corners
+    end = np.roll(start, 1, axis=1)
+    cut = (start[..., axis] > level_mm) != (end[..., axis] > level_mm)
+    start, end = start[cut], end[cut]
+    share = (level_mm - start[:, axis]) / (end - start)[:, axis]
+    return (start + share[:, None] * (end - start))[:, PLANES[axis][1]].reshape(
+        -1, 2, 2
+    )
+
+
+def _draw_mri(ax: Any, image: Any, head: Head, axis: int, level_mm: float) -> None:
+    shown = PLANES[axis][1]
+    low, high, count = np.full(2, -128.0), np.full(2, 128.0), 257
+    if head.segmented:  # in any frame, and with the voxels' edges visible
+        points = 1e3 * head.mesh.vertices[:, shown]
+        low, high, count = points.min(axis=0) - 5, points.max(axis=0) + 5, 700
+    points = np.full((count, count, 3), level_mm)
+    points[..., shown] = np.stack(
+        np.meshgrid(*np.linspace(low, high, count).T), axis=-1
+    )
+    is_mgz = isinstance(image, nibabel.MGHImage)
+    affine = image.header.get_vox2ras_tkr() if is_mgz else image.affine
+    voxels = apply_trans(np.linalg.inv(affine), points.reshape(-1, 3))
+    data = np.asarray(image.dataobj, np.float32).reshape(image.shape[:3])
+    values = map_coordinates(data, voxels.T, order=0 if head.segmented else 1)
+    half = (high - low) / (count - 1) / 2
+    extent = np.column_stack([low - half, high + half]).ravel()
+    ax.imshow(values.reshape(count, -1), cmap="gray", origin="lower", extent=extent)
+
+
+def _outlines(head: Head) -> list[tuple[str, Mesh]]:
+    """Name each patch, or each tissue of a segmentation, which has many patches."""
+    if not head.segmented:
+        return list(zip(head.patch_names, (patch.mesh for patch in head.patches)))
+    return [
+        (head.names[tissue], join([p.mesh for p in head.patches if p.inside == tissue]))
+        for tissue in dict.fromkeys(patch.inside for patch in head.patches)
+    ]
+
+
+def plot_surfaces(
+    surfs: Any,
+    *,
+    mri: Any = None,
+    position_mm: Any = None,
+    show: bool = True,
+) -> Figure:
+    """Draw the surfaces in section, and ring their faults.
+
+    Parameters
+    ----------
+    surfs : list of dict | path-like | mne.bem.ConductorModel | SymmetricBEM
+        The surfaces, which may be faulty.
+    mri : path-like | nibabel.spatialimages.SpatialImage | None
+        A FreeSurfer volume of the subject, such as ``T1.mgz``, to draw beneath. For a
+        model from a segmentation, also an image whose affine gives the model's frame.
+    position_mm : array-like of shape (3,) | None
+        Where to cut, in MRI coordinates. The default is one row of cuts through
+        each of the first four faults, or through the middle if there are none.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    model = read_model(surfs)
+    image = None if mri is None else open_image(mri, "mri")[0]
+    if not (
+        image is None or model.head.segmented or isinstance(image, nibabel.MGHImage)
+    ):
+        raise ValueError(f"mri must be a FreeSurfer .mgz or .mgh volume, got {mri}")
+    head, faults = inspect_head(model.head)
+    names, meshes = zip(*_outlines(head))
+    width = 0.8 if head.segmented else 1.5
+    inner = min(meshes, key=lambda mesh: mesh.radius) if head.layered else head.mesh
+    middle = 1e3 * inner.vertices.mean(axis=0)
+    cuts = [fault.position_mm for fault in faults[:_MOST_CUTS]] or [middle]
+    cuts = cuts if position_mm is None else [position_mm]
+    figure, axes = make_panels(len(cuts))
+    for row, cut in zip(axes, np.array(cuts, float)):
+        for axis, (ax, (plane, shown)) in enumerate(zip(row, PLANES)):
+            if image is not None:
+                _draw_mri(ax, image, head, axis, cut[axis])
+            for i, (mesh, name) in enumerate(zip(meshes, names)):
+                segments = _section(mesh, axis, cut[axis])
+                ax.add_collection(
+                    LineCollection(segments, color=f"C{i}", lw=width, label=name)
+                )
+            for fault in faults:
+                if abs(fault.position_mm[axis] - cut[axis]) < 5:
+                    place = np.take(fault.position_mm, shown)
+                    color = "red" if fault.fatal else "darkorange"
+                    ax.scatter(
+                        *place, s=400, facecolors="none", edgecolors=color, zorder=3
+                    )
+                    ax.annotate(
+                        fault.kind,
+                        place,
+                        (11, 9),
+                        textcoords="offset points",
+                        color=color,
+                    )
+            ax.margins(0.12 * (image is None))
+            ax.autoscale()
+            ax.set_title(f"{plane}, {'xyz'[axis]} = {cut[axis]:.0f} mm")
+    handles = axes[0, 0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=min(len(meshes), 6))
+    return finish(figure, show)
