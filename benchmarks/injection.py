@@ -56,7 +56,7 @@ def calibration(models):
 
 
 def measurements():
-    info, currents, volts = injected.measured_eit(DATA)
+    info, currents, volts = injected.measured_eit(DATA / "reference/eit-healthy.npz")
     bem = mc.make_bem_solution(mc.template_head(ico=3))
     correlation = injected.eit_correlation(bem, info, currents, volts)
     with warnings.catch_warnings(record=True) as caught:

@@ -16,12 +16,19 @@ DATA = Path(
 
 
 @pytest.fixture(scope="session")
-def data():
-    if not (DATA / "sample-ave.fif.gz").is_file():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            f"No test data in {DATA}"
-        )
-    return DATA
+def data_file():
+    def find(name):
+        if not (DATA / name).is_file():
+            stop = pytest.fail if os.environ.get("CI") else pytest.skip
+            stop(f"No {name} in the test data, {DATA}")
+        return DATA / name
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def data(data_file):
+    return data_file("sample-ave.fif.gz").parent
 
 
 @pytest.fixture(scope="session")

@@ -169,9 +169,9 @@ def repeated_fits(response, truth, pairs, level=0.01, count=200):
     return errors, np.mean((low < SIGMAS[1]) & (SIGMAS[1] < high))
 
 
-def measured_eit(data):
+def measured_eit(path):
     """Return info, currents and voltages of UCL's healthy subjects, on fsaverage."""
-    stored = np.load(data / "reference" / "eit-healthy.npz")
+    stored = np.load(path)
     names, current = stored["names"].tolist(), float(stored["current"])
     standard = mne.channels.make_standard_montage(MONTAGE).get_positions()
     places = standard["ch_pos"]

@@ -212,9 +212,9 @@ def test_overlapping_hemispheres(tmp_path):
     assert_allclose(volumes, [ball_volume(0.012), union], rtol=0.01)
 
 
-def test_the_sample_subject(data, sample_model):
-    aseg = nibabel.load(data / "subjects/sample/mri/aseg.mgz").slicer[::3, ::3, ::3]
-    t1 = data / "subjects/sample/mri/aseg.mgz"
+def test_the_sample_subject(data_file, sample_model):
+    t1 = data_file("subjects/sample/mri/aseg.mgz")
+    aseg = nibabel.load(t1).slicer[::3, ::3, ::3]
     model = mc.add_csf(sample_model(4), aseg, t1=t1, n_triangles=15360 + 12000)
     mesh, sides = as_mesh(model)
     assert_sound(mesh, sides, 1e-4, n_probes=10)

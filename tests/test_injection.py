@@ -93,8 +93,10 @@ def test_intervals_allow_for_flat_facets(truth):
 
 
 @pytest.mark.slow
-def test_a_template_follows_measurements_but_cannot_calibrate(data):
-    info, currents, volts = injected.measured_eit(data)
+def test_a_template_follows_measurements_but_cannot_calibrate(data_file):
+    info, currents, volts = injected.measured_eit(
+        data_file("reference/eit-healthy.npz")
+    )
     bem = mc.make_bem_solution(mc.template_head(ico=3))
     assert injected.eit_correlation(bem, info, currents, volts) >= 0.97
     with pytest.warns(RuntimeWarning) as caught:

@@ -28,8 +28,8 @@ def volumes(model):
 
 
 @pytest.mark.slow
-def test_against_finite_elements(data):
-    reference = np.load(data / "reference" / "holed-sphere-eeg.npz")
+def test_against_finite_elements(data_file):
+    reference = np.load(data_file("reference/holed-sphere-eeg.npz"))
     spheres = sphere_surfaces((0.08, 0.086, 0.092), (0.33, 0.01, 0.43), 4)
     model = mc.add_skull_opening(spheres, [0, 0, 0.092], 0.083 * np.sin(np.radians(10)))
     gain = lead_field(model, electrodes(reference["pos"]), reference["rr"])

@@ -46,8 +46,8 @@ def plugged():
 
 
 @pytest.mark.slow
-def test_the_holed_sphere_converges_to_finite_elements(data):
-    reference = np.load(data / "reference" / "holed-sphere-eeg.npz")
+def test_the_holed_sphere_converges_to_finite_elements(data_file):
+    reference = np.load(data_file("reference/holed-sphere-eeg.npz"))
     info, errors = electrodes(reference["pos"]), []
     for edge in (0.014, 0.01, 0.007):
         gain = lead_field(

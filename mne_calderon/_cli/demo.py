@@ -80,7 +80,7 @@ def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> Non
     fwd_path, figure_path = (
         writable_file(folder / name, overwrite) for name in ("demo-fwd.fif", "demo.png")
     )
-    print("The first run also compiles the kernels, which takes about 20 s.")
+    print("The first run also compiles the kernels, which takes about half a minute.")
     surfs, info = template_head(ico), _make_info()
     inner_skull = dict(rr=1e3 * surfs[-1]["rr"], tris=surfs[-1]["tris"])
     edge_mm = 112 / 2**ico
