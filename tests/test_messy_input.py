@@ -222,7 +222,7 @@ def test_random_heads_are_refused_by_name_or_keep_their_invariances():
             for s in surfs
         ]
         other = mc.make_bem_solution(
-            [moved[i] for i in rng.permutation(3)], solver="gmres"
+            [moved[i] for i in rng.permutation(3)], solver="gmres", tol=1e-5
         )
         sites, normals = surfs[2]["rr"][:12], directions(12, seed)
         points = 0.7 * DIPOLES
