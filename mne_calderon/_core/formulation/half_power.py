@@ -7,6 +7,7 @@ from scipy.special import ellipj, ellipkm1
 
 from ..geometry.mesh import Mesh
 from ..operators.surface_matrices import dual_laplacian, laplacian
+from ..runtime.simd import aligned_zeros
 from ..runtime.threads import run_tasks
 from ..solvers.sparse_factor import SparseFactor
 from ..solvers.tall import BlockDiagonal, Operator
@@ -62,7 +63,8 @@ def _half_power(
 
     def apply(b: np.ndarray) -> np.ndarray:
         b = b.astype(np.float32, copy=False)
-        x, work = diagonal * b, np.empty_like(b)
+        x, work = aligned_zeros((2, *b.shape), b.dtype)
+        np.multiply(diagonal, b, out=x)
         for factor in factors:
             factor.add_solution(b, work, x)
         return x

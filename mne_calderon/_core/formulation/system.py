@@ -122,6 +122,7 @@ class System:
             alone = n_vectors <= width
             for part in (run_tasks if alone else map)(product, self._terms):
                 _scatter_add(*part, first, y)
+                del part  # before the next domain's slabs are made
 
         run_tasks(add_terms, range(0, n_vectors, width))
         grounds = self._grounds.astype(x.dtype)

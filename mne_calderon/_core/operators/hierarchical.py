@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import kernel
-from ..runtime.simd import SLAB
+from ..runtime.simd import SLAB, aligned_zeros
 from .small_products import add_product
 
 
@@ -35,7 +35,7 @@ class HierarchicalMatrix(NamedTuple):
     def new_slabs(self, n_vectors: int, dtype: type = np.float32) -> np.ndarray:
         """Return two sets of extended vectors, all zero: for x and for the product."""
         shape = 2, -(-n_vectors // SLAB), self.segments[-1, 1], SLAB
-        return np.zeros(shape, dtype)
+        return aligned_zeros(shape, dtype)
 
 
 @kernel

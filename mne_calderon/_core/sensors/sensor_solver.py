@@ -99,6 +99,7 @@ class SensorSolver:
         local = LocalSolves(conductor, self.operators)
         release_freed_memory()
         coarse = CoarseSolver(system, coarse_functions(conductor))
+        release_freed_memory()
         return GMRES(system, metric, conductor.unknowns.n_potentials, local, coarse)
 
     @property

@@ -59,7 +59,7 @@ class GMRES:
         report: Callable[[float], None],
     ) -> float:
         """Update x and its residual in place, and return the worst norm of that."""
-        n_vectors, block = residual.shape[1], residual.copy()
+        n_vectors, block = residual.shape[1], residual
         basis, weighted, shifts = list[np.ndarray](), list[np.ndarray](), []
         hessenberg = np.zeros((n_vectors, _LONG_CYCLE + 1, _LONG_CYCLE))
         for step in range(_LONG_CYCLE + 1):
@@ -87,9 +87,11 @@ class GMRES:
                 hessenberg[:, i, step] = overlaps = column_dots(weighted[i], block)
                 add_multiples(block, basis[i], -overlaps)
 
-        residual[:] = _combine(basis, left)
-        block, image = _combine(basis, weights), _combine(weighted, weights)
-        del basis, weighted, kept
+        image = _combine(weighted, weights)
+        del weighted, kept, vectors
+        # The residual's own array has served as the first of the basis.
+        block, residual[:] = _combine(basis, weights), _combine(basis, left)
+        del basis
         x += self._precondition(block, image)
         x += self.coarse.expand(np.einsum("icv,vi->cv", shifts, weights))
         return worst
@@ -99,10 +101,10 @@ class GMRES:
     ) -> np.ndarray:
         """Run cycles until the estimated residual is small, or no longer falls."""
         residual, worst = b.astype(np.float32, order="C"), np.inf
-        x = self.coarse.expand(self.coarse.match(residual, None))
-        x *= -1
+        x, first_shift = np.zeros(b.shape), self.coarse.match(residual, None)
         for _ in range(_MAX_CYCLES):
             before, worst = worst, self._cycle(residual, x, tol, report)
             if not tol < worst < 0.98 * before:
                 break
+        x -= self.coarse.expand(first_shift)
         return x

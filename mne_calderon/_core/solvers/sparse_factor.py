@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..runtime.jit import kernel
-from ..runtime.simd import SLAB, add_multiple, load_run, store_run
+from ..runtime.simd import SLAB, add_multiple, aligned_zeros, load_run, store_run
 
 _Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 #: The number of vectors in one substitution.
@@ -91,7 +91,7 @@ class SparseFactor:
         parts = []
         for first in range(0, b.shape[1], WIDTH):
             part = b[:, first : first + WIDTH]
-            wide, work, out = np.zeros((3, len(b), WIDTH), self._pivots.dtype)
+            wide, work, out = aligned_zeros((3, len(b), WIDTH), self._pivots.dtype)
             wide[:, : part.shape[1]] = part
             self.add_solution(wide, work, out)
             parts.append(out[:, : part.shape[1]])
