@@ -244,3 +244,15 @@ def test_a_bad_meg_reference_still_compensates(data):
     cov = mne.make_ad_hoc_cov(info)
     dipole, _ = mc.fit_dipole(evoked, cov, bem, IDENTITY, pos=position)
     assert dipole.gof[0] > 99.999
+
+
+def test_regions_that_the_channels_cannot_see_draw_a_warning(small_bem):
+    info = electrodes(0.06 * spiral(16), "seeg")
+    bem = small_bem.with_conductivity({1: 0})
+    position = np.array([0.01, -0.02, 0.015])
+    data = lead_field(bem, info, position[None])[:, 0] @ MOMENT
+    with pytest.warns(RuntimeWarning, match="cut 1 of 2 allowed regions off"):
+        dipole, _ = mc.fit_dipole(
+            *recording(info, data), bem, IDENTITY, compartments="all"
+        )
+    assert_allclose(dipole.pos[0], position, atol=1e-4)

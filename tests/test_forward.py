@@ -68,6 +68,24 @@ def test_signature_extends_mnes():
             )
 
 
+@pytest.mark.parametrize("kind", ["surface", "mixed"])
+def test_a_stimulation_field_on_cortex(
+    kind, cortex, grid, sample_info, sample_trans, sample_bem, tmp_path
+):
+    inputs = sample_info, sample_trans, cortex if kind == "surface" else cortex + grid
+    with allow_shallow():
+        fwd = mc.make_forward_solution(*inputs, sample_bem, meg=False, mindist=5)
+    currents = {fwd.ch_names[0]: 1e-3, fwd.ch_names[40]: -1e-3}
+    expected = -1e-3 * (gain_of(fwd)[0] - gain_of(fwd)[40])
+    mne.write_forward_solution(tmp_path / "a-fwd.fif", fwd)
+    turned = mne.convert_forward_solution(fwd, surf_ori=True)
+    for given in (fwd, turned, tmp_path / "a-fwd.fif"):
+        field = mc.stimulation_field(given, currents)
+        assert_allclose(field.data[..., 0], expected, atol=1e-5)
+        assert type(field).__name__.startswith("Mixed" if kind == "mixed" else "Vector")
+    assert abs(expected).max() > 0.1
+
+
 @pytest.mark.parametrize("kind", ["surface", "volume", "mixed"])
 @pytest.mark.parametrize("mindist", [0, 7])
 def test_same_structure_as_mne(

@@ -364,11 +364,11 @@ def test_a_grid_of_sources(plugged, cap):
     assert len(points) * 0.008**3 == pytest.approx(4 / 3 * np.pi * 0.069**3, rel=0.05)
     fwd = mc.make_forward_solution(cap, None, src, plugged)
     assert fwd["nsource"] == len(points)
-    (grid,) = src
-    first, slot = np.nonzero(grid["neighbor_vert"] >= 0)
-    second = grid["neighbor_vert"][first, slot]
-    assert set(first) == set(second) == set(grid["vertno"])
-    assert np.linalg.norm(grid["rr"][first] - grid["rr"][second], axis=1).max() < 0.015
+    neighbours = mne.spatial_src_adjacency(fwd["src"]).tocoo()
+    assert (
+        np.linalg.norm(points[neighbours.row] - points[neighbours.col], axis=1).max()
+        < 0.015
+    )
     (plug,) = mc.setup_volume_source_space(plugged, 3.0, compartments="plug")
     assert (plug["rr"][plug["vertno"], 2] > 0.075).all() and plug["nuse"] > 100
     for options, message in [
