@@ -22,7 +22,7 @@ from helpers import (
 )
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
-from phantoms import FOUR_RADII, FOUR_SIGMAS, FOUR_TISSUES, ball_aseg, four_spheres
+from phantoms import FOUR_RADII, FOUR_SIGMAS, FOUR_TISSUES, LIA, ball_aseg, four_spheres
 from soundness import as_mesh, assert_sound, meet, volume_of
 
 import mne_calderon as mc
@@ -181,6 +181,14 @@ def test_an_aseg_with_white_matter_and_a_ventricle():
     assert (sizes[2] > 1.6 * sizes[1]).all() and (
         abs(sizes[0] / sizes[1] - 1) < 0.25
     ).all()
+    cortex[0]["rr"] = (
+        surf["rr"] * np.where(np.arange(42) < 5, 45 / 54, 58 / 54)[:, None]
+    )
+    with (
+        pytest.warns(RuntimeWarning, match="5 of 42 .* stay in white"),
+        allow_shallow(),
+    ):
+        mc.make_forward_solution(CAP, None, cortex, bem)
 
 
 def test_a_brain_that_pokes_through_the_skull():
@@ -281,6 +289,27 @@ def test_outlines_lie_on_the_labels(spheres):
     (brain,) = [lines for lines in ax.collections if lines.get_label() == "brain"]
     assert np.median(abs(np.linalg.norm(brain.get_segments(), axis=2) - 78)) < 0.5
     plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore:.*is not oriented as")
+@pytest.mark.parametrize("frame", ["own affine", "turned .mgz", "t1"])
+def test_an_image_is_drawn_in_the_frame_that_it_was_meshed_in(frame):
+    labels = np.zeros((24, 30, 20), np.uint8)
+    labels[3:12, 8:26, 4:10] = 1
+    affine = nibabel.affines.from_matvec(4 * np.eye(3), [-20, -30, 10])
+    kind = nibabel.MGHImage if frame == "turned .mgz" else nibabel.Nifti1Image
+    image, t1 = kind(labels, affine), None
+    if frame == "t1":
+        t1 = nibabel.MGHImage(labels, nibabel.affines.from_matvec(LIA, [30, 5, 50]))
+    model = mc.mesh_segmentation(image, {1: "brain"}, n_triangles=300, t1=t1)
+    figure = mc.viz.plot_surfaces(model, mri=image, t1=t1, show=False)
+    for ax in figure.axes:
+        pixels, extent = ax.images[0].get_array(), ax.images[0].get_extent()
+        shares = (np.argwhere(pixels == 1)[:, ::-1] + 0.5) / len(pixels)
+        lit = extent[::2] + shares * np.subtract(extent[1::2], extent[::2])
+        outline = np.vstack(ax.collections[0].get_segments())
+        for end in (np.min, np.max):
+            assert_allclose(end(lit, axis=0), end(outline, axis=0), atol=1.5)
 
 
 @pytest.mark.filterwarnings("ignore:.*too shallow")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import (
     at_depths,
+    ball,
     directions,
     electrodes,
     lead_field,
@@ -85,9 +86,8 @@ def test_outlines_and_repeats():
         mc.add_skull_opening(mc.template_head(3), diamond[::-1], None, 0.3)
     ) == pytest.approx(volumes(model), rel=1e-3)
     model = mc.add_skull_opening(model, hook, conductivity=0)
-    model = mc.add_skull_opening(
-        model, [0.015, 0.02, 0.075], 0.012
-    )  # overlaps the first
+    with pytest.warns(RuntimeWarning, match="keeps the tissue or filling"):
+        model = mc.add_skull_opening(model, [0.015, 0.02, 0.075], 0.012)
     assert mc.check_surfaces(model).ok
     parts = volumes(model)
     assert sum(parts.values()) == pytest.approx(sum(whole.values()), rel=1e-3)
@@ -96,6 +96,32 @@ def test_outlines_and_repeats():
     assert dict(zip(bem.names, bem.conductivity)) == dict(
         {"opening 2": 0}, outer_skin=0.3, outer_skull=0.01, inner_skull=0.3, opening=0.3
     )
+
+
+def test_a_plate_over_a_burr_hole_says_what_it_leaves():
+    top = [0, 0, 0.085]
+    drilled = mc.add_skull_opening(small_head(), top, 0.01)
+    assert mc.check_surfaces(mc.add_skull_opening(drilled, top, 0.02)).ok
+    with pytest.warns(RuntimeWarning, match="^2[3-7] % of the opening has no bone"):
+        mc.add_skull_opening(drilled, top, 0.02, 0)
+
+
+@pytest.mark.parametrize("height, n_cut", [(0.04, 0), (0.01, 0), (0.078, 1)])
+def test_bone_beyond_the_brain_is_spared(height, n_cut):
+    """An island of bone lies on the hole's axis: deep, or just under the skull."""
+    spheres = sphere_surfaces((0.083, 0.088, 0.095), (0.33, 0.01, 0.43), 3)
+    island = ball(0.003 if n_cut else 0.01, (0, 0, height), ico=1)
+    sides = ["brain", "skull", "scalp", "air"]
+    patches = [
+        dict(rr=s["rr"], tris=s["tris"], inside=inside, outside=outside)
+        for s, inside, outside in zip(
+            [*spheres, island], [*sides[:3], "skull"], [*sides[1:], "brain"]
+        )
+    ]
+    whole = mc.make_bem_model(patches, dict(brain=0.33, skull=0.01, scalp=0.43))
+    head = read_model(mc.add_skull_opening(whole, [0, 0, 0.09], 0.012, 1.0)).head
+    found = head.locate(np.array([[0, 0, 0.0855], [0, 0, height]]))
+    assert [head.names[i] for i in found] == ["opening", ["skull", "opening"][n_cut]]
 
 
 def test_all_layers_of_bone_are_cut_but_not_fat_and_sources_stay():

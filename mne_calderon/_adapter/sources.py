@@ -10,7 +10,7 @@ from mne.utils import logger, warn
 from scipy.spatial import KDTree
 
 from .._core.building.anatomy import is_meshed_brain, is_white, margin_region
-from .._core.building.settling import settle
+from .._core.building.settling import REACH, settle
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import TOUCHING, Head
 from .._core.geometry.queries import nearest
@@ -68,6 +68,14 @@ def _moved_in(head: Head, points: np.ndarray, kind: str) -> np.ndarray:
     grey = [i for i in head.sources if not is_white(head.names[i])]
     if kind == "surf" and 0 < len(grey) < len(head.sources):
         points = settle(head, grey, points)
+        white = [i for i in head.sources if i not in grey]
+        if n_deep := np.isin(head.locate(points), white).sum():
+            warn(
+                f"{n_deep} of {len(points)} sources of a cortical surface stay in white "
+                f"matter, with no grey matter within {1e3 * REACH:g} mm. Their lead field "
+                "can be twice that of cortex. Some are usual on the medial wall; if they "
+                "are many, check that src and the model are in register."
+            )
     return settle(head, head.sources, points)
 
 

@@ -5,18 +5,21 @@ from itertools import count
 from typing import Any
 
 import numpy as np
-from mne.utils import logger, verbose
+from mne.utils import logger, verbose, warn
 
 from .._adapter.heads.model import OPENING, check_conductivity, read_model, to_dicts
 from .._adapter.jobs import running
 from .._adapter.private_mne import validate_type
 from .._core.building.anatomy import find_bone
-from .._core.building.cone import aim_cone
-from .._core.building.opening import cut_opening
+from .._core.building.cone import Cone, aim_cone
+from .._core.building.opening import bone_in_the_way, cut_opening
 from .._core.formulation.conductor import Conductor
+from .._core.geometry.head import Head
 from .checks import require_sound, sound_conductor
 
 _SMALLEST_RADIUS = 2e-4
+# A share of the opening that may keep another filling without a warning.
+_NEGLIGIBLE = 0.02
 
 
 def _check_shape(center: Any, radius: float | None) -> np.ndarray:
@@ -37,6 +40,22 @@ def _check_shape(center: Any, radius: float | None) -> np.ndarray:
     return points
 
 
+def _warn_of_overlap(head: Head, bone: list[int], cone: Cone, is_new: bool) -> None:
+    """Warn if part of the opening will hold something other than its own filling."""
+    corners = head.mesh.corners
+    if is_new:
+        share = 1 - cone.covered_by(corners[bone_in_the_way(head, bone, cone)])
+    else:
+        plugs = [i for i, name in enumerate(head.names) if name.startswith(OPENING)]
+        share = cone.covered_by(corners[np.isin(head.sides, plugs).any(axis=1)])
+    if share > _NEGLIGIBLE:
+        warn(
+            f"{100 * share:.0f} % of the opening has no bone to replace, and keeps the "
+            "tissue or filling that is there. To fill all of it, cut it in the model from "
+            "before any earlier opening there."
+        )
+
+
 @verbose
 def add_skull_opening(
     model: Any,
@@ -49,7 +68,7 @@ def add_skull_opening(
     """Cut a hole through all layers of the skull, remeshing only near it.
 
     The wall is about at right angles to the bone. Call this again for more openings,
-    which may overlap.
+    which may overlap. Only bone is replaced, so an earlier opening keeps its filling.
 
     Parameters
     ----------
@@ -85,6 +104,7 @@ def add_skull_opening(
                 "or 'bone' in its name, or else one under 0.1 S/m."
             )
         cone = aim_cone(head, bone, points, radius)
+        _warn_of_overlap(head, bone, cone, conductivity is not None)
         if conductivity is not None:
             names = (f"{OPENING} {i}" if i > 1 else OPENING for i in count(1))
             name, fill = next(n for n in names if n not in head.names), len(head.names)

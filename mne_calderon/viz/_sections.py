@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
-from .._adapter.heads.images import open_image
+from .._adapter.heads.images import Image, open_image, read_image
 from .._adapter.heads.model import read_model
 from .._core.building.inspection import inspect_head
 from .._core.geometry.head import Head
@@ -31,7 +31,18 @@ def _section(mesh: Mesh, axis: int, level_mm: float) -> np.ndarray:
     )
 
 
-def _draw_mri(ax: Any, image: Any, head: Head, axis: int, level_mm: float) -> None:
+def _read_mri(mri: Any, t1: Any, head: Head) -> Image:
+    if t1 is None and not head.segmented:  # the surfaces are in its surface RAS
+        t1 = open_image(mri, "mri")[0]
+        if not isinstance(t1, nibabel.MGHImage):
+            raise ValueError(
+                f"mri must be a FreeSurfer .mgz or .mgh volume, got {mri}. For another "
+                "image, name the subject's T1.mgz as t1."
+            )
+    return read_image(mri, "mri", t1)
+
+
+def _draw_mri(ax: Any, image: Image, head: Head, axis: int, level_mm: float) -> None:
     shown = PLANES[axis][1]
     low, high, count = np.full(2, -128.0), np.full(2, 128.0), 257
     if head.segmented:  # in any frame, and with the voxels' edges visible
@@ -41,10 +52,8 @@ def _draw_mri(ax: Any, image: Any, head: Head, axis: int, level_mm: float) -> No
     points[..., shown] = np.stack(
         np.meshgrid(*np.linspace(low, high, count).T), axis=-1
     )
-    is_mgz = isinstance(image, nibabel.MGHImage)
-    affine = image.header.get_vox2ras_tkr() if is_mgz else image.affine
-    voxels = apply_trans(np.linalg.inv(affine), points.reshape(-1, 3))
-    data = np.asarray(image.dataobj, np.float32).reshape(image.shape[:3])
+    voxels = apply_trans(np.linalg.inv(image.affine), points.reshape(-1, 3) / 1e3)
+    data = image.data.astype(np.float32)
     values = map_coordinates(data, voxels.T, order=0 if head.segmented else 1)
     half = (high - low) / (count - 1) / 2
     extent = np.column_stack([low - half, high + half]).ravel()
@@ -65,6 +74,7 @@ def plot_surfaces(
     surfs: Any,
     *,
     mri: Any = None,
+    t1: Any = None,
     position_mm: Any = None,
     show: bool = True,
 ) -> Figure:
@@ -76,7 +86,11 @@ def plot_surfaces(
         The surfaces, which may be faulty.
     mri : path-like | nibabel.spatialimages.SpatialImage | None
         A FreeSurfer volume of the subject, such as ``T1.mgz``, to draw beneath. For a
-        model from a segmentation, also an image whose affine gives the model's frame.
+        model from a segmentation, or with ``t1``, any image, which is then placed as
+        :func:`~mne_calderon.mesh_segmentation` places it.
+    t1 : path-like | nibabel.MGHImage | None
+        The subject's ``T1.mgz``, to place ``mri`` in its surface RAS. Give it here too
+        if the model was made with it.
     position_mm : array-like of shape (3,) | None
         Where to cut, in MRI coordinates. The default is one row of cuts through
         each of the first four faults, or through the middle if there are none.
@@ -89,11 +103,7 @@ def plot_surfaces(
         The figure.
     """
     model = read_model(surfs)
-    image = None if mri is None else open_image(mri, "mri")[0]
-    if not (
-        image is None or model.head.segmented or isinstance(image, nibabel.MGHImage)
-    ):
-        raise ValueError(f"mri must be a FreeSurfer .mgz or .mgh volume, got {mri}")
+    image = None if mri is None else _read_mri(mri, t1, model.head)
     head, faults = inspect_head(model.head)
     names, meshes = zip(*_outlines(head))
     width = 0.8 if head.segmented else 1.5

@@ -106,7 +106,8 @@ def _check_conducting_scalp(
         tissue = head.names[head.sides[under[insulated][0]].max()]
         raise ValueError(
             f"Electrodes rest on {tissue!r}, whose conductivity is 0: "
-            f"{list_names(list(names[insulated]))}. Drop these channels, or let it conduct."
+            f"{list_names(list(names[insulated]))}. Drop these channels or let it conduct; "
+            "if it is the space around the head, name it 'air'."
         )
 
 

@@ -28,7 +28,8 @@ def has_electrodes(info: mne.Info, eeg: bool = True) -> bool:
 
 
 def list_names(names: Sequence[str]) -> str:
-    """Name channels in a message."""
+    """Name channels in a message, each once."""
+    names = list(dict.fromkeys(names))
     more = f" and {len(names) - 10} more" if len(names) > 10 else ""
     return ", ".join(names[:10]) + more
 

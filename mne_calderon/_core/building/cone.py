@@ -86,9 +86,31 @@ class Cone:
         for i, distance in enumerate(distances[1:-1]):
             along = (np.arange(count) + i % 2 / 2) * self.perimeter / count
             flat = np.interp(along, self._starts, np.r_[self.outline, self.outline[0]])
-            rays = unit(np.c_[flat.real, flat.imag, np.full(count, self.depth)])
-            rows.append(self.apex + distance * rays @ self.frame)
+            rows.append(self.apex + distance * self.rays(flat))
         return np.vstack(rows)
+
+    def rays(self, flat: np.ndarray) -> np.ndarray:
+        """Return the directions from the apex to points of the plane."""
+        local = np.c_[flat.real, flat.imag, np.full(len(flat), self.depth)]
+        return unit(local) @ self.frame
+
+    def samples(self) -> np.ndarray:
+        """Return some hundred points of the plane that fill the outline evenly."""
+        step = np.sqrt(self.area / 200)
+        x, y = (
+            np.arange(axis.min() + step / 2, axis.max(), step)
+            for axis in (self.outline.real, self.outline.imag)
+        )
+        flat = (x + 1j * y[:, None]).ravel()
+        return flat[self._closest(flat)[0] < 0]
+
+    def covered_by(self, corners: np.ndarray) -> float:
+        """Return the share of the opening in which rays meet one of some triangles."""
+        flat = self.project(corners.reshape(-1, 3)).reshape(-1, 3)
+        flat = flat[abs(flat).max(axis=1, initial=0) < 9 * self.depth]
+        sides = (np.roll(flat, -1, axis=1) - flat).conj()
+        turns = (np.sign((sides * (point - flat)).imag) for point in self.samples())
+        return float(np.mean([(abs(t.sum(axis=1)) == 3).any() for t in turns]))
 
 
 def _axis(

@@ -31,6 +31,19 @@ def _bone_edges(mesh: Mesh, on_bone: np.ndarray) -> np.ndarray:
     return np.bincount(mesh.side_edges[on_bone].ravel(), minlength=len(mesh.edges)) > 0
 
 
+def bone_in_the_way(head: Head, bone: Collection[int], cone: Cone) -> np.ndarray:
+    """Mark the triangles of bone, but for those that the cone meets beyond the brain."""
+    mesh, on_bone = head.mesh, np.isin(head.sides, list(bone)).any(axis=1)
+    distances = cone.distance(mesh.centroids)
+    margins = 3 * mesh.radii * cone.depth / np.maximum(distances, 1e-9)
+    near = on_bone & (cone.level(mesh.centroids) < margins + 0.01 * cone.perimeter)
+    steps = np.arange(cone.depth, 0, -1e-3)
+    clear = (abs(distances[near] - steps[:, None]) > mesh.radii[near]).all(axis=1)
+    ray = cone.rays(cone.samples()[:1])
+    in_brain = np.isin(head.locate(cone.apex + steps[:, None] * ray), head.sources)
+    return on_bone & (distances > steps[clear & in_brain].max(initial=0))
+
+
 def _graded(
     mesh: Mesh, on_bone: np.ndarray, cone: Cone, length: float
 ) -> tuple[Mesh, np.ndarray]:
@@ -92,12 +105,12 @@ def _wall(
 def _cut(
     head: Head,
     bone: Collection[int],
+    on_bone: np.ndarray,
     cone: Cone,
     fill: int | None,
     length: float,
     snap: float,
 ) -> Head:
-    on_bone = np.isin(head.sides, list(bone)).sum(axis=1) > 0
     mesh, parents = _graded(head.mesh, on_bone, cone, length)
     sharp = sharp_edges(mesh, head.patch_of[parents], np.ones(len(head.patches), bool))
     edges = _bone_edges(mesh, on_bone[parents])
@@ -141,9 +154,10 @@ def cut_opening(
     length = min(_RIM_SHARE * cone.perimeter, _LONGEST)
     results: list[tuple[int, int, int, Inspection]] = []
     n_slivers = (head.mesh.quality < SLIVER).sum()
+    on_bone = bone_in_the_way(head, bone, cone)
     for scale, snap, width in _TRIES:
         result = inspect_head(
-            _cut(head, bone, cone.scaled(width), fill, scale * length, snap)
+            _cut(head, bone, on_bone, cone.scaled(width), fill, scale * length, snap)
         )
         n_fatal = sum(fault.fatal for fault in result.faults)
         if n_fatal == 0 and (result.head.mesh.quality < SLIVER).sum() <= n_slivers:
