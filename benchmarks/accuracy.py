@@ -38,6 +38,7 @@ from tests.patched_heads import (
 )
 
 from .common import (
+    ASEG,
     DATA,
     RESULTS,
     folded_head,
@@ -382,36 +383,33 @@ def default_tol():
     folded, (cap, _, cortex) = folded_head()
     points = np.array([channel["loc"][:3] for channel in cap["chs"]])[::4]
     normals = points / np.linalg.norm(points, axis=1, keepdims=True)
-    info, trans, grid = standard_inputs()
-    some = mne.pick_info(info, mne.pick_types(info, meg=True, eeg=True)[::4])
+    caps = electrodes(points), magnetometers(points + 0.02 * normals, normals)
+    (info, trans, grid), shells = standard_inputs(), sample_model()
+    meg, both = (
+        mne.pick_info(info, mne.pick_types(info, meg=True, eeg=eeg)[::8])
+        for eeg in (False, True)
+    )
+    depths = np.resize([0.001, 0.002, 0.004], (shells[-1]["np"], 1))
+    shallow = sources(shells[-1]["rr"] - depths * shells[-1]["nn"])
     rows = []
     for head, model, jobs in (
-        ("Standard", sample_model(), [(some, trans, grid)]),
-        (
-            "Folded",
-            folded,
-            [
-                (i, None, cortex)
-                for i in (
-                    electrodes(points),
-                    magnetometers(points + 0.02 * normals, normals),
-                )
-            ],
-        ),
+        ("Standard", shells, [(both, trans, grid)]),
+        ("Standard, sources 1 to 4 mm deep", shells, [(both, trans, shallow)]),
+        ("One layer, the same sources", shells[-1:], [(meg, trans, shallow)]),
+        ("Folded", folded, [(sensors, None, cortex) for sensors in caps]),
+        ("Standard with `add_csf`", mc.add_csf(shells, ASEG), [(both, trans, grid)]),
     ):
-        bem, fwds = mc.make_bem_solution(model), []
+        bem, fwds, errors = mc.make_bem_solution(model, solver="gmres"), [], {}
         for bem._solver.tol in (None, 1e-6):
             bem._solver.solutions.clear()
             fwds.append([mc.make_forward_solution(*job, bem) for job in jobs])
-        for quick, converged in zip(*fwds):
-            for kind, picks in mne.channel_indices_by_type(quick["info"]).items():
+        for pair in zip(*fwds):
+            for kind, picks in mne.channel_indices_by_type(pair[0]["info"]).items():
                 if picks:
-                    errors = percent_error(
-                        gain_of(quick)[picks], gain_of(converged)[picks], kind == "eeg"
-                    )
-                    rows.append(
-                        [head, kind.upper(), *cells(np.percentile(errors, [50, 100]))]
-                    )
+                    gains = (gain_of(fwd)[picks] for fwd in pair)
+                    errors[kind] = percent_error(*gains, kind == "eeg")
+        for kind, values in errors.items():
+            rows.append([head, kind.upper(), *cells(np.percentile(values, [50, 100]))])
     write_table("tol", ["Head", "Channels", "Median", "Worst"], rows)
 
 

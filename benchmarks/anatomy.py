@@ -25,6 +25,7 @@ from tests.helpers import (
 from tests.phantoms import FOUR_RADII, FOUR_SIGMAS, FOUR_TISSUES, four_spheres
 
 from .common import (
+    ASEG,
     DATA,
     RESULTS,
     in_fresh_process,
@@ -37,7 +38,7 @@ from .common import (
 )
 from .speed import peer
 
-COLIN, ASEG = DATA / "colin27-labels.nii.gz", DATA / "subjects/sample/mri/aseg.mgz"
+COLIN = DATA / "colin27-labels.nii.gz"
 FIVE = {1: "scalp", 2: "skull", 3: "csf", 4: "grey", 5: "white", 6: "air"}
 TISSUES = dict(four=FIVE | {5: "grey"}, five=FIVE)
 HEADER = ["Head", "Triangles", "Sources kept", "Total, %", "Shape, %"]

@@ -25,6 +25,7 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("MNE_CALDERON_DATA", ROOT.parent / "shared" / "data"))
 DOCS = ROOT / "docs"
 RESULTS = DOCS / "results"
+ASEG = DATA / "subjects/sample/mri/aseg.mgz"
 HAS_DATA = (DATA / "sample-ave.fif.gz").is_file()
 
 

@@ -106,22 +106,23 @@ def test_a_plate_over_a_burr_hole_says_what_it_leaves():
         mc.add_skull_opening(drilled, top, 0.02, 0)
 
 
-@pytest.mark.parametrize("height, n_cut", [(0.04, 0), (0.01, 0), (0.078, 1)])
-def test_bone_beyond_the_brain_is_spared(height, n_cut):
-    """An island of bone lies on the hole's axis: deep, or just under the skull."""
+@pytest.mark.parametrize(
+    "height, host, expected",
+    [(0.01, "brain", "skull"), (0.078, "brain", "skull"), (0.0915, "scalp", "opening")],
+)
+def test_bone_beyond_the_brain_is_spared(height, host, expected):
+    """An island of bone lies on the hole's axis."""
     spheres = sphere_surfaces((0.083, 0.088, 0.095), (0.33, 0.01, 0.43), 3)
-    island = ball(0.003 if n_cut else 0.01, (0, 0, height), ico=1)
-    sides = ["brain", "skull", "scalp", "air"]
+    surfs = [*spheres, ball(0.002, (0, 0, height), ico=1)]
+    sides = ("brain", "skull"), ("skull", "scalp"), ("scalp", "air"), ("skull", host)
     patches = [
         dict(rr=s["rr"], tris=s["tris"], inside=inside, outside=outside)
-        for s, inside, outside in zip(
-            [*spheres, island], [*sides[:3], "skull"], [*sides[1:], "brain"]
-        )
+        for s, (inside, outside) in zip(surfs, sides)
     ]
     whole = mc.make_bem_model(patches, dict(brain=0.33, skull=0.01, scalp=0.43))
     head = read_model(mc.add_skull_opening(whole, [0, 0, 0.09], 0.012, 1.0)).head
     found = head.locate(np.array([[0, 0, 0.0855], [0, 0, height]]))
-    assert [head.names[i] for i in found] == ["opening", ["skull", "opening"][n_cut]]
+    assert [head.names[i] for i in found] == ["opening", expected]
 
 
 def test_all_layers_of_bone_are_cut_but_not_fat_and_sources_stay():

@@ -1,9 +1,18 @@
 import mne
 import numpy as np
 import pytest
-from helpers import at_depths, electrodes, lead_field, percent_error, small_head, spiral
+from helpers import (
+    at_depths,
+    ball,
+    electrodes,
+    lead_field,
+    percent_error,
+    small_head,
+    spiral,
+)
 
 import mne_calderon as mc
+from mne_calderon._adapter.heads.model import read_model
 from mne_calderon._adapter.jobs import running
 from mne_calderon._core.operators import head_operators
 from mne_calderon._core.sensors import sensor_solver
@@ -144,26 +153,45 @@ def test_deep_contacts_in_the_papers_spheres(solver):
         assert np.median(percent_error(gain, exact, average=False)) < 0.5
 
 
+@pytest.mark.parametrize("sigmas", [(0.3, 0.006, 0.3), (0.3,)])
 def test_the_default_tol_is_close_to_convergence(
-    data, sample_bem, sample_info, sample_trans
+    sigmas, sample_model, sample_info, sample_trans
 ):
-    points = np.load(data / "reference" / "openmeeg-sample-ico3-eeg.npz")["rr"]
+    """MEG at ico-4 is the hardest: few iterations, and radial sources under the skull."""
+    model = sample_model(4)[-len(sigmas) :]
+    inner = model[-1]
+    depths = np.resize([0.001, 0.002, 0.004, 0.02], (inner["np"], 1))
+    points, has_eeg = inner["rr"] - depths * inner["nn"], len(model) > 1
     info = mne.pick_info(
-        sample_info, mne.pick_types(sample_info, meg=True, eeg=True)[::4]
+        sample_info, mne.pick_types(sample_info, meg=True, eeg=has_eeg)[::8]
     )
-    quick, converged = (
-        lead_field(
-            mc.make_bem_solution(sample_bem, solver="gmres", tol=tol),
-            info,
-            points,
-            sample_trans,
-        )
-        for tol in (None, 1e-6)
-    )
-    for kind in ("mag", "grad", "eeg"):
+    bem, gains = mc.make_bem_solution(model, solver="gmres"), []
+    for bem._solver.tol in (None, 1e-6):
+        bem._solver.solutions.clear()
+        gains.append(lead_field(bem, info, points, sample_trans))
+    for kind in set(info.get_channel_types()):
         picks = mne.channel_indices_by_type(info)[kind]
-        errors = percent_error(quick[picks], converged[picks], kind == "eeg")
+        errors = percent_error(*(gain[picks] for gain in gains), kind == "eeg")
         assert np.median(errors) < 0.01 and errors.max() < 0.1
+
+
+def test_only_smooth_shells_get_the_looser_tol_for_meg():
+    smooth = small_head(3)
+    rr = smooth[0]["rr"]
+    folded = dict(smooth[0], rr=rr * (0.7 + 0.25 * np.sin(150 * rr[:, :1]) ** 2))
+    heads = smooth, [folded, *smooth[1:]], smooth[:1], [ball(0.07), *smooth]
+    found = [sensor_solver._has_smooth_shells(read_model(h).head) for h in heads]
+    assert found == [True, False, False, False]
+
+
+def test_a_last_step_without_a_product_is_checked(cap, monkeypatch):
+    expected = lead_field(mc.make_bem_solution(small_head(), tol=1e-6), cap, DIPOLES)
+    bem = mc.make_bem_solution(small_head(), solver="gmres")
+    # Far too early, so that the check has to send it round again.
+    monkeypatch.setattr(gmres, "_is_one_step_short", lambda step, *_: step == 2)
+    assert percent_error(lead_field(bem, cap, DIPOLES), expected).max() < 0.01
+    assert bem.last_solve.n_iter > 3 and bem.last_solve.residuals[-1] <= 1e-5
+    assert bem.last_solve.residuals[3] < 0.7 * bem.last_solve.residuals[2]
 
 
 def test_gmres_restarts_when_memory_is_short(cap, monkeypatch):

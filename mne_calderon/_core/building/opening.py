@@ -34,14 +34,20 @@ def _bone_edges(mesh: Mesh, on_bone: np.ndarray) -> np.ndarray:
 def bone_in_the_way(head: Head, bone: Collection[int], cone: Cone) -> np.ndarray:
     """Mark the triangles of bone, but for those that the cone meets beyond the brain."""
     mesh, on_bone = head.mesh, np.isin(head.sides, list(bone)).any(axis=1)
-    distances = cone.distance(mesh.centroids)
-    margins = 3 * mesh.radii * cone.depth / np.maximum(distances, 1e-9)
-    near = on_bone & (cone.level(mesh.centroids) < margins + 0.01 * cone.perimeter)
-    steps = np.arange(cone.depth, 0, -1e-3)
-    clear = (abs(distances[near] - steps[:, None]) > mesh.radii[near]).all(axis=1)
-    ray = cone.rays(cone.samples()[:1])
-    in_brain = np.isin(head.locate(cone.apex + steps[:, None] * ray), head.sources)
-    return on_bone & (distances > steps[clear & in_brain].max(initial=0))
+    distances = cone.distance(mesh.vertices)[mesh.triangles]
+    low, high = np.maximum(distances.min(axis=1), 1e-9), distances.max(axis=1)
+    margins = mesh.radii * cone.depth / low + 0.01 * abs(cone.outline).max()
+    near = on_bone & (cone.level(mesh.centroids) < margins)
+    low -= (
+        mesh.radii**2 / low
+    )  # the middle of a triangle may be closer than its corners
+    # Find the first distance in the brain at which no bone crosses the cone.
+    steps = np.arange(cone.depth, 0, -1e-3)[:, None]
+    steps = steps[((steps < low[near]) | (steps > high[near])).all(axis=1)]
+    points = cone.apex + steps[..., None] * cone.rays(cone.samples()[::40])
+    in_brain = np.isin(head.locate(points.reshape(-1, 3)), head.sources)
+    floor = steps[in_brain.reshape(points.shape[:2]).any(axis=1)].max(initial=0)
+    return on_bone & (high > floor)
 
 
 def _graded(

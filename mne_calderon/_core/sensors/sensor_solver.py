@@ -15,6 +15,7 @@ from ..formulation.factorization import factorize
 from ..formulation.half_power import half_power
 from ..formulation.local_solves import LocalSolves
 from ..formulation.system import System
+from ..geometry.head import Head
 from ..operators.head_operators import Operators
 from ..runtime.limits import release_freed_memory
 from ..runtime.threads import chunks, progress_meter
@@ -24,11 +25,16 @@ from ..solvers.gmres import GMRES
 from ..solvers.refinement import Solver, solve
 from ..solvers.tall import Operator
 from .lead_field import LeadField
-from .loads import COIL, CONTACT, ELECTRODE, Sensor, sensor_loads
+from .loads import COIL, Sensor, sensor_loads
 
 _logger = logging.getLogger("mne")
-#: For ``tol=None``. A coil's load is smooth, and its reading mostly the direct field.
-DEFAULT_TOL = {ELECTRODE: 1e-5, CONTACT: 1e-5, COIL: 1e-4}
+#: For ``tol=None``.
+DEFAULT_TOL = 1e-5
+# In three smooth shells this keeps MEG within 0.1 %, even 1 mm under the skull. Among
+# folds it would leave 0.25 %.
+_COIL_TOL_IN_SHELLS = 3e-5
+# A smooth shell has at most this many times the area of a sphere of its volume.
+_MOST_FOLDED = 1.4
 # Solutions for earlier sensors are kept up to this size, the oldest going first.
 _CACHE_BYTES = 2**28
 
@@ -40,6 +46,18 @@ class SolveInfo:
     solver: str
     n_iter: int
     residuals: np.ndarray
+
+
+def _has_smooth_shells(head: Head) -> bool:
+    """Tell whether a head is three closed surfaces without folds."""
+    return (
+        head.layered
+        and len(head.patches) == 3
+        and all(
+            mesh.areas.sum() < _MOST_FOLDED * np.cbrt(36 * np.pi * mesh.volume**2)
+            for mesh in (patch.mesh for patch in head.patches)
+        )
+    )
 
 
 class SensorSolver:
@@ -126,8 +144,11 @@ class SensorSolver:
             f"with solver={strategy.solver!r}: {strategy.reason}"
         )
         solver, by_tol = getattr(self, strategy.solver), dict[float, list[str]]()
+        in_shells = _has_smooth_shells(self.conductor.head)
         for key, sensor in sensors.items():
-            by_tol.setdefault(self.tol or DEFAULT_TOL[sensor.kind], []).append(key)
+            is_easy = in_shells and sensor.kind == COIL
+            default = _COIL_TOL_IN_SHELLS if is_easy else DEFAULT_TOL
+            by_tol.setdefault(self.tol or default, []).append(key)
         blocks = [
             (tol, keys[part])
             for tol, keys in by_tol.items()

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..runtime.threads import chunks, run_tasks, shares, threaded_blas, with_progress
-from .tall import Operator
+from .tall import Operator, inner
 
 _COLUMNS_AT_ONCE = 64
 # Of the diagonal, to keep functions that are nearly dependent harmless.
@@ -56,6 +56,11 @@ class CoarseSolver:
 
         run_tasks(add, chunks(len(block), 2048))
         return shift
+
+    def complete(self, guess: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Return the c that ``match`` would find for Z times a guess, without Z."""
+        lack = self._restrict(target, None) - inner(self._images, guess)
+        return self._inverse @ lack
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
         """Return P times the coefficients, in double precision."""

@@ -21,6 +21,11 @@ def _reciprocal(values: np.ndarray) -> np.ndarray:
     return 1 / np.where(values > 0, values, np.inf)
 
 
+def _is_one_step_short(step: int, gain: float, residual: float, tol: float) -> bool:
+    """Tell whether convergence is quick, and half the last gain would reach ``tol``."""
+    return step >= 3 and gain < 0.2 and 2 * gain * residual < tol < residual
+
+
 def _combine(blocks: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
     """Sum the leading blocks, with a row of weights for each of their columns."""
     total = np.zeros_like(blocks[0])
@@ -58,7 +63,11 @@ class GMRES:
         tol: float,
         report: Callable[[float], None],
     ) -> float:
-        """Update x and its residual in place, and return the worst norm of that."""
+        """Update x and its residual in place, and return the worst norm of that.
+
+        A last step that should reach ``tol`` is taken blind, with no product, and then 0
+        is returned. The caller computes the true residual anyway.
+        """
         n_vectors, block = residual.shape[1], residual
         basis, weighted, shifts = list[np.ndarray](), list[np.ndarray](), []
         hessenberg = np.zeros((n_vectors, _LONG_CYCLE + 1, _LONG_CYCLE))
@@ -69,17 +78,19 @@ class GMRES:
                 vectors *= _reciprocal(norms).astype(np.float32)
                 kept.append(vectors)
             if step == 0:
-                initial = norms
+                initial, worst = norms, float(norms.max())
             else:
                 hessenberg[:, step, step - 1] = norms
                 known = hessenberg[:, : step + 1, :step]
                 weights = np.linalg.pinv(known)[:, :, 0] * initial[:, None]
                 left = -np.einsum("vij,vj->vi", known, weights)
                 left[:, 0] += initial
-                report(worst := float(np.linalg.norm(left, axis=1).max()))
+                before, worst = worst, float(np.linalg.norm(left, axis=1).max())
+                report(worst)
+                blind = _is_one_step_short(step, worst / before, worst, tol)
                 enough = step == SHORT_CYCLE and worst < _QUICK_GAIN * initial.max()
                 cramped = step >= SHORT_CYCLE and free_memory() < _SPARE * block.nbytes
-                if not worst > tol or step == _LONG_CYCLE or enough or cramped:
+                if not worst > tol or step == _LONG_CYCLE or enough or cramped or blind:
                     break
             block = self.operator(self._precondition(block, image))
             shifts.append(self.coarse.match(block, basis[-1]))
@@ -93,8 +104,13 @@ class GMRES:
         block, residual[:] = _combine(basis, weights), _combine(basis, left)
         del basis
         x += self._precondition(block, image)
-        x += self.coarse.expand(np.einsum("icv,vi->cv", shifts, weights))
-        return worst
+        shift = np.einsum("icv,vi->cv", shifts, weights)
+        if blind:
+            report(tol)
+            x += (last := self._precondition(residual, self.metric(residual)))
+            shift += self.coarse.complete(last, residual)
+        x += self.coarse.expand(shift)
+        return 0.0 if blind else worst
 
     def correct(
         self, b: np.ndarray, tol: float, report: Callable[[float], None]
