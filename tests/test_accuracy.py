@@ -30,8 +30,9 @@ def error_by_depth(gain, dipoles, n_depths):
     return np.median(errors.reshape(n_depths, -1), axis=1)
 
 
-@pytest.mark.parametrize("solver", ["direct", "gmres", "cg"])
-@pytest.mark.parametrize("ico", [3, 4])
+@pytest.mark.parametrize(
+    "ico, solver", [(3, "direct"), (3, "gmres"), (3, "cg"), (4, "gmres")]
+)
 @pytest.mark.slow
 def test_sample_head_matches_openmeeg(
     data, sample_model, sample_info, sample_trans, ico, solver

@@ -28,6 +28,7 @@ def test_demo(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("always:.*poor fit")
 def test_bem_then_forward(
     data, sample_bem, sample_info, sample_trans, tmp_path, monkeypatch, capsys

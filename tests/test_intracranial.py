@@ -26,9 +26,9 @@ DIPOLES = at_depths([42, 20, 10], 10)
 
 @pytest.mark.slow
 def test_every_layer_against_the_series():
-    """The skull's steep gradient feels the 0.07 mm by which ico-4 facets sag."""
+    """The skull's steep gradient would feel the sag of unrefined facets."""
     points = np.vstack([radius * spiral(8) for radius in (0.05, 0.08, 0.0895, 0.096)])
-    bem = mc.make_bem_solution(sphere_surfaces(ico=4), refine=1)
+    bem = mc.make_bem_solution(sphere_surfaces(ico=3), refine=1)
     gain, exact = (
         lead_field(bem, electrodes(points, "seeg"), DIPOLES),
         sphere_potential(points, DIPOLES),

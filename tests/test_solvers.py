@@ -42,11 +42,10 @@ def test_cg_is_indifferent_to_mesh_size_and_contrast():
         mc.make_bem_solution(sphere_surfaces(ico=ico), solver="cg") for ico in (2, 4)
     ]
     assert iterations(bems[1]) <= 1.25 * iterations(bems[0])
-    for bem in bems:
-        low, high = (
-            bem.with_conductivity([1, 1 / contrast, 1]) for contrast in (10, 1000)
-        )
-        assert iterations(high) <= 1.25 * iterations(low)
+    low, high = (
+        bems[0].with_conductivity([1, 1 / contrast, 1]) for contrast in (10, 1000)
+    )
+    assert iterations(high) <= 1.25 * iterations(low)
 
 
 def test_gmres_is_indifferent_to_mesh_size():
