@@ -1,6 +1,6 @@
 """Time and peak memory beside MNE, and beside OpenMEEG on request.
 
-Each run has a process of its own. Our shorter ones run three times, and the median counts.
+Each run has a process of its own. We take turns with MNE, and the medians count.
 Without the test data, this times EEG on the template head and only prints the result.
 """
 
@@ -33,14 +33,13 @@ from .common import (
 make_model = sample_model if HAS_DATA else mc.template_head
 make_inputs = standard_inputs if HAS_DATA else template_inputs
 DENSE = 2.34  # the spacing in mm that gives just over 100,000 sources
+ROUNDS = 3
 # A label, MNE's case to compare with, and our settings.
 CASES = [
     ("Standard case, EEG", "eeg", {}),
     ("Standard case, MEG + EEG", "meg", dict(meg=True)),
     ("256 EEG channels", "cap", dict(case="cap")),
     ("MEG on one layer", "one layer", dict(case="one layer", meg=True, eeg=False)),
-]
-LONG_CASES = [
     ("`refine=1` (ico-5), MEG + EEG; MNE at ico-4", "meg", dict(refine=1, meg=True)),
     ("Folded head; MNE on the standard case", "eeg", dict(case="folded")),
     ("100,000 sources, EEG", "dense", dict(case="dense")),
@@ -100,22 +99,29 @@ def first_and_second_call():
     return seconds, timed(mc.check_surfaces, sample_model())[0]
 
 
-def row(label, runs, seconds, memory):
-    low, median, high = np.percentile(runs[:, 0], [0, 50, 100])
+def spread(seconds, digits):
+    low, median, high = (
+        f"{s:.{digits}f}" for s in np.percentile(seconds, [0, 50, 100])
+    )
+    return f"{median} ({low} to {high})" if len(seconds) > 1 else median
+
+
+def row(label, our_runs, their_runs):
+    (our_s, our_gb), (their_s, their_gb) = np.array(our_runs).T, np.array(their_runs).T
     return [
         label,
-        f"{median:.1f}" + f" ({low:.1f} to {high:.1f})" * (len(runs) > 1),
-        f"{seconds:.0f}",
-        f"{seconds / median:.1f}",
-        f"{runs[:, 1].max():.2f}",
-        f"{memory:.1f}",
+        spread(our_s, 1),
+        spread(their_s, 0),
+        f"{np.median(their_s) / np.median(our_s):.1f}",
+        f"{our_gb.max():.2f}",
+        f"{their_gb.max():.1f}",
     ]
 
 
 def header(name):
     return [
         "Case",
-        "Ours, s (range)",
+        "Ours, s",
         f"{name}, s",
         "Speed-up",
         "Ours, GB",
@@ -123,8 +129,8 @@ def header(name):
     ]
 
 
-def our_runs(settings, count=3):
-    return np.array([in_fresh_process(ours, settings) for _ in range(count)])
+def repeated(settings):
+    return [in_fresh_process(ours, settings) for _ in range(ROUNDS)]
 
 
 def against_mne():
@@ -132,12 +138,17 @@ def against_mne():
         os.environ["NUMBA_CACHE_DIR"] = cache
         compilation, checking = in_fresh_process(first_and_second_call)
         del os.environ["NUMBA_CACHE_DIR"]
-    theirs = in_fresh_process(peer, "mne", ["one layer"])
-    theirs |= in_fresh_process(peer, "mne", ["eeg", "cap", "meg", "dense"])
+    # A shared machine's speed drifts, so neither side gets a stretch of time to itself.
+    mine, theirs = [], []
+    for _ in range(ROUNDS):
+        theirs.append(
+            in_fresh_process(peer, "mne", ["one layer"])
+            | in_fresh_process(peer, "mne", ["eeg", "cap", "meg", "dense"])
+        )
+        mine.append([in_fresh_process(ours, settings) for *_, settings in CASES])
     rows = [
-        row(label, our_runs(settings, count), *theirs[case])
-        for cases, count in ((CASES, 3), (LONG_CASES, 1))
-        for label, case, settings in cases
+        row(label, runs, [results[case] for results in theirs])
+        for (label, case, _), runs in zip(CASES, zip(*mine))
     ]
     note = (
         f"Compiling the kernels adds {compilation:.0f} s to the first call after installation. "
@@ -148,10 +159,10 @@ def against_mne():
 
 def against_openmeeg(ico):
     runs, theirs = (
-        our_runs(dict(ico=ico)),
+        repeated(dict(ico=ico)),
         in_fresh_process(peer, "openmeeg", ["eeg"], ico),
     )
-    rows = [row(f"Standard case at ico-{ico}, EEG", runs, *theirs["eeg"])]
+    rows = [row(f"Standard case at ico-{ico}, EEG", runs, [theirs["eeg"]])]
     write_table(
         "openmeeg",
         header("OpenMEEG"),
@@ -163,9 +174,9 @@ def against_openmeeg(ico):
 def on_the_template(name, solver, ico):
     print(f"No data in {DATA}, so this is the template head, not the standard case.")
     in_fresh_process(ours, dict(ico=ico))  # warms the compile cache
-    runs = our_runs(dict(ico=ico))
+    runs = repeated(dict(ico=ico))
     theirs = in_fresh_process(peer, solver, ["eeg"], ico)
-    rows = [row(f"Template head at ico-{ico}, EEG", runs, *theirs["eeg"])]
+    rows = [row(f"Template head at ico-{ico}, EEG", runs, [theirs["eeg"]])]
     print_table("template", header(name), rows, machine())
 
 
