@@ -12,7 +12,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import at_depths, ball, electrodes, lead_field, small_head, spiral
+from helpers import (
+    at_depths,
+    ball,
+    electrodes,
+    lead_field,
+    percent_error,
+    small_head,
+    spiral,
+)
 
 import mne_calderon as mc
 from mne_calderon._adapter import jobs
@@ -20,6 +28,7 @@ from mne_calderon._api.bem import as_bem
 from mne_calderon._core.formulation import costs
 from mne_calderon._core.operators import head_operators
 from mne_calderon._core.runtime import limits, threads
+from mne_calderon._core.sensors import sensor_solver
 
 linux = pytest.mark.skipif(
     sys.platform != "linux", reason="needs Linux's limits and signals"
@@ -205,6 +214,53 @@ def test_ctrl_c_drops_the_queued_work():
     with pytest.raises(KeyboardInterrupt), threads.thread_budget(2):
         threads.run_tasks(task, range(1000))
     assert len(started) < 1000
+
+
+@linux
+def test_ctrl_c_ends_long_tasks_at_their_next_step():
+    steps, never = [], threading.Event()
+
+    def task(index, report):
+        for step in range(500):
+            steps.append(index)
+            if (index, step) == (1, 3):
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            never.wait(0.02)
+            report(step / 500)
+
+    with pytest.raises(KeyboardInterrupt), threads.thread_budget(2):
+        threads.run_long_tasks(task, range(4), "Waiting", True)
+    assert set(steps) == {0, 1} and len(steps) < 500
+
+
+@pytest.mark.parametrize("side_by_side, shares", [(True, (1, 2)), (False, (2, 1))])
+def test_long_tasks_keep_the_thread_budget_and_the_memory_cap(side_by_side, shares):
+    def task(index, report):
+        counts = threads.thread_count(), threads.tasks_side_by_side()
+        return index, counts, limits.free_memory()
+
+    with limits.memory_cap(0), threads.thread_budget(2):
+        found = threads.run_long_tasks(task, range(3), "Looking", side_by_side)
+        assert threads.thread_count() == 2
+    assert found == [(index, shares, 0) for index in range(3)]
+
+
+def test_threads_with_blocks_of_their_own_solve_every_sensor(monkeypatch):
+    info, points = electrodes(0.092 * spiral(150)), at_depths([30], 10)
+    expected = lead_field(
+        mc.make_bem_solution(small_head(), solver="direct"), info, points
+    )
+    solve, widths = sensor_solver.solve, []
+
+    def watched(system, solver, loads, *rest):
+        widths.append((loads.shape[1], threads.tasks_side_by_side()))
+        return solve(system, solver, loads, *rest)
+
+    monkeypatch.setattr(jobs, "usable_cores", lambda: 2)
+    monkeypatch.setattr(sensor_solver, "solve", watched)
+    bem = mc.make_bem_solution(small_head(), solver="gmres")
+    assert percent_error(lead_field(bem, info, points, n_jobs=2), expected).max() < 0.02
+    assert widths == [(30, 2)] * 5
 
 
 def test_progress_and_the_choice_of_solver_are_reported(cap, monkeypatch, capsys):

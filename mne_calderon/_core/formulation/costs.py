@@ -37,9 +37,19 @@ class Strategy(NamedTuple):
     """A solver, how many sensors it takes at once, the bytes it adds, and why it won."""
 
     solver: str
-    block_width: int
+    width: int
     n_bytes: float
     reason: str
+
+    def blocks(self, n_sensors: int) -> tuple[int, bool]:
+        """Return the most sensors in a block, and whether each thread takes its own.
+
+        Threads that share a block wait for each other at every step. Only GMRES loses
+        nothing by narrow blocks.
+        """
+        share = self.width // (SLAB * thread_count()) * SLAB
+        apart = self.solver == "gmres" and 0 < share < self.width < n_sensors
+        return (share if apart else self.width), apart
 
 
 def estimate_bytes(layout: Layout) -> float:

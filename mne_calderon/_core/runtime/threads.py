@@ -1,14 +1,15 @@
 """One thread budget, spent either on kernels or on BLAS but never on both.
 
-Kernels release the GIL and run as short tasks in a pool. The calling thread only
-waits, so it can show progress and take Ctrl-C between tasks.
+Kernels release the GIL and run as tasks in a pool. The calling thread only waits, so it
+can take Ctrl-C between short tasks, or between the steps of long ones.
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -27,6 +28,7 @@ class _Budget:
     n_threads: int = 1
     pool: ThreadPoolExecutor | None = None
     progress: Progress | None = None
+    n_side_by_side: int = 1
 
 
 _SERIAL = _Budget()
@@ -67,6 +69,11 @@ def threaded_blas() -> AbstractContextManager[Any]:
 def thread_count() -> int:
     """Return the current budget."""
     return _budget.get().n_threads
+
+
+def tasks_side_by_side() -> int:
+    """Return how many long tasks may be running, the caller's included."""
+    return _budget.get().n_side_by_side
 
 
 def with_progress(items: Iterable[Item], total: int, label: str) -> Iterable[Item]:
@@ -118,3 +125,36 @@ def progress_meter(label: str) -> Iterator[Callable[[float], None]]:
     advance(0)
     yield advance
     advance(1)
+
+
+def run_long_tasks(
+    task: Callable[[Item, Callable[[float], None]], Result],
+    items: Sequence[Item],
+    label: str,
+    side_by_side: bool,
+) -> list[Result]:
+    """Map a task that reports its fraction done, in turn or with a thread for each.
+
+    After an error or Ctrl-C, the tasks still running end at their next report.
+    """
+    fractions, lock, ended = [0.0] * len(items), threading.Lock(), threading.Event()
+    context = copy_context()  # or the pool's threads would not see the caller's limits
+    if side_by_side:
+        context.run(_budget.set, _Budget(n_side_by_side=thread_count()))
+
+    def run(index: int) -> Result:
+        def report(fraction: float) -> None:
+            if ended.is_set():
+                raise CancelledError
+            with lock:
+                fractions[index] = fraction
+                advance(sum(fractions) / len(items))
+
+        return context.copy().run(task, items[index], report)
+
+    with progress_meter(label) as advance:
+        indices = range(len(items))
+        try:
+            return run_tasks(run, indices) if side_by_side else list(map(run, indices))
+        finally:
+            ended.set()

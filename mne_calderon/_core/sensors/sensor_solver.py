@@ -1,7 +1,7 @@
 """Solve a conductor for sensors, assembling and solving nothing twice."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +18,7 @@ from ..formulation.system import System
 from ..geometry.head import Head
 from ..operators.head_operators import Operators
 from ..runtime.limits import release_freed_memory
-from ..runtime.threads import chunks, progress_meter
+from ..runtime.threads import chunks, run_long_tasks
 from ..solvers.coarse import CoarseSolver
 from ..solvers.direct import TiledCholesky
 from ..solvers.gmres import GMRES
@@ -149,28 +149,30 @@ class SensorSolver:
             is_easy = in_shells and sensor.kind == COIL
             default = _COIL_TOL_IN_SHELLS if is_easy else DEFAULT_TOL
             by_tol.setdefault(self.tol or default, []).append(key)
+        width, side_by_side = strategy.blocks(len(sensors))
         blocks = [
             (tol, keys[part])
             for tol, keys in by_tol.items()
-            for part in chunks(len(keys), strategy.block_width)
+            for part in chunks(len(keys), width)
         ]
-        histories: list[list[float]] = []
-        with progress_meter("Solving") as advance:
 
-            def on_step(residual: float) -> None:
-                digits = np.log(max(residual, tol)) / np.log(tol)
-                advance((len(histories) + digits) / len(blocks))
+        def solve_block(
+            block: tuple[float, list[str]], report: Callable[[float], None]
+        ) -> list[float]:
+            tol, keys = block
+            loads = sensor_loads(self.conductor, [sensors[key] for key in keys])
+            x, history = solve(
+                self.system,
+                solver,
+                np.negative(loads, out=loads),
+                tol,
+                lambda residual: report(np.log(max(residual, tol)) / np.log(tol)),
+            )
+            solutions = list(map(np.copy, x.T.astype(np.float32, order="C")))
+            self.solutions.update(zip(keys, solutions))
+            return history
 
-            for tol, keys in blocks:
-                loads = sensor_loads(self.conductor, [sensors[key] for key in keys])
-                x, history = solve(
-                    self.system, solver, np.negative(loads, out=loads), tol, on_step
-                )
-                self.solutions.update(
-                    zip(keys, map(np.copy, x.T.astype(np.float32, order="C")))
-                )
-                histories.append(history)
-                del loads, x
+        histories = run_long_tasks(solve_block, blocks, "Solving", side_by_side)
         length = max(map(len, histories))
         worst = np.max([h + h[-1:] * (length - len(h)) for h in histories], axis=0)
         self.last_solve = SolveInfo(strategy.solver, length - 1, worst)

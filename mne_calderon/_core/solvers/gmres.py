@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..runtime.limits import free_memory
+from ..runtime.threads import tasks_side_by_side
 from .coarse import CoarseSolver
 from .tall import Operator, add_multiples, column_dots, column_norms
 
@@ -70,6 +71,7 @@ class GMRES:
         """
         n_vectors, block = residual.shape[1], residual
         basis, weighted, shifts = list[np.ndarray](), list[np.ndarray](), []
+        spare = _SPARE * block.nbytes * tasks_side_by_side()
         hessenberg = np.zeros((n_vectors, _LONG_CYCLE + 1, _LONG_CYCLE))
         for step in range(_LONG_CYCLE + 1):
             image = self.metric(block)
@@ -89,7 +91,7 @@ class GMRES:
                 report(worst)
                 blind = _is_one_step_short(step, worst / before, worst, tol)
                 enough = step == SHORT_CYCLE and worst < _QUICK_GAIN * initial.max()
-                cramped = step >= SHORT_CYCLE and free_memory() < _SPARE * block.nbytes
+                cramped = step >= SHORT_CYCLE and free_memory() < spare
                 if not worst > tol or step == _LONG_CYCLE or enough or cramped or blind:
                     break
             block = self.operator(self._precondition(block, image))
