@@ -1,6 +1,7 @@
 """Growth with the mesh, each stage against its limit, and an FMM for comparison."""
 
 import argparse
+import threading
 import time
 from collections import defaultdict
 from unittest.mock import patch
@@ -13,6 +14,7 @@ from mne_calderon._adapter.jobs import running
 from mne_calderon._api.bem import as_bem
 from mne_calderon._core.formulation import local_solves, system
 from mne_calderon._core.operators import assembly, head_operators, quadrature
+from mne_calderon._core.runtime.threads import tasks_side_by_side
 from mne_calderon._core.sensors import lead_field, sensor_solver
 from mne_calderon._core.solvers import coarse, tall
 
@@ -76,18 +78,21 @@ def stages():
     inputs, model, rates = standard_inputs(), sample_model(), machine_limits()
     warm = mc.make_bem_solution(sample_model(3), solver="gmres")
     mc.make_forward_solution(*inputs, warm, meg=False)  # loads the kernels
-    seconds, work, running_now = defaultdict(float), defaultdict(float), []
+    seconds, work = defaultdict(float), defaultdict(float)
+    stacks, lock = defaultdict(lambda: [None]), threading.Lock()
 
     def watch(owner, name, stage, count=None):
-        """Time a function of the main thread, less the stages that it calls."""
+        """Time a function less the stages that it calls, averaged over the threads."""
         original = getattr(owner, name)
 
         def wrapper(*args):
-            running_now.append(stage)
+            (stack := stacks[threading.get_ident()]).append(stage)
             taken, result = timed(original, *args)
-            seconds[running_now.pop()] += taken
-            seconds[running_now[-1] if running_now else None] -= taken
-            work[stage] += count(result, *args) if count else 0
+            flops = count(result, *args) if count else 0
+            with lock:
+                seconds[stack.pop()] += taken / tasks_side_by_side()
+                seconds[stack[-1]] -= taken / tasks_side_by_side()
+                work[stage] += flops
             return result
 
         patch.object(owner, name, wrapper).start()
