@@ -43,3 +43,28 @@ def ball_aseg(radius=74.0, center=(0, 0, 0), voxel_mm=4.0):
         return np.select([r < 14, r < radius - 20, r < radius], [4, 2, cortex], 0)
 
     return sample(label_at, voxel_mm * LIA, 128, np.int32, nibabel.MGHImage)
+
+
+#: The segmentations in the test data, as the first two arguments of the mesher.
+REAL_HEADS = dict(
+    colin27=(
+        "colin27-labels.nii.gz",
+        dict(enumerate(["scalp", "skull", "csf", "grey", "white", "air"], 1)),
+    ),
+    nine=(
+        "colin27-nine-labels.nii.gz",
+        dict(enumerate(["csf", "grey", "white", "fat", "muscle", "skin", "skull"], 1))
+        | {8: "glia", 9: "connective"},
+    ),
+    newyork=(
+        "newyork-labels.nii.gz",
+        dict(enumerate(["white", "grey", "csf", "bone", "skin", "air"], 1)),
+    ),
+    spm=(
+        {
+            name: f"spm/c{i}.nii.gz"
+            for i, name in enumerate(["grey", "white", "csf", "skull", "scalp"], 1)
+        },
+        None,
+    ),
+)

@@ -26,7 +26,9 @@ from phantoms import FOUR_RADII, FOUR_SIGMAS, FOUR_TISSUES, LIA, ball_aseg, four
 from soundness import as_mesh, assert_sound, meet, volume_of
 
 import mne_calderon as mc
+from mne_calderon._adapter.heads.model import read_model
 from mne_calderon._cli import main
+from mne_calderon._core.building.settling import settle
 
 POINTS = 0.092 * spiral(16)
 CAP = electrodes(POINTS)
@@ -64,7 +66,10 @@ def test_sources_just_outside_the_brain_are_moved_in(spheres, tmp_path):
     src = sources(radii[:, None] * rays)
     spheres.save(tmp_path / "a-bem.npz")
     for bem in (spheres, tmp_path / "a-bem.npz"):
-        moved = pytest.warns(RuntimeWarning, match=r"Moved 10 of 20 .* up to 2\.\d mm")
+        moved = pytest.warns(
+            RuntimeWarning,
+            match=r"Moved 10 of 20 .* up to 2\.\d mm.* Dropped 10 .* 10 in 'skull'",
+        )
         with moved, allow_shallow():
             fwd = mc.make_forward_solution(CAP, None, src, bem)
     assert list(fwd["src"][0]["vertno"]) == list(range(20))
@@ -77,6 +82,19 @@ def test_sources_just_outside_the_brain_are_moved_in(spheres, tmp_path):
         spheres, CAP, src[0]["rr"][10:20], compartments=["brain", "csf"]
     )
     assert np.median(percent_error(in_csf, exact)) > 20
+
+
+def test_no_source_moves_farther_than_the_manual_says():
+    """A sheet of brain, too thin for a step straight on, has triangles of centimetres."""
+    labels = np.full((60, 60, 21), 2, np.uint8)
+    labels[5:55, 5:55, 10] = 1
+    image = nibabel.Nifti1Image(labels, np.diag([2.0, 2.0, 0.25, 1]))
+    model = mc.mesh_segmentation(image, {1: "brain", 2: "csf"}, n_triangles=600)
+    head, rng = read_model(model).head, np.random.default_rng(0)
+    points = rng.uniform((0.005, 0.005, 0), (0.115, 0.115, 0.005), (2000, 3))
+    settled = settle(head, head.sources, points)
+    assert 3e-3 < np.linalg.norm(settled - points, axis=1).max() <= 3.7e-3
+    assert np.isin(head.locate(settled), head.sources).mean() > 0.85
 
 
 def test_mindist_counts_from_the_skull(spheres):
@@ -169,7 +187,7 @@ def test_an_aseg_with_white_matter_and_a_ventricle():
         type="surf", id=101, tris=surf["tris"], ntri=80, use_tris=None, nuse_tri=0
     )
     cortex[0].update(nearest=None, patch_inds=None, dist=None)
-    with pytest.warns(RuntimeWarning, match=r"Moved \d+ of 42"), allow_shallow():
+    with pytest.warns(RuntimeWarning, match=r"Moved \d+ of 42"):
         gain = gain_of(mc.make_forward_solution(CAP, None, cortex, bem))
     in_grey, in_white = (
         lead_field(bem, CAP, surf["rr"] * scale) for scale in (56 / 54, 52 / 54)

@@ -1,5 +1,9 @@
 """Frames, kinds of image, and the errors for those that cannot be meshed."""
 
+import gzip
+import re
+
+import mne
 import nibabel
 import numpy as np
 import pytest
@@ -9,6 +13,7 @@ from scipy.special import expit
 from soundness import as_mesh, center_of, volume_of
 
 import mne_calderon as mc
+from mne_calderon._adapter.heads import brain
 from mne_calderon._core.runtime.limits import memory_cap
 
 TISSUES, CENTER = {1: "scalp", 2: "brain"}, np.array([11.0, -6.0, 4.0])
@@ -85,9 +90,9 @@ def probability_maps():
     def chance(radius, center):
         return sample(lambda *p: expit(radius - distance(*p, center)), CUBIC, 45, float)
 
-    brain, whole = chance(18, CENTER), chance(40, (0, 0, 0))
-    scalp = nibabel.Nifti1Image(whole.dataobj - brain.dataobj, brain.affine)
-    return dict(brain=brain, scalp=scalp), whole
+    inner, whole = chance(18, CENTER), chance(40, (0, 0, 0))
+    scalp = nibabel.Nifti1Image(whole.dataobj - inner.dataobj, inner.affine)
+    return dict(brain=inner, scalp=scalp), whole
 
 
 def test_probability_maps():
@@ -108,17 +113,78 @@ def test_probability_maps():
 
 
 def test_simnibs_and_conductivities():
-    labels = np.broadcast_to(np.repeat(np.arange(1, 11, dtype=np.uint8), 3), (4, 4, 30))
+    labels = np.broadcast_to(np.repeat(np.arange(1, 13, dtype=np.uint8), 3), (4, 4, 36))
     image = nibabel.Nifti1Image(labels, np.diag([3.0, 3, 3, 1]))
     model = mc.mesh_segmentation(image, "simnibs", {"blood": 0.7})
     outer = [patch for patch in model if patch["outside"] == "air"]
     outer.sort(key=lambda patch: patch["rr"][:, 2].mean())
-    expected = [0.14, 0.33, 1.79, 0.01, 0.43, 0.5, 0.008, 0.025, 0.7, 0.16]
+    expected = [0.14, 0.33, 1.79, 0.01, 0.43, 0.5, 0.008, 0.025, 0.7, 0.16, 0.88, 0.078]
     assert [patch["sigma"] for patch in outer] == expected
     assert sorted(model[0]["sources"]) == ["grey", "white"]
-    shared = dict.fromkeys(range(1, 11), "Gray matter") | {11: "csf"}
+    shared = dict.fromkeys(range(1, 13), "Gray matter") | {13: "csf"}
     (patch,) = mc.mesh_segmentation(image, shared)
     assert (patch["inside"], patch["sigma"]) == ("Gray matter", 0.33)
+
+
+def test_the_names_in_the_tables_of_simnibs():
+    """These are spelt as in its final_tissues_LUT.txt, and in its tissue_names."""
+    labels = np.broadcast_to(np.repeat(np.arange(1, 6, dtype=np.uint8), 3), (4, 4, 15))
+    names = ["White-Matter", "GM", "Eye_balls", "Compact_bone", "Spongy_bone"]
+    image = nibabel.Nifti1Image(labels, np.diag([3.0, 3, 3, 1]))
+    model = mc.mesh_segmentation(image, dict(enumerate(names, 1)))
+    sigmas = {patch["inside"]: patch["sigma"] for patch in model}
+    assert [sigmas[name] for name in names] == [0.14, 0.33, 0.5, 0.008, 0.025]
+
+
+def test_the_table_of_an_aseg_agrees_with_freesurfers_own():
+    expected = {
+        "wm[-_][lr]h|Cerebr?al-White|Cerebellum-White|^CC_|^(Left-|Right-)?WM-hypo": 1,
+        "ctx[-_][lr]h|(Cerebral|Cerebellum)-Cortex|-(Thalamus|Putamen|Amygdala)$": 0,
+        "Ventricle$|Inf-Lat-Vent|^CSF$|choroid|^Skull$": -1,
+    }
+    labels = mne.read_freesurfer_lut()[0]
+    for pattern, tissue in expected.items():
+        found = {n: i for n, i in labels.items() if re.search(pattern, n)}
+        # Tools other than recon-all use the labels of these ranges.
+        found = {n: i for n, i in found.items() if not 5002 < i < 11100}
+        assert len(found) > 8
+        assert {n for n, i in found.items() if brain._TABLE.get(i) != tissue} == set()
+    assert brain._TABLE[99] == brain._TABLE[labels["WM-hypointensities"]]
+
+
+def test_unusual_headers(tmp_path):
+    image = head()
+    for code in (5, 56 + 2, 255):
+        image.header["xyzt_units"] = code
+        assert_brain_at(meshed(image), CENTER)
+    nibabel.Spm2AnalyzeImage(head().dataobj, head().affine).to_filename(
+        tmp_path / "a.img"
+    )
+    assert_brain_at(meshed(tmp_path / "a.hdr"), CENTER)
+    (tmp_path / "a.mat").unlink()
+    with pytest.raises(ValueError, match="no affine"):
+        meshed(tmp_path / "a.img")
+    content = head(3 * LIA, kind=nibabel.MGHImage).to_bytes()
+    (tmp_path / "b.mgz").write_bytes(gzip.compress((257).to_bytes(4) + content[4:]))
+    assert_brain_at(meshed(tmp_path / "b.mgz"), CENTER)
+    assert_brain_at(meshed(head(), t1=tmp_path / "b.mgz"), CENTER)
+
+
+def test_a_qform_that_disagrees():
+    image = head()
+    image.set_qform(image.affine, 1)
+    meshed(image)
+    image.set_qform(np.diag([-1, 1, 1, 1]) @ image.affine, 1)
+    with pytest.warns(RuntimeWarning, match="sform and the qform.*swap left and right"):
+        assert_brain_at(meshed(image), CENTER)
+
+
+@pytest.mark.parametrize("factor, word", [(0.1, "small"), (5, "large")])
+def test_voxels_in_another_unit(factor, word):
+    image = nibabel.Nifti1Image(head().dataobj, np.diag([3 * factor] * 3 + [1]))
+    size = f"size is {round(81 * factor)} by .* too {word}"
+    with pytest.warns(RuntimeWarning, match=size):
+        meshed(image)
 
 
 def with_data(change):

@@ -12,6 +12,7 @@ from patched_heads import HOLED, holed_sphere, split_sphere
 import mne_calderon as mc
 from mne_calderon._core.operators.head_operators import Operators
 from mne_calderon._core.sensors.calibration import calibrate
+from mne_calderon._core.solvers.refinement import NotConvergedError
 
 INSIDE = 0.04 * spiral(6)
 MIXED = electrodes(np.r_[INSIDE, 0.092 * spiral(14)], ["seeg"] * 6 + ["eeg"] * 14)
@@ -259,3 +260,17 @@ def test_bad_recordings(small_bem, recording):
     ]:
         with pytest.raises(ValueError, match=message):
             mc.fit_conductivity(MIXED, None, small_bem, *arguments)
+
+
+def test_a_fit_that_runs_into_an_unsolvable_contrast():
+    truth = np.random.default_rng(0).normal(size=(2, 30))
+
+    def predict(values):
+        if values[0] < 1e-3:
+            raise NotConvergedError
+        return truth / values[0]
+
+    fit = calibrate(predict, np.array([0.01]), truth / 2e-4)
+    assert 1e-3 <= fit.values[0] < 1.5e-3 and fit.intervals.tolist() == [[0, np.inf]]
+    with pytest.raises(NotConvergedError):
+        calibrate(predict, np.array([5e-4]), truth / 2e-4)

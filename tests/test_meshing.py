@@ -17,7 +17,9 @@ from mne_calderon._core.meshing.raster import rasterize
 
 NAMES = ["scalp", "compact_bone", "csf", "spongy_bone", "grey"]
 # Volumes that are all crumbs cannot keep them, and say so.
-messy = pytest.mark.filterwarnings("ignore:.*(meshed|apart from the head|blurs thin)")
+messy = pytest.mark.filterwarnings(
+    "ignore:.*(meshed|apart from the head|blurs thin|Air touches|hole)"
+)
 
 
 def blobs(rng, n_labels):
@@ -124,14 +126,15 @@ def test_the_mesh_is_the_same_on_every_run():
     np.testing.assert_equal(first, second)
 
 
-def test_a_budget_that_is_too_small():
+def test_a_budget_that_is_too_small(capsys):
     labels = np.ones((12, 12, 12), np.uint8)
     labels[1::3, 1::3] = (
         0  # sixteen tunnels, which no mesh of 100 triangles has room for
     )
     image = nibabel.Nifti1Image(labels, np.diag([3.0, 3, 3, 1]))
     with pytest.raises(ValueError, match="n_triangles is too small.*need about"):
-        mc.mesh_segmentation(image, {1: "scalp"}, n_triangles=100)
+        mc.mesh_segmentation(image, {1: "scalp"}, n_triangles=100, verbose=True)
+    assert "100 allowed. Starting again, try 2 of 3" in capsys.readouterr().out
     with pytest.warns(RuntimeWarning, match="blurs thin layers"):
         mc.mesh_segmentation(
             four_spheres(4.0),

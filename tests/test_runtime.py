@@ -8,7 +8,9 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 import threadpoolctl
@@ -27,7 +29,7 @@ from mne_calderon._adapter import jobs
 from mne_calderon._api.bem import as_bem
 from mne_calderon._core.formulation import costs
 from mne_calderon._core.operators import head_operators
-from mne_calderon._core.runtime import limits, threads
+from mne_calderon._core.runtime import limits, simd, threads
 from mne_calderon._core.sensors import sensor_solver
 
 linux = pytest.mark.skipif(
@@ -201,14 +203,22 @@ def test_n_jobs(monkeypatch, cap):
     assert [jobs.count_threads(n) for n in (None, 2, 99, -1, -2)] == [3, 2, 8, 8, 7]
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell starts background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
 @linux
-def test_ctrl_c_drops_the_queued_work():
+def test_ctrl_c_drops_the_queued_work(ctrl_c):
     started, never = [], threading.Event()
 
     def task(index):
         started.append(index)
         if index == 20:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            ctrl_c()
         never.wait(0.02)
 
     with pytest.raises(KeyboardInterrupt), threads.thread_budget(2):
@@ -217,14 +227,14 @@ def test_ctrl_c_drops_the_queued_work():
 
 
 @linux
-def test_ctrl_c_ends_long_tasks_at_their_next_step():
+def test_ctrl_c_ends_long_tasks_at_their_next_step(ctrl_c):
     steps, never = [], threading.Event()
 
     def task(index, report):
         for step in range(500):
             steps.append(index)
             if (index, step) == (1, 3):
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+                ctrl_c()
             never.wait(0.02)
             report(step / 500)
 
@@ -243,6 +253,62 @@ def test_long_tasks_keep_the_thread_budget_and_the_memory_cap(side_by_side, shar
         found = threads.run_long_tasks(task, range(3), "Looking", side_by_side)
         assert threads.thread_count() == 2
     assert found == [(index, shares, 0) for index in range(3)]
+
+
+def test_short_tasks_keep_the_memory_cap_and_start_no_more_threads():
+    with limits.memory_cap(0), threads.thread_budget(2):
+        found = threads.run_tasks(
+            lambda _: (limits.free_memory(), threads.thread_count()), range(4)
+        )
+    assert found == [(0, 1)] * 4
+
+
+def test_what_macos_can_reclaim_counts_and_the_user_has_the_last_word(monkeypatch):
+    full = SimpleNamespace(total=16e9, available=1e9, wired=3e9)
+    monkeypatch.setattr(limits.psutil, "virtual_memory", lambda: full)
+    assert limits._machine_headroom(2e9) == 11e9
+    del full.wired
+    with pytest.raises(MemoryError, match="1.00 GB is free.*MNE_CALDERON_MEMORY_GB"):
+        limits.require_memory(5e9, "This", "")
+    monkeypatch.setenv("MNE_CALDERON_MEMORY_GB", "64")
+    limits.require_memory(50e9, "This", "")
+    monkeypatch.setenv("MNE_CALDERON_MEMORY_GB", "0.01")
+    with pytest.raises(MemoryError):
+        mc.make_bem_solution(small_head())
+    monkeypatch.setenv("MNE_CALDERON_MEMORY_GB", "lots")
+    with pytest.raises(ValueError, match="number of GB"):
+        limits.free_memory()
+
+
+def test_accelerate_is_held_to_the_budget(monkeypatch):
+    """A stand-in for Apple's library keeps its setting for each thread, as that does."""
+    state = threading.local()
+    library = SimpleNamespace(
+        BLASGetThreading=lambda: getattr(state, "single", 0),
+        BLASSetThreading=lambda single: setattr(state, "single", single),
+    )
+    monkeypatch.setattr(threads, "_accelerate", lambda: library)
+    for n_cores, stays_single in ((2, 0), (8, 1)):
+        monkeypatch.setattr(os, "cpu_count", lambda n=n_cores: n)
+        with threads.thread_budget(2):
+            seen = threads.run_tasks(lambda _: library.BLASGetThreading(), range(8))
+            assert {*seen, library.BLASGetThreading()} == {1}
+            with threads.threaded_blas():
+                assert library.BLASGetThreading() == stays_single
+        assert library.BLASGetThreading() == 0
+
+
+def test_register_kernels_refuse_strided_arrays():
+    @numba.njit
+    def copy(source, target):
+        simd.store_run(target, 0, simd.load_run(source, 0))
+
+    numbers, target = np.arange(32, dtype=np.float32), np.zeros(16, np.float32)
+    copy(numbers, target)
+    assert (target == numbers[:16]).all()
+    for arrays in ((numbers[::2], target), (target, numbers[::2])):
+        with pytest.raises(numba.TypingError, match="C-contiguous"):
+            copy(*arrays)
 
 
 def test_threads_with_blocks_of_their_own_solve_every_sensor(monkeypatch):
@@ -304,7 +370,7 @@ print(queries.contains(mesh.Mesh(surf["rr"], surf["tris"]), np.eye(3) * [0.5, 2,
 
 
 @linux
-def test_the_cache_follows_imports_and_survives_a_full_disk(tmp_path):
+def test_the_cache_follows_imports_and_survives_a_full_disk_and_damage(tmp_path):
     package = tmp_path / "toy"
     shutil.copytree(
         Path(threads.__file__).parent,
@@ -341,3 +407,10 @@ print(top(), len(top.stats.cache_hits))
     assert run(2) == (2, 0)
     now = set(package.glob("__pycache__/*"))
     assert len(now) == len(files) and not now & files
+    for suffix, damage in (
+        (".nbc", lambda data: data[:2000] + bytes(64) + data[2064:]),
+        (".nbi", lambda data: data[:40]),
+    ):
+        (file,) = package.glob(f"__pycache__/*{suffix}")
+        file.write_bytes(damage(file.read_bytes()))
+        assert [run(2), run(2)] == [(2, 0), (2, 1)]

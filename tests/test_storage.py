@@ -67,6 +67,19 @@ def test_version_2_still_opens():
     assert mc.estimate_error(info, None, sources(DIPOLES[:3] / 2), bem).min() > 0.01
 
 
+def test_a_segmented_file_of_version_2_keeps_its_roles(tmp_path):
+    """The release took "Soft_Nonbrain_Tissue" for brain, and "sponge" for bone."""
+    old = mc.read_bem_solution(VERSION_1.with_name("version-2-segmented-bem.npz"))
+    old.save(tmp_path / "a-bem.npz")
+    expected = np.load(VERSION_1.with_name("version-2-segmented-gain.npy"))
+    for bem in (old, tmp_path / "a-bem.npz", old.surfs):
+        gain = lead_field(bem, electrodes(0.09 * spiral(6)), DIPOLES)
+        assert percent_error(gain, expected).max() < 0.01
+    roles = {name: role for patch in old.surfs for name, role in patch["roles"].items()}
+    assert roles == dict(Soft_Nonbrain_Tissue="brain", sponge="bone", cortex="brain")
+    assert old.surfs[0]["frame"]["kind"] == "unrecorded"
+
+
 def test_a_refined_file_of_version_1_keeps_its_own_rule():
     """Its facets do not straddle a surface, so new electrodes are read linearly too."""
     bem = mc.read_bem_solution(VERSION_1.with_name("version-1-refined-bem.npz"))
@@ -92,9 +105,9 @@ def test_bad_files(tmp_path):
     np.savez(path, x=np.arange(3))
     with pytest.raises(ValueError, match="not a file written by"):
         mc.read_bem_solution(path)
-    header = json.dumps(dict(format="mne-calderon-bem", version=3)).encode()
+    header = json.dumps(dict(format="mne-calderon-bem", version=4)).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="version 3, newer.*Upgrade"):
+    with pytest.raises(ValueError, match="version 4, newer.*Upgrade"):
         mc.read_bem_solution(path)
 
 

@@ -14,7 +14,12 @@ from .._core.runtime.limits import usable_cores
 from .._core.runtime.threads import thread_budget
 from .private_mne import validate_type
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 
 def _thread_limits(environment: Mapping[str, str]) -> list[int]:

@@ -9,11 +9,12 @@ from mne.transforms import apply_trans
 from mne.utils import logger, warn
 from scipy.spatial import KDTree
 
-from .._core.building.anatomy import is_meshed_brain, is_white, margin_region
 from .._core.building.settling import REACH, settle
 from .._core.formulation.conductor import Conductor
-from .._core.geometry.head import TOUCHING, Head
+from .._core.geometry.frame import IMAGE
+from .._core.geometry.head import TOUCHING, Head, Role
 from .._core.geometry.queries import nearest
+from .._core.geometry.regions import is_meshed_brain, margin_region
 from .._core.sensors.lead_field import CONTACT_RADIUS
 from .._core.sensors.loads import (
     CONTACT,
@@ -22,6 +23,7 @@ from .._core.sensors.loads import (
     gather_points,
     settle_contacts,
 )
+from .heads.frames import SAME_PLACE, shift_between
 from .private_mne import adjust_patch_info, ensure_src
 
 # Closer to a surface than this share of a triangle's radius (a fifth of its edge),
@@ -32,6 +34,10 @@ _UNRESOLVED = 2.0
 # Sources look misplaced if this share is outside, and they stop short of the opposite
 # side by this share of its width.
 _MANY_OUTSIDE, _SHORTFALL = 0.2, 0.15
+# The medial wall, where the white surface has no cortex on it, is under a tenth of it.
+_MEDIAL_WALL = 0.1
+# A move of up to a voxel stays within what the labels know, in metres.
+_SLIGHT_MOVE = 1e-3
 
 
 class Sources(NamedTuple):
@@ -65,12 +71,12 @@ def _looks_misplaced(
 
 def _moved_in(head: Head, points: np.ndarray, kind: str) -> np.ndarray:
     # A cortical source lies on the white surface, across which the lead field jumps.
-    grey = [i for i in head.sources if not is_white(head.names[i])]
+    grey = [i for i in head.sources if head.roles[i] != Role.WHITE]
     if kind == "surf" and 0 < len(grey) < len(head.sources):
         points = settle(head, grey, points)
         white = [i for i in head.sources if i not in grey]
         if n_deep := np.isin(head.locate(points), white).sum():
-            warn(
+            (warn if n_deep > _MEDIAL_WALL * len(points) else logger.info)(
                 f"{n_deep} of {len(points)} sources of a cortical surface stay in white "
                 f"matter, with no grey matter within {1e3 * REACH:g} mm. Their lead field "
                 "can be twice that of cortex. Some are usual on the medial wall; if they "
@@ -87,7 +93,9 @@ def _screen(
     kept = np.isin(head.compartment_of[domains], list(region))
     shallow = np.zeros(len(points), bool)
     found = nearest(mesh, points[kept], within=_SHALLOW * mesh.radii.max() + TOUCHING)
-    shallow[kept] = found.distances < _SHALLOW * mesh.radii[found.triangles]
+    # A surface from voxels is less exact than its facets, so finer ones would not help.
+    reach = _SHALLOW * mesh.radii * (head.on_triangles("voxel") == 0)
+    shallow[kept] = found.distances < reach[found.triangles]
     kept[kept] = found.distances >= TOUCHING
     if mindist > 0:
         vertices = head.outline(margin_region(head, region)).vertices
@@ -95,6 +103,51 @@ def _screen(
             KDTree(vertices).query(points, distance_upper_bound=mindist)[0] >= mindist
         )
     return domains, kept, shallow
+
+
+def _warn_of_other_frame(spaces: mne.SourceSpaces, head: Head) -> None:
+    """Compare the frame that the model records with what the source spaces tell of theirs."""
+    if head.frame.to_scanner is None:
+        return
+    for space in spaces:
+        if space.get("mri_volume_name"):
+            shift = shift_between(space["mri_ras_t"]["trans"], head.frame.to_scanner)
+            differs, how = shift > SAME_PLACE, f", {1e3 * shift:.0f} mm away"
+        else:  # fsaverage's surface RAS is its scanner RAS
+            is_personal = space.get("subject_his_id") not in (None, "fsaverage")
+            differs = (
+                space["type"] == "surf" and is_personal and head.frame.kind == IMAGE
+            )
+            how = ""
+        if differs:
+            warn(
+                f"The model is in {head.frame}, but src is in the surface RAS of "
+                f"{space.get('subject_his_id') or 'another image'}{how}. Check that both "
+                "are of one subject, and mesh the image with that subject's T1.mgz as t1."
+            )
+            return
+
+
+def _report_moves(head: Head, moves: np.ndarray, strays: np.ndarray) -> None:
+    """Say what a meshed brain did to the sources. ``strays`` has the dropped ones' homes."""
+    parts = []
+    if moves.any():
+        parts.append(
+            f"Moved {np.count_nonzero(moves)} of {len(moves)} sources into the brain (into "
+            f"grey matter, if cortical), by up to {1e3 * moves.max():.1f} mm. The Forward "
+            "keeps their vertices and given positions."
+        )
+    if len(strays):
+        homes, counts = np.unique(strays, return_counts=True)
+        places = ", ".join(f"{n} in {head.name_of(i)!r}" for i, n in zip(homes, counts))
+        parts.append(
+            f"Dropped {len(strays)} source(s) that are over {1e3 * REACH:g} mm from the "
+            f"brain: {places}. Some are usual in the ventricles. If they are many, check "
+            "that src is in register, and that roles names every tissue of the brain."
+        )
+    if parts:
+        is_slight = moves.max() <= _SLIGHT_MOVE and not len(strays)
+        (logger.info if is_slight else warn)(" ".join(parts))
 
 
 def read_sources(
@@ -111,6 +164,7 @@ def read_sources(
     spaces = ensure_src(src).copy()
     for key in ("working_dir", "command_line"):
         spaces.info.pop(key, None)
+    _warn_of_other_frame(spaces, head)
     head_mri = np.linalg.inv(mri_head_t["trans"])
     screened = []
     for space in spaces:
@@ -151,22 +205,13 @@ def read_sources(
             f"outside the compartments {names}, so src seems out of place. Check that it "
             "belongs to this subject, and is in metres and the surfaces' MRI coordinates."
         )
-    if moves.any():
-        warn(
-            f"Moved {np.count_nonzero(moves)} of {n_kept} sources into the brain (into grey "
-            f"matter, if cortical), by up to {1e3 * moves.max():.1f} mm. The Forward keeps "
-            "their vertices and given positions."
-        )
+    if is_meshed_brain(head, region):
+        _report_moves(head, moves[kept], homes[~np.isin(homes, list(region))])
     if n_shallow:
-        finer = (
-            "n_triangles"
-            if head.segmented
-            else "mindist, or use finer surfaces or refine"
-        )
         warn(
             f"{n_shallow} of {n_kept} sources are too shallow for the mesh: closer to a "
             "surface than a fifth of a triangle's edge, where the lead field loses "
-            f"accuracy. Raise {finer}."
+            "accuracy. Raise mindist, or use finer surfaces or refine."
         )
     return Sources(spaces, points[kept], domains[kept])
 

@@ -8,14 +8,16 @@ import numpy as np
 from mne.utils import logger, verbose, warn
 
 from .._adapter.heads.brain import read_brain
+from .._adapter.heads.label_checks import check_labels
 from .._adapter.heads.model import read_model, to_dicts
+from .._adapter.heads.roles import check_roles, decide_roles, log_roles
 from .._adapter.heads.tissues import choose_conductivity, read_tissues
 from .._adapter.jobs import running
 from .._adapter.private_mne import validate_type
-from .._core.building.anatomy import default_sources, is_brain, is_csf
 from .._core.building.inspection import inspect_head
 from .._core.formulation.conductor import Conductor
-from .._core.geometry.head import AIR, Head
+from .._core.geometry.head import AIR, BRAIN, Head, Role
+from .._core.geometry.regions import default_sources
 from .._core.meshing.cranium import confine
 from .._core.meshing.patches import split_patches
 from .._core.meshing.volume import (
@@ -103,11 +105,13 @@ def _finish(head: Head, conductivity: Sequence[float]) -> list[dict[str, Any]]:
         p._replace(inside=number[p.inside], outside=number[p.outside])
         for p in head.patches
     ]
-    head = Head(tuple(patches), tuple(head.names[i] for i in used), segmented=True)
+    names, roles = zip(*((head.names[i], head.roles[i]) for i in used))
+    head = Head(tuple(patches), names, roles, head.frame)
     inspection, sigmas = inspect_head(head), np.take(conductivity, used)
     require_sound(inspection, "Meshing failed", "Please report this, with the image.")
     sources = default_sources(inspection.head, sigmas)
     logger.info(", ".join(f"{n} {s:g}" for n, s in zip(head.names, sigmas)) + " S/m")
+    log_roles(head.names, head.roles)
     logger.info(f"Sources will lie in {[head.names[i] for i in sources]}")
     return to_dicts(Conductor(replace(inspection.head, sources=sources), sigmas))
 
@@ -119,6 +123,7 @@ def mesh_segmentation(
     conductivity: Mapping[str, float] | None = None,
     n_triangles: int | None = None,
     *,
+    roles: Mapping[str, str | None] | None = None,
     t1: Any = None,
     n_jobs: int | None = None,
     verbose: Any = None,
@@ -140,10 +145,14 @@ def mesh_segmentation(
         default for 0. ``'simnibs'`` is the table of charm. ``None`` for probability maps.
     conductivity : dict | None
         In S/m by name. There are defaults for brain, grey, white, csf, skull, bone,
-        compact_bone, spongy_bone, scalp, eyes, blood and muscle.
+        compact_bone, spongy_bone, scalp, eyes, blood, muscle, cartilage and fat, and for
+        any tissue with a role.
     n_triangles : int | None
         The most triangles in the model. ``None`` follows the area between tissues, up
         to 160,000.
+    roles : dict | None
+        What a tissue is, by its name: ``"brain"``, ``"white"``, ``"csf"``, ``"bone"``,
+        ``"scalp"`` or ``None``. Usual names need no entry, and any other has no role.
     t1 : path-like | nibabel.MGHImage | None
         The FreeSurfer subject's ``T1.mgz``, to get the model in its surface RAS. The
         image must be in register with it, but may be on another grid.
@@ -155,8 +164,8 @@ def mesh_segmentation(
     Returns
     -------
     model : list of dict
-        Patches, for :func:`make_bem_solution`. Sources lie in the tissues named as
-        brain, and :func:`make_forward_solution` moves in those just outside.
+        Patches, for :func:`make_bem_solution`. Sources lie in the tissues whose role is
+        brain or white, and :func:`make_forward_solution` moves in those just outside.
 
     See Also
     --------
@@ -164,20 +173,21 @@ def mesh_segmentation(
     """
     validate_type(n_triangles, ("int-like", None), "n_triangles")
     with running(n_jobs):
-        volume, names = read_tissues(image, tissues, t1)
-        sigmas = choose_conductivity(names, conductivity)
+        volume, names, frame = read_tissues(image, tissues, t1)
+        decided = decide_roles(names, check_roles(roles, names))
+        sigmas = choose_conductivity(names, decided, conductivity)
+        check_labels(volume, decided)
         budget = _budget(n_triangles, 0, volume)
-        meshed = mesh_volume(volume, names, sigmas, budget)
+        meshed = mesh_volume(volume, decided, sigmas, budget)
         _report(meshed, volume, names)
-        patches = split_patches(meshed.mesh, meshed.sides)
-        return _finish(Head(tuple(patches), tuple(names)), sigmas.tolist())
+        patches = split_patches(meshed.mesh, meshed.sides, volume.voxel)
+        head = Head(tuple(patches), tuple(names), decided, frame)
+        return _finish(head, sigmas.tolist())
 
 
 def _cranial_cavity(head: Head) -> int:
     """Find the one compartment inside the skull."""
-    inner = [head.names[i] for i in head.sources]
-    others = [name for name in head.names if name not in inner]
-    if len(inner) > 1 or any(is_brain(n) or is_csf(n) for n in others):
+    if len({*head.sources, *head.with_role(*BRAIN, Role.CSF)}) > 1:
         raise ValueError(
             "add_csf needs a model with one compartment inside the skull, such as that of "
             f"mne.make_bem_model, but this one has {list(head.names)}"
@@ -237,8 +247,8 @@ def add_csf(
         The most triangles in the whole model. ``None`` adds about 50,000, and more with
         ``white``.
     t1 : path-like | nibabel.MGHImage | None
-        The subject's ``T1.mgz``, needed if ``brain`` is an image on another grid or not
-        an ``.mgz``.
+        The subject's ``T1.mgz``, needed if ``brain`` was cropped or resampled, and
+        the model does not record where the scanner was.
     n_jobs : int | None
         The number of threads, as for :func:`make_bem_solution`.
     verbose : bool | str | int | None
@@ -256,21 +266,28 @@ def add_csf(
         given = sound_conductor(read_model(model))
         head, cavity = given.head, _cranial_cavity(given.head)
         walls = head.outline([cavity])
-        volume, tissues = read_brain(brain, white, t1, walls)
+        volume, tissues, frame = read_brain(brain, white, t1, walls, head.frame)
+        *inner_roles, fluid = roles = decide_roles([*tissues, "csf"], {})
         inner = {tissues[0]: given.conductivity[cavity]}
-        *sigmas, csf = choose_conductivity([*tissues, "csf"], conductivity, inner)
+        *sigmas, csf = choose_conductivity(
+            [*tissues, "csf"], roles, conductivity, inner
+        )
         volume = _fit_into_skull(volume, head, cavity)
         budget = _budget(n_triangles, head.n_triangles, volume)
         meshed = mesh_volume(
-            volume, tissues, np.array(sigmas), budget, Bath(csf, walls)
+            volume, inner_roles, np.array(sigmas), budget, Bath(csf, walls)
         )
         _report(meshed, volume, tissues)
         number = [*(len(head.names) + np.arange(len(tissues))).tolist(), cavity]
         patches = [
             patch._replace(inside=number[patch.inside], outside=number[patch.outside])
-            for patch in split_patches(meshed.mesh, meshed.sides)
+            for patch in split_patches(meshed.mesh, meshed.sides, volume.voxel)
         ]
         names = [_USUAL_NAMES.get(name, name) for name in head.names] + tissues
         sigmas = [*given.conductivity, *sigmas]
-        names[cavity], sigmas[cavity] = "csf", csf
-        return _finish(Head((*head.patches, *patches), tuple(names)), sigmas)
+        all_roles = [*head.roles, *inner_roles]
+        names[cavity], sigmas[cavity], all_roles[cavity] = "csf", csf, fluid
+        patches = [patch._replace(closed=False) for patch in head.patches] + patches
+        return _finish(
+            Head(tuple(patches), tuple(names), tuple(all_roles), frame), sigmas
+        )

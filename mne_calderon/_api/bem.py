@@ -12,10 +12,11 @@ from mne.utils import logger, verbose, warn
 from .._adapter.files import PathLike, existing_file, writable_file
 from .._adapter.heads.model import (
     check_conductivity,
-    find_compartment,
+    find_compartments,
     read_model,
     to_dicts,
 )
+from .._adapter.heads.roles import log_roles
 from .._adapter.heads.surfaces import MNE_SURFACES
 from .._adapter.jobs import count_threads, running
 from .._adapter.outputs.conductor_model import export_conductor_model
@@ -86,7 +87,8 @@ class SymmetricBEM:
         ----------
         conductivity : dict | array-like of shape (n_compartments,)
             In S/m, 0 for an insulator. A dict, such as ``{"skull": 0.01}``, changes
-            the compartments that it names. An array follows :attr:`names`: for
+            the compartments that it names; ``"scalp"``, ``"skull"``, ``"csf"`` and
+            ``"brain"`` otherwise mean all with that role. An array follows :attr:`names`: for
             surfaces from :func:`mne.make_bem_model` that is scalp, skull, brain, the
             *reverse* of that function's argument.
         verbose : bool | str | int | None
@@ -100,9 +102,12 @@ class SymmetricBEM:
         values: Any = conductivity
         if isinstance(conductivity, Mapping):
             values = list(self.conductivity)
-            for name, sigma in conductivity.items():
+            # A compartment's own name goes before a role that covers it too.
+            for name in sorted(conductivity, key=lambda name: name in self.names):
+                sigma = conductivity[name]
                 head = self._solver.conductor.head
-                values[find_compartment(head, name, "conductivity")] = sigma
+                for index in find_compartments(head, name, "conductivity"):
+                    values[index] = sigma
         sigmas = check_conductivity(values, self.names, "conductivity")
         if (
             values is conductivity
@@ -185,6 +190,7 @@ def _build(
         require_room_for_meshes(conductor.head.n_triangles * 4**refine)
         if not is_sound:
             conductor = sound_conductor(conductor, quiet=refine > 0)
+            log_roles(conductor.head.names, conductor.head.roles)
         if refine:
             conductor = refined_conductor(
                 conductor, conductor.head.refinements + refine

@@ -15,7 +15,7 @@ from .._adapter.channels.injection import (
     read_currents,
     read_sites,
 )
-from .._adapter.heads.model import find_compartment
+from .._adapter.heads.model import find_compartments
 from .._adapter.private_mne import validate_type
 from .._adapter.transforms import read_trans
 from .._core.formulation.conductor import Conductor
@@ -61,7 +61,15 @@ class ConductivityFit:
 def _find_free(conductor: Conductor, names: list[str]) -> list[int]:
     for name in names:
         validate_type(name, str, "Each of compartments")
-    free = [find_compartment(conductor.head, name, "compartments") for name in names]
+    free = []
+    for name in names:
+        first, *more = found = find_compartments(conductor.head, name, "compartments")
+        if more:
+            raise ValueError(
+                f"{name!r} means {[conductor.head.names[i] for i in found]} here. Name "
+                "those to fit, each of which gets its own value."
+            )
+        free.append(first)
     if not free or len(set(free)) < len(free):
         raise ValueError(f"compartments must name one or more, once each; got {names}")
     for name, index in zip(names, free):

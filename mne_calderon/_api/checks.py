@@ -9,11 +9,11 @@ from mne.utils import logger, verbose, warn
 
 from .._adapter.heads.model import read_model
 from .._adapter.jobs import running
-from .._core.building.anatomy import default_sources
 from .._core.building.faults import Fault, Inspection
 from .._core.building.inspection import inspect_head, measure_gaps
 from .._core.building.refinement import refine_head
 from .._core.formulation.conductor import Conductor
+from .._core.geometry.regions import default_sources
 
 _MOST_LISTED = 10
 REPAIR_HINT = (

@@ -14,6 +14,7 @@ from .._adapter.heads.model import (
     patched_head,
     to_dicts,
 )
+from .._adapter.heads.roles import log_roles
 from .._adapter.heads.surfaces import check_mesh, name_surfaces
 from .._adapter.jobs import running
 from .._adapter.private_mne import check_option, on_missing, validate_type
@@ -28,7 +29,7 @@ from .checks import REPAIR_HINT, describe_fatal, require_sound
 def _in_order(head: Head, conductivity: Any) -> Any:
     """List conductivities that are given by name."""
     if not isinstance(conductivity, Mapping):
-        if head.layered:
+        if head.of_closed_surfaces:
             return conductivity
         raise TypeError(
             "For patches, conductivity must be a dict with a value in S/m for each of "
@@ -51,7 +52,9 @@ def _in_order(head: Head, conductivity: Any) -> Any:
     return [conductivity[name] for name in head.names]
 
 
-def _describe(surfaces: Sequence[Any], names: Sequence[str] | None, units: str) -> Head:
+def _describe(
+    surfaces: Sequence[Any], names: Sequence[str] | None, roles: Any, units: str
+) -> Head:
     labels = [f"surfaces[{i}]" for i in range(len(surfaces))]
     surfs, cures = zip(
         *(load_surface(s, label, units) for s, label in zip(surfaces, labels))
@@ -61,16 +64,17 @@ def _describe(surfaces: Sequence[Any], names: Sequence[str] | None, units: str) 
     if patched:
         if names is not None:
             raise ValueError("Patches name their own compartments; leave names out")
-        return patched_head(meshes, surfs)
+        return patched_head(meshes, surfs, roles)
     names = name_surfaces(surfs) if names is None else [str(name) for name in names]
     if not len(set(names)) == len(names) == len(surfs):
         raise ValueError(f"names must be {len(surfs)} different names, got {names}")
     # Without ids, MNE's own solver refuses the list instead of misreading its order.
-    return closed_head(meshes, names, [FIFF.FIFFV_BEM_SURF_ID_UNKNOWN] * len(meshes))
+    ids = [FIFF.FIFFV_BEM_SURF_ID_UNKNOWN] * len(meshes)
+    return closed_head(meshes, names, ids, surfs, roles)
 
 
 def _decimated(head: Head, n_triangles: int) -> Head:
-    if head.layered:
+    if head.of_closed_surfaces:
         head = decimate_surfaces(head, n_triangles)
         most = max(patch.mesh.n_triangles for patch in head.patches)
     else:
@@ -92,6 +96,7 @@ def make_bem_model(
     conductivity: Sequence[float] | Mapping[str, float],
     *,
     names: Sequence[str] | None = None,
+    roles: Mapping[str, str | None] | None = None,
     units: str = "mm",
     n_triangles: int | None = None,
     on_defects: str = "raise",
@@ -120,6 +125,10 @@ def make_bem_model(
     names : list of str | None
         A name for each closed surface, which is also that of the compartment just
         inside it. The default is the dict's name, the file's name or the position.
+    roles : dict | None
+        What a compartment is, by its name: ``"brain"``, ``"white"``, ``"csf"``,
+        ``"intracranial"``, ``"bone"``, ``"scalp"`` or ``None``. Usual names, such as
+        ``"grey"`` and ``"outer_skull"``, need no entry. Any other has no role.
     units : 'mm' | 'cm' | 'm'
         The unit of the mesh files. Arrays and FIF files are always in metres.
     n_triangles : int | None
@@ -145,7 +154,7 @@ def make_bem_model(
         raise ValueError("surfaces is empty; give at least one surface")
     if n_triangles is not None and n_triangles < 20:
         raise ValueError(f"n_triangles must be at least 20, got {n_triangles}")
-    head = _describe(surfaces, names, units)
+    head = _describe(surfaces, names, roles, units)
     sigmas = check_conductivity(
         _in_order(head, conductivity), head.names, "conductivity"
     )
@@ -165,4 +174,5 @@ def make_bem_model(
     for name, patch in zip(head.patch_names, head.patches):
         logger.info(f"{name}: {patch.mesh.n_triangles} triangles")
     logger.info(", ".join(f"{n} {s:g}" for n, s in zip(head.names, sigmas)) + " S/m")
+    log_roles(head.names, head.roles)
     return to_dicts(Conductor(head, sigmas))

@@ -10,11 +10,11 @@ from mne.utils import logger, verbose, warn
 from .._adapter.heads.model import OPENING, check_conductivity, read_model, to_dicts
 from .._adapter.jobs import running
 from .._adapter.private_mne import validate_type
-from .._core.building.anatomy import find_bone
 from .._core.building.cone import Cone, aim_cone
 from .._core.building.opening import bone_in_the_way, cut_opening
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import Head
+from .._core.geometry.regions import find_skull
 from .checks import require_sound, sound_conductor
 
 _SMALLEST_RADIUS = 2e-4
@@ -98,17 +98,17 @@ def add_skull_opening(
     with running(None):
         given = sound_conductor(read_model(model))
         head, sigmas, fill = given.head, given.conductivity, None
-        if not (bone := find_bone(head, sigmas)):
+        if not (bone := find_skull(head, sigmas)):
             raise ValueError(
-                f"None of the compartments {list(head.names)} is a skull: one with 'skull' "
-                "or 'bone' in its name, or else one under 0.1 S/m."
+                f"None of the compartments {list(head.names)} is a skull: one with the role "
+                "'bone' (see roles in make_bem_model), or else one under 0.1 S/m."
             )
         cone = aim_cone(head, bone, points, radius)
         _warn_of_overlap(head, bone, cone, conductivity is not None)
         if conductivity is not None:
             names = (f"{OPENING} {i}" if i > 1 else OPENING for i in count(1))
             name, fill = next(n for n in names if n not in head.names), len(head.names)
-            head = replace(head, names=(*head.names, name))
+            head = replace(head, names=(*head.names, name), roles=(*head.roles, None))
             sigmas = check_conductivity(
                 [*sigmas, conductivity], head.names, "conductivity"
             )

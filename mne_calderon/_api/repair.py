@@ -162,7 +162,7 @@ def repair_surfaces(
         )
     given = read_model(surfs)
     with running(None):
-        if given.head.layered:
+        if given.head.of_closed_surfaces:
             head, report = _repair_closed(given.head, min_thickness)
         else:
             head, report = _pass_patches(given.head)

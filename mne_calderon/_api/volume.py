@@ -1,14 +1,18 @@
 """A grid of sources in any model."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
-from mne.utils import logger, verbose
-from scipy import sparse
+from mne.utils import logger, verbose, warn
 
 from .._adapter.files import PathLike
+from .._adapter.grids import attach_image, keep_points
+from .._adapter.heads.frames import completed
+from .._adapter.heads.freesurfer import subject_folder
+from .._adapter.heads.images import Header, open_image
 from .._adapter.heads.model import source_region
 from .._adapter.private_mne import validate_type
 from .._core.geometry.head import TOUCHING
@@ -20,26 +24,27 @@ from .bem import solving
 _BYTES_PER_POINT = 1200
 
 
-def _keep(space: dict[str, Any], kept: np.ndarray) -> None:
-    """Leave only some points of a grid in use."""
-    space["inuse"][space["vertno"][~kept]] = 0
-    space["vertno"], space["nuse"] = space["vertno"][kept], int(kept.sum())
-    neighbours = space["neighbor_vert"]
-    neighbours[space["inuse"] == 0] = -1
-    neighbours[space["inuse"][neighbours] == 0] = -1
-
-
-def _be_own_image(space: dict[str, Any]) -> None:
-    """Let the grid stand in for the MRI, without which MNE will not export a volume."""
-    space.update(
-        zip(("mri_width", "mri_height", "mri_depth"), map(int, space["shape"]))
-    )
-    space.update(
-        type="vol",
-        vox_mri_t=space["src_mri_t"].copy(),
-        mri_ras_t=mne.Transform("mri", "ras"),
-        interpolator=sparse.csr_array(sparse.identity(space["np"])),
-    )
+def _find_mri(
+    mri: PathLike | None, subject: str | None, subjects_dir: PathLike | None
+) -> Header | None:
+    """As in MNE, a subject's T1 is the default, and a bare name is in its mri folder."""
+    if mri is not None and (subject is None or Path(mri).is_file()):
+        return open_image(mri, "mri")
+    if subject is None:
+        return None
+    if mri is not None:
+        return open_image(subject_folder(subject, subjects_dir) / "mri" / mri, "mri")
+    without = "so estimates are exported on the grid, and may not lie over an MRI"
+    if not (subjects_dir or mne.get_config("SUBJECTS_DIR")):
+        logger.info(f"There is no subjects directory to find a T1 in, {without}")
+        return None
+    try:
+        return open_image(subject_folder(subject, subjects_dir) / "mri/T1.mgz", "mri")
+    except FileNotFoundError:
+        warn(
+            f"{subject!r} has no mri/T1.mgz, {without}. Give mri, or check subjects_dir."
+        )
+        return None
 
 
 @verbose
@@ -72,8 +77,9 @@ def setup_volume_source_space(
     subject : str | None
         The subject's name, which MNE's plots and morphs ask for.
     mri : path-like | None
-        A FreeSurfer volume such as ``T1.mgz``, for estimates at its resolution.
-        Without it, estimates are exported on the grid, in the frame of the model.
+        An image of this head, for estimates at its resolution. The default is the
+        subject's ``T1.mgz``. With neither, estimates are exported on the grid: in
+        scanner RAS if the model knows it, and else in the frame of the model.
     subjects_dir : path-like | None
         As for :func:`mne.setup_volume_source_space`.
     verbose : bool | str | int | None
@@ -90,6 +96,7 @@ def setup_volume_source_space(
         raise ValueError(f"pos must be a spacing in mm, 0.1 or more, got {pos}")
     if not 0 <= mindist < np.inf:
         raise ValueError(f"mindist must be a distance in mm, 0 or more, got {mindist}")
+    header = _find_mri(mri, subject, subjects_dir)
     with solving(bem, None) as solver:
         head, region = (
             solver.conductor.head,
@@ -103,13 +110,7 @@ def setup_volume_source_space(
             _BYTES_PER_POINT * n_points, "The grid", "Raise pos, which is in mm."
         )
         src = mne.setup_volume_source_space(
-            subject if mri is not None else None,
-            float(pos),
-            mri,
-            sphere=(*center, radius),
-            mindist=0.0,
-            subjects_dir=subjects_dir,
-            verbose=False,
+            pos=float(pos), sphere=(*center, radius), mindist=0.0, verbose=False
         )
         (space,), reach = src, max(mindist / 1000, 2 * TOUCHING)
         points = space["rr"][space["vertno"]]
@@ -121,9 +122,9 @@ def setup_volume_source_space(
             f"No point of a {pos:g} mm grid is in {names} and {mindist:g} mm from every "
             "surface. Lower pos or mindist."
         )
-    _keep(space, kept)
-    if mri is None:
-        _be_own_image(space)
+    keep_points(space, kept)
+    frame = head.frame if header is None else completed(head.frame, header)
+    attach_image(space, frame, header)
     space["subject_his_id"] = subject
     logger.info(f"{space['nuse']:,} sources, {pos:g} mm apart, in {names}")
     return src

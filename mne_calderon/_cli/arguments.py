@@ -135,6 +135,13 @@ def _add_mesh_command(subparsers: Any) -> None:
         help="in S/m (usual names have defaults)",
     )
     add(
+        "--roles",
+        nargs="+",
+        type=_pair(str, str, "thalamus=brain"),
+        metavar="NAME=ROLE",
+        help="brain, white, csf, bone, scalp or none, for names that are not usual",
+    )
+    add(
         "--n-triangles",
         type=int,
         metavar="N",

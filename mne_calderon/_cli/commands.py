@@ -162,14 +162,15 @@ def mesh(args: Namespace) -> int:
         tissues,
         _by_key(args.conductivity, "--conductivity"),
         args.n_triangles,
+        roles=_by_key(args.roles, "--roles"),
         t1=args.t1,
         n_jobs=args.n_jobs,
     )
     as_bem(model, args.n_jobs).save(path, overwrite=args.overwrite, verbose=False)
     print(f"Wrote {path}: {sum(patch['ntri'] for patch in model):,} triangles")
     with mne.use_log_level("error"):
-        labels, affine = read_tissues(image, tissues, args.t1)[0]
-    in_mm = np.diag([1e3, 1e3, 1e3, 1]) @ affine
+        (labels, affine), _, frame = read_tissues(image, tissues, args.t1)
+    in_mm = np.diag([1e3, 1e3, 1e3, 1]) @ frame.to_scanner @ affine
     _write_sections(figure, model, nibabel.Nifti1Image(labels + 1, in_mm))
     return 0
 

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import nibabel
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
+from .._adapter.heads.frames import completed
 from .._adapter.heads.images import Image, open_image, read_image
 from .._adapter.heads.model import read_model
 from .._core.building.inspection import inspect_head
@@ -16,7 +16,7 @@ from .._core.geometry.head import Head
 from .._core.geometry.mesh import Mesh, join
 from ._panels import PLANES, finish, make_panels
 
-_MOST_CUTS = 4
+_MOST_CUTS, _MARGIN_MM = 4, 12
 
 
 def _section(mesh: Mesh, axis: int, level_mm: float) -> np.ndarray:
@@ -32,29 +32,21 @@ def _section(mesh: Mesh, axis: int, level_mm: float) -> np.ndarray:
 
 
 def _read_mri(mri: Any, t1: Any, head: Head) -> Image:
-    if t1 is None and not head.segmented:  # the surfaces are in its surface RAS
-        t1 = open_image(mri, "mri")[0]
-        if not isinstance(t1, nibabel.MGHImage):
-            raise ValueError(
-                f"mri must be a FreeSurfer .mgz or .mgh volume, got {mri}. For another "
-                "image, name the subject's T1.mgz as t1."
-            )
-    return read_image(mri, "mri", t1)
+    header = open_image(mri, "mri")
+    return read_image(header, completed(head.frame, header, t1))
 
 
 def _draw_mri(ax: Any, image: Image, head: Head, axis: int, level_mm: float) -> None:
     shown = PLANES[axis][1]
-    low, high, count = np.full(2, -128.0), np.full(2, 128.0), 257
-    if head.segmented:  # in any frame, and with the voxels' edges visible
-        points = 1e3 * head.mesh.vertices[:, shown]
-        low, high, count = points.min(axis=0) - 5, points.max(axis=0) + 5, 700
+    outline, count = 1e3 * head.mesh.vertices[:, shown], 700
+    low, high = outline.min(axis=0) - _MARGIN_MM, outline.max(axis=0) + _MARGIN_MM
     points = np.full((count, count, 3), level_mm)
     points[..., shown] = np.stack(
         np.meshgrid(*np.linspace(low, high, count).T), axis=-1
     )
     voxels = apply_trans(np.linalg.inv(image.affine), points.reshape(-1, 3) / 1e3)
     data = image.data.astype(np.float32)
-    values = map_coordinates(data, voxels.T, order=0 if head.segmented else 1)
+    values = map_coordinates(data, voxels.T, order=0)
     half = (high - low) / (count - 1) / 2
     extent = np.column_stack([low - half, high + half]).ravel()
     ax.imshow(values.reshape(count, -1), cmap="gray", origin="lower", extent=extent)
@@ -62,7 +54,7 @@ def _draw_mri(ax: Any, image: Image, head: Head, axis: int, level_mm: float) -> 
 
 def _outlines(head: Head) -> list[tuple[str, Mesh]]:
     """Name each patch, or each tissue of a segmentation, which has many patches."""
-    if not head.segmented:
+    if not any(patch.voxel for patch in head.patches):
         return list(zip(head.patch_names, (patch.mesh for patch in head.patches)))
     return [
         (head.names[tissue], join([p.mesh for p in head.patches if p.inside == tissue]))
@@ -85,12 +77,10 @@ def plot_surfaces(
     surfs : list of dict | path-like | mne.bem.ConductorModel | SymmetricBEM
         The surfaces, which may be faulty.
     mri : path-like | nibabel.spatialimages.SpatialImage | None
-        A FreeSurfer volume of the subject, such as ``T1.mgz``, to draw beneath. For a
-        model from a segmentation, or with ``t1``, any image, which is then placed as
-        :func:`~mne_calderon.mesh_segmentation` places it.
+        An image of this head to draw beneath, such as the subject's ``T1.mgz``.
     t1 : path-like | nibabel.MGHImage | None
-        The subject's ``T1.mgz``, to place ``mri`` in its surface RAS. Give it here too
-        if the model was made with it.
+        The subject's ``T1.mgz``, to place another ``mri`` under surfaces that do not
+        record where the scanner was, such as those of :func:`mne.make_bem_model`.
     position_mm : array-like of shape (3,) | None
         Where to cut, in MRI coordinates. The default is one row of cuts through
         each of the first four faults, or through the middle if there are none.
@@ -106,8 +96,12 @@ def plot_surfaces(
     image = None if mri is None else _read_mri(mri, t1, model.head)
     head, faults = inspect_head(model.head)
     names, meshes = zip(*_outlines(head))
-    width = 0.8 if head.segmented else 1.5
-    inner = min(meshes, key=lambda mesh: mesh.radius) if head.layered else head.mesh
+    width = 0.8 if any(patch.voxel for patch in head.patches) else 1.5
+    inner = (
+        min(meshes, key=lambda mesh: mesh.radius)
+        if head.of_closed_surfaces
+        else head.mesh
+    )
     middle = 1e3 * inner.vertices.mean(axis=0)
     cuts = [fault.position_mm for fault in faults[:_MOST_CUTS]] or [middle]
     cuts = cuts if position_mm is None else [position_mm]

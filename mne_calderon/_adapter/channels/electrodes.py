@@ -1,16 +1,13 @@
 """EEG electrodes and intracranial contacts as sensors, checked against the head."""
 
-import re
-
 import mne
 import numpy as np
 from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 from mne.utils import logger, warn
 
-from ..._core.building.anatomy import INNER_SKULL
 from ..._core.formulation.conductor import Conductor
-from ..._core.geometry.head import Head
+from ..._core.geometry.head import BRAIN, Head, Role
 from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.queries import contains, nearest
 from ..._core.sensors.loads import CONTACT, ELECTRODE, Sensor
@@ -18,13 +15,17 @@ from .info import channel_positions, list_names, name_picks
 
 # Distances from the scalp, in metres, that call for a warning or an error.
 _TYPICAL_GAP, _SINGLE_GAP, _CONTACT_GAP = 0.01, 0.025, 0.002
-# Electrodes this far above a surface with such a name rest on something else.
-_UNDER_SCALP, _UNDER_SCALP_GAP = re.compile("brain|skull|csf|cortex|pial", re.I), 0.003
+_UNDER_SCALP = (*BRAIN, Role.CSF, Role.INTRACRANIAL, Role.BONE)
+# Electrodes this far above a model that ends at such a tissue rest on something else.
+_UNDER_SCALP_GAP = 0.003
 # What some readers leave in loc[3:6] when there is no reference.
 NO_REFERENCE = 1.0, 0.0, 0.0
 
 
-def _check_on_scalp(names: np.ndarray, points: np.ndarray, scalp: Mesh) -> None:
+def _check_on_scalp(
+    names: np.ndarray, points: np.ndarray, scalp: Mesh, explained: np.ndarray
+) -> None:
+    """Check the distances. Those that are ``explained`` cast no doubt on trans."""
     gaps = nearest(scalp, points).distances
     spread = np.linalg.norm(points - points.mean(axis=0), axis=1).max() / scalp.radius
     causes = (
@@ -48,7 +49,7 @@ def _check_on_scalp(names: np.ndarray, points: np.ndarray, scalp: Mesh) -> None:
             f"Electrodes are {1e3 * np.median(gaps):.0f} mm (median) from the scalp, so "
             f"they are not on this head: {list_names(list(dict.fromkeys(names)))}. {causes}"
         )
-    if np.median(gaps) > _TYPICAL_GAP or gaps.max() > _SINGLE_GAP:
+    if np.median(gaps) > _TYPICAL_GAP or (gaps[~explained] > _SINGLE_GAP).any():
         far = list_names(list(dict.fromkeys(names[gaps > _TYPICAL_GAP])))
         warn(
             f"Electrodes are {1e3 * np.median(gaps):.0f} mm (median) and up to "
@@ -98,17 +99,28 @@ def _heights(head: Head, points: np.ndarray) -> np.ndarray:
 
 
 def _check_conducting_scalp(
-    names: np.ndarray, points: np.ndarray, conductor: Conductor
+    names: np.ndarray, tissues: np.ndarray, conductor: Conductor
 ) -> None:
-    head = conductor.head
-    under = head.skin.triangles[nearest(head.scalp, points).triangles]
-    if (insulated := ~conductor.on_sides[under].any(axis=1)).any():
-        tissue = head.names[head.sides[under[insulated][0]].max()]
+    if (insulated := conductor.conductivity[tissues] == 0).any():
+        tissue = conductor.head.names[tissues[insulated][0]]
         raise ValueError(
             f"Electrodes rest on {tissue!r}, whose conductivity is 0: "
             f"{list_names(list(names[insulated]))}. Drop these channels or let it conduct; "
             "if it is the space around the head, name it 'air'."
         )
+
+
+def _warn_of_bare_tissue(names: np.ndarray, tissues: np.ndarray, head: Head) -> None:
+    groups = "; ".join(
+        f"{list_names(list(names[tissues == tissue]))} on {head.names[tissue]!r}"
+        for tissue in np.unique(tissues)
+    )
+    warn(
+        f"{len(names)} electrode(s) land where the model has no scalp: {groups}. Their "
+        "lead fields can be several times too large. The likely cause is an image whose "
+        "field of view cuts the head, a removed face, or bone that the segmentation left "
+        "on the skin. Label scalp there, or drop these channels."
+    )
 
 
 def _check_not_in_insulators(
@@ -139,19 +151,30 @@ def _check_electrodes(
         _heights(head, points),
     )
     height, limit = np.median(heights), np.inf
-    if _UNDER_SCALP.search(name):
+    # A lone sphere may be called brain, so the outermost tissue can serve as a scalp.
+    skin = head.with_role(Role.SCALP) or [head.outermost]
+    if head.roles[skin[0]] in _UNDER_SCALP:
         limit = _UNDER_SCALP_GAP
     elif len(head.names) == 1 and np.mean(heights > 0) > 0.9:
         limit = _TYPICAL_GAP
-    if name == INNER_SKULL or limit < height < surface.radius / 2:
+    if (
+        head.roles[head.outermost] == Role.INTRACRANIAL
+        or limit < height < surface.radius / 2
+    ):
         raise RuntimeError(
             f"{what} needs a scalp, but this model ends at {name!r}, which lies "
             f"{1e3 * abs(height):.0f} mm (median) from the electrodes. Use a model with "
             f"skull and scalp, or {cure}. If that surface is the scalp, check its name "
             "and trans."
         )
-    _check_on_scalp(names, points, surface)
-    _check_conducting_scalp(names, points, conductor)
+    tissues = head.sides[head.skin.triangles[nearest(surface, points).triangles]].max(
+        axis=1
+    )
+    bare = np.isin(tissues, np.setdiff1d(head.with_role(*_UNDER_SCALP), skin))
+    _check_on_scalp(names, points, surface, bare)
+    _check_conducting_scalp(names, tissues, conductor)
+    if bare.any():
+        _warn_of_bare_tissue(names[bare], tissues[bare], head)
 
 
 def read_electrodes(
@@ -178,7 +201,8 @@ def read_contacts(
             f"outside {name!r}: {list_names(list(names[outside]))}. Check trans "
             "and the montage's units, drop these channels, or use intracranial=False."
         )
-    on_scalp = is_reference & (heights > (_CONTACT_GAP if name == INNER_SKULL else 0))
+    has_scalp = head.roles[head.outermost] != Role.INTRACRANIAL
+    on_scalp = is_reference & (heights > (0 if has_scalp else _CONTACT_GAP))
     _check_not_in_insulators(names[~on_scalp], points[~on_scalp], conductor)
     sites, which = np.unique(points[on_scalp], axis=0, return_inverse=True)
     weights = np.zeros((len(picks), len(sites)))

@@ -6,36 +6,26 @@ import numpy as np
 from mne.utils import warn
 
 from ..._core.geometry import topology
+from ..._core.geometry.frame import Frame
 from ..._core.geometry.head import AIR
 from ..._core.geometry.mesh import Mesh
 from ..._core.meshing.cranium import grid_around
 from ..._core.meshing.raster import rasterize
 from ..._core.meshing.volume import Volume
 from ..private_mne import validate_type
-from .images import read_image
+from .frames import completed
+from .images import Image, open_image, read_image
 from .mesh_files import load_surface
 from .surfaces import check_mesh
-from .tissues import relabel
+from .tissues import Tissues, relabel
 
 _IN_GREY, _IN_WHITE = 0, 1
 # The numbers of FreeSurferColorLUT.txt, with the parcels of aparc and wmparc.
-_CEREBRAL_WHITE = [2, 41, *range(3000, 4200), 5001, 5002]
+_CEREBRAL_WHITE = [2, 41, *range(3000, 4300), 5001, 5002]
+_CEREBRAL_WHITE += [*range(13100, 13176), *range(14100, 14176)]
 _CEREBELLUM = [7, 8, 46, 47]
-_WHITE = [
-    *_CEREBRAL_WHITE,
-    7,
-    46,
-    16,
-    77,
-    78,
-    79,
-    85,
-    173,
-    174,
-    175,
-    192,
-    *range(250, 256),
-]
+_WHITE = [*_CEREBRAL_WHITE, 7, 46, 16, 77, 78, 79, 85, 173, 174, 175, 192]
+_WHITE += [*range(250, 256), 99]  # the callosum, and SAMSEG's lesions of white matter
 _GREY = [3, *range(8, 14), 17, 18, 19, 20, 25, 26, 27, 28, 29, 80, 81, 82, 172]
 _GREY += [42, *range(47, 62), *range(1000, 2300), *range(11100, 12200)]
 # Ventricles, plexus and vessels, and what SAMSEG finds around the brain.
@@ -53,8 +43,7 @@ _NO_CEREBELLUM = (
 _VOXELS_ALONG = 180
 
 
-def _read_aseg(aseg: Any, t1: Any) -> Volume:
-    image = read_image(aseg, "brain", t1)
+def _read_aseg(image: Image) -> Volume:
     cure = "Give a FreeSurfer aseg, or use mesh_segmentation for other labels."
     volume = relabel(image, _TABLE, cure)
     present = np.round(np.unique(image.data).astype(float))
@@ -94,16 +83,17 @@ def _read_surfaces(pial: Any, white: Any, skull: Mesh) -> Volume:
     return volume
 
 
-def read_brain(
-    brain: Any, white: Any, t1: Any, skull: Mesh
-) -> tuple[Volume, list[str]]:
-    """Return a volume that is -1 outside the brain, and the names of its tissues."""
+def read_brain(brain: Any, white: Any, t1: Any, skull: Mesh, frame: Frame) -> Tissues:
+    """Return a volume in the frame of a skull, which is -1 outside the brain."""
     if isinstance(brain, list | tuple):
         validate_type(white, (bool, list, tuple), "white")
         volume = _read_surfaces(brain, white, skull)
     else:
         validate_type(white, bool, "With an aseg, white")
-        volume = _read_aseg(brain, t1)
+        header = open_image(brain, "brain")
+        frame = completed(frame, header, t1)
+        volume = _read_aseg(read_image(header, frame))
     if white:
-        return volume, ["grey", "white"]
-    return volume._replace(labels=np.minimum(volume.labels, _IN_GREY)), ["brain"]
+        return Tissues(volume, ["grey", "white"], frame)
+    whole = volume._replace(labels=np.minimum(volume.labels, _IN_GREY))
+    return Tissues(whole, ["brain"], frame)

@@ -1,5 +1,6 @@
 """The BEM surfaces of a FreeSurfer subject."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -7,11 +8,12 @@ import mne
 from mne.io.constants import FIFF
 from mne.utils import logger, warn
 
-from ..._core.building.anatomy import INNER_SKULL
+from ..._core.geometry.frame import Frame
 from ..files import PathLike, existing_file
 from ..private_mne import ico_downsample
+from .frames import frame_to_dict, subject_frame
 from .mesh_files import read_mesh_file
-from .surfaces import MNE_SURFACES
+from .surfaces import INNER_SKULL, MNE_SURFACES
 
 #: MNE's defaults for brain, skull and scalp, in S/m.
 CONDUCTIVITY = (0.3, 0.006, 0.3)
@@ -60,7 +62,10 @@ def subject_surfaces(
         report = warn if len(missing) == 1 else logger.info
         report(f"{lack}, so the inner skull alone is used")
         layers = layers[-1:]
-    surfs = []
+    surfs, t1 = [], folder / "mri" / "T1.mgz"
+    frame = Frame()
+    with suppress(OSError, ValueError):  # the surfaces do not need the image
+        frame = subject_frame(t1)
     for id_, path, sigma in layers:
         vertices, triangles = read_mesh_file(path)
         surf: dict[str, Any] = dict(rr=vertices, tris=triangles)
@@ -73,5 +78,8 @@ def subject_surfaces(
                     "or 'none' to take the surface as it is."
                 ) from error
         surf = dict(rr=surf["rr"] / 1000, tris=surf["tris"], sigma=sigma)
-        surfs.append(dict(surf, id=id_, coord_frame=FIFF.FIFFV_COORD_MRI))
+        surf.update(
+            id=id_, coord_frame=FIFF.FIFFV_COORD_MRI, frame=frame_to_dict(frame)
+        )
+        surfs.append(surf)
     return surfs

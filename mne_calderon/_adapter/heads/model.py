@@ -1,37 +1,50 @@
 """A list of surface dictionaries to a head with conductivities, and back."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from mne.io.constants import FIFF
 
-from ..._core.building.anatomy import INNER_SKULL
 from ..._core.formulation.conductor import Conductor
-from ..._core.geometry.head import AIR, Head, Patch
+from ..._core.geometry.frame import UNRECORDED, Frame
+from ..._core.geometry.head import AIR, BRAIN, Head, Patch, Role
 from ..._core.geometry.mesh import Mesh
-from .surfaces import MNE_SURFACES, check_mesh, name_surfaces, surface_dicts
+from .frames import common_frame, frame_from_dict, frame_to_dict
+from .roles import check_roles, decide_roles
+from .surfaces import check_mesh, name_surfaces, surface_dicts
 
 OPENING = "opening"
-_TISSUES = {"scalp": "outer_skin", "skull": "outer_skull", "brain": INNER_SKULL}
+#: Taken for the voxels of a segmented model that an earlier release made, in metres.
+USUAL_VOXEL = 1e-3
 # The keys of a patch for each side's name and conductivity.
 _SIDES = {"inside": "sigma", "outside": "sigma_outside"}
 _Surfs = Sequence[Mapping[str, Any]]
 
 
-def find_compartment(head: Head, compartment: str | int, argument: str) -> int:
-    """Find a compartment by its name or position."""
+def _playing(head: Head, word: str) -> list[int]:
+    """List the compartments that a usual word means, if none has it as its name."""
+    if word != "brain":
+        roles = {"scalp": Role.SCALP, "skull": Role.BONE, "csf": Role.CSF}
+        return head.with_role(roles[word]) if word in roles else []
+    if cavities := head.with_role(Role.INTRACRANIAL):
+        # With more surfaces in it, what lies just inside the inner skull may be CSF.
+        return cavities if set(head.sources) <= set(cavities) else []
+    return head.with_role(*BRAIN)
+
+
+def find_compartments(head: Head, compartment: str | int, argument: str) -> list[int]:
+    """Find a compartment by its name or position, or all that have a role."""
     if isinstance(compartment, str):
-        # With more surfaces, what lies just inside the inner skull may be CSF.
-        tissues = {name for name in head.names if not name.startswith(OPENING)}
-        aliases = _TISSUES if tissues <= set(MNE_SURFACES.values()) else {}
-        for name in (compartment, aliases.get(compartment)):
-            if name in head.names:
-                return head.names.index(name)
+        if compartment in head.names:
+            return [head.names.index(compartment)]
+        if found := _playing(head, compartment):
+            return found
     elif np.issubdtype(type(compartment), np.integer) and 0 <= compartment < len(
         head.names
     ):
-        return int(compartment)
+        return [int(compartment)]
     raise ValueError(
         f"{argument} has {compartment!r}, but the model has only {list(head.names)}; "
         "give one of these names or its position"
@@ -48,7 +61,9 @@ def source_region(conductor: Conductor, compartments: Any) -> list[int]:
         wanted = [compartments] if np.isscalar(compartments) else list(compartments)
         if not wanted:
             raise ValueError("compartments is empty; name at least one, or use None")
-    found = sorted({find_compartment(head, item, "compartments") for item in wanted})
+    found = sorted(
+        {i for item in wanted for i in find_compartments(head, item, "compartments")}
+    )
     if not conductor.conductivity[found].any():
         raise ValueError(
             f"No source can lie in {[head.names[i] for i in found]}, with a conductivity "
@@ -99,28 +114,54 @@ def are_patches(surfs: _Surfs, argument: str) -> bool:
     return True
 
 
+def _head(
+    patches: Sequence[Patch], names: Sequence[str], surfs: _Surfs, roles: Any
+) -> Head:
+    """Add what the dictionaries record, and the roles that the caller states."""
+    stated = {name: role for s in surfs for name, role in s.get("roles", {}).items()}
+    stated.update(check_roles(roles, names))
+    frames = [frame_from_dict(surf["frame"]) for surf in surfs if "frame" in surf]
+    if not frames and any(surf.get("segmented") for surf in surfs):
+        frames = [Frame(UNRECORDED)]
+    decided = decide_roles(names, stated, patches[0].closed)
+    return Head(tuple(patches), tuple(names), decided, common_frame(frames))
+
+
 def closed_head(
-    meshes: Sequence[Mesh], names: Sequence[str], ids: Sequence[int]
+    meshes: Sequence[Mesh],
+    names: Sequence[str],
+    ids: Sequence[int],
+    surfs: _Surfs = (),
+    roles: Any = None,
 ) -> Head:
     """Describe closed surfaces, whose nesting an inspection will find."""
-    patches = [Patch(mesh, i, AIR, int(ids[i])) for i, mesh in enumerate(meshes)]
-    return Head(tuple(patches), tuple(names), layered=True)
+    patches = [Patch(m, i, AIR, int(ids[i]), closed=True) for i, m in enumerate(meshes)]
+    return _head(patches, names, surfs, roles)
 
 
-def patched_head(meshes: Sequence[Mesh], surfs: _Surfs) -> Head:
+def _voxel(surf: Mapping[str, Any]) -> float:
+    return float(surf.get("voxel", USUAL_VOXEL if surf.get("segmented") else 0))
+
+
+def patched_head(meshes: Sequence[Mesh], surfs: _Surfs, roles: Any = None) -> Head:
     """Describe patches, numbering the compartments as they first appear."""
     sides = [[surf[side] for side in _SIDES] for surf in surfs]
     names = tuple(n for n in dict.fromkeys(sum(sides, [])) if n != "air")
     number = {name: i for i, name in enumerate(names)} | {"air": AIR}
-    patches = [Patch(mesh, number[a], number[b]) for mesh, (a, b) in zip(meshes, sides)]
+    patches = [
+        Patch(mesh, number[a], number[b], voxel=_voxel(surf))
+        for mesh, (a, b), surf in zip(meshes, sides, surfs)
+    ]
     if not any("air" in pair for pair in sides):
         raise ValueError(
             f"No patch borders on 'air', the outside of the head; the names are {list(names)}"
         )
     held = {name for surf in surfs for name in surf.get("sources", ())}
     sources = tuple(i for i, name in enumerate(names) if name in held)
-    segmented = any(surf.get("segmented") for surf in surfs)
-    return Head(tuple(patches), names, sources=sources, segmented=segmented)
+    # New roles decide anew where sources lie.
+    return replace(
+        _head(patches, names, surfs, roles), sources=() if roles else sources
+    )
 
 
 def _stated_conductivity(surfs: _Surfs, name: str) -> Any:
@@ -149,7 +190,7 @@ def read_model(surfs: Any) -> Conductor:
         sigmas = [_stated_conductivity(surfs, name) for name in head.names]
     else:
         ids = [surf.get("id", FIFF.FIFFV_BEM_SURF_ID_UNKNOWN) for surf in surfs]
-        head = closed_head(meshes, name_surfaces(surfs), ids)
+        head = closed_head(meshes, name_surfaces(surfs), ids, surfs)
         for i, surf in enumerate(surfs):
             if "sigma" not in surf:
                 raise ValueError(
@@ -174,7 +215,9 @@ def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
         "air"
     ]
     surfs = []
-    for (mesh, inside, outside, id_), name in zip(head.patches, head.patch_names):
+    for patch, name in zip(head.patches, head.patch_names):
+        mesh, inside, outside = patch[:3]
+        own = [inside] if patch.closed else [i for i in (inside, outside) if i != AIR]
         surf = dict(
             rr=mesh.vertices.copy(),
             tris=mesh.triangles.copy(),
@@ -183,15 +226,17 @@ def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
             ntri=mesh.n_triangles,
             sigma=sigmas[inside],
             name=name,
-            id=id_,
+            id=patch.tag,
             coord_frame=FIFF.FIFFV_COORD_MRI,
+            frame=frame_to_dict(head.frame),
+            roles={names[i]: (role := head.roles[i]) and role.value for i in own},
         )
-        if not head.layered:
+        if not patch.closed:
             surf.update(inside=names[inside], outside=names[outside])
-            surf.update(sigma_outside=sigmas[outside])
+            surf.update(sigma_outside=sigmas[outside], voxel=patch.voxel)
             if head.sources:
                 surf.update(sources=[names[i] for i in head.sources])
-            if head.segmented:
+            if any(other.voxel for other in head.patches):
                 surf.update(segmented=True)
         surfs.append(surf)
     return surfs

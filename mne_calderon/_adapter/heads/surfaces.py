@@ -9,10 +9,10 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from ..._core.building.anatomy import INNER_SKULL
 from ..._core.geometry.mesh import Mesh
 from ..files import existing_file
 
+INNER_SKULL = "inner_skull"
 #: MNE's three surfaces, from the outside in.
 MNE_SURFACES = {
     FIFF.FIFFV_BEM_SURF_ID_HEAD: "outer_skin",

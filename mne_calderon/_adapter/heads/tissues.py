@@ -1,18 +1,21 @@
 """The tissue of each voxel, from labels or probability maps, and its conductivity."""
 
-import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from mne.utils import logger
 
-from ..._core.geometry.head import AIR
+from ..._core.geometry.frame import Frame
+from ..._core.geometry.head import AIR, Role
 from ..._core.meshing.simplify import MAX_COMPARTMENTS
 from ..._core.meshing.volume import Volume
 from ..private_mne import check_option, validate_type
-from .images import Image, read_image
+from .frames import own_frame, subject_frame
+from .images import Header, Image, open_image, read_image
 from .model import check_conductivity
+from .roles import plain_name
 
 #: The labels of SimNIBS's charm.
 SIMNIBS = {
@@ -26,6 +29,8 @@ SIMNIBS = {
     8: "spongy_bone",
     9: "blood",
     10: "muscle",
+    11: "cartilage",
+    12: "fat",
 }
 #: In S/m. The manual's page on anatomy gives their sources.
 CONDUCTIVITY = {
@@ -39,30 +44,51 @@ CONDUCTIVITY = {
     "spongy_bone": 0.025,
     "blood": 0.6,
     "muscle": 0.16,
+    "cartilage": 0.88,
+    "fat": 0.078,
 }
 _SYNONYMS = dict(
-    brain="grey",
-    gray="grey",
-    gm="grey",
-    wm="white",
-    bone="skull",
-    skin="scalp",
     eye="eyes",
+    eye_balls="eyes",
+    eyeballs="eyes",
+    compact="compact_bone",
+    compacta="compact_bone",
+    cortical_bone="compact_bone",
+    bone_compact="compact_bone",
+    spongy="spongy_bone",
+    spongiosa="spongy_bone",
+    diploe="spongy_bone",
+    cancellous_bone="spongy_bone",
+    bone_spongy="spongy_bone",
 )
+_TYPICAL_OF = {Role.BRAIN: "grey", Role.INTRACRANIAL: "grey", Role.BONE: "skull"}
 # More unknown values than this are intensities, not labels that were forgotten.
 _MOST_FORGOTTEN = 50
 
 
-def _usual_conductivity(name: str) -> float | None:
-    """Look up a usual name, in any case and with or without "matter"."""
-    key = re.sub(r"[\s_-]+", "_", name.lower()).removesuffix("_matter")
-    return CONDUCTIVITY.get(_SYNONYMS.get(key, key))
+class Tissues(NamedTuple):
+    """A volume that indexes a list of names, of which some may not occur."""
+
+    volume: Volume
+    names: list[str]
+    frame: Frame
+
+
+def _usual_conductivity(name: str, role: Role | None) -> float | None:
+    """Look up a usual name, or else the typical tissue of the role."""
+    key = plain_name(name)
+    if (key := _SYNONYMS.get(key, key)) not in CONDUCTIVITY and role:
+        key = _TYPICAL_OF.get(role, role.value)
+    return CONDUCTIVITY.get(key)
 
 
 def choose_conductivity(
-    names: Sequence[str], given: Any, defaults: Mapping[str, float] | None = None
+    names: Sequence[str],
+    roles: Sequence[Role | None],
+    given: Any,
+    defaults: Mapping[str, float] | None = None,
 ) -> np.ndarray:
-    """Take each tissue's conductivity as given, else from ``defaults``, else by its name."""
+    """Take each tissue's conductivity as given, else from ``defaults``, else as usual."""
     validate_type(
         given, (Mapping, None), "conductivity", "a dict of S/m by name, or None"
     )
@@ -73,7 +99,10 @@ def choose_conductivity(
         raise ValueError(
             f"conductivity has {unknown}, but the tissues are {list(names)}"
         )
-    chosen = {name: given.get(name, _usual_conductivity(name)) for name in names}
+    chosen = {
+        name: given.get(name, _usual_conductivity(name, role))
+        for name, role in zip(names, roles)
+    }
     if missing := [name for name in names if chosen[name] is None]:
         raise ValueError(
             f"There is no default conductivity for {missing}. Give it in S/m, as in "
@@ -120,7 +149,13 @@ def relabel(image: Image, table: Mapping[int, int], cure: str) -> Volume:
     return Volume(tissues[np.searchsorted(values, image.data)], image.affine)
 
 
-def _from_labels(image: Any, tissues: Any, t1: Any) -> tuple[Volume, list[str]]:
+def _frame_of(header: Header, t1: Any) -> Frame:
+    frame = own_frame(header) if t1 is None else subject_frame(t1)
+    logger.info(f"The model will be in {frame}")
+    return frame
+
+
+def _from_labels(image: Any, tissues: Any, t1: Any) -> Tissues:
     validate_type(
         tissues, (Mapping, str), "tissues", "a dict of names by label, or 'simnibs'"
     )
@@ -135,15 +170,18 @@ def _from_labels(image: Any, tissues: Any, t1: Any) -> tuple[Volume, list[str]]:
     names, numbers = _tissue_names(list(tissues.values()), "tissues")
     table = {0: AIR} | dict(zip(map(int, tissues), numbers))
     cure = "Give each a name in tissues, which may be 'air'."
-    return relabel(read_image(image, "image", t1), table, cure), names
+    header = open_image(image, "image")
+    frame = _frame_of(header, t1)
+    return Tissues(relabel(read_image(header, frame), table, cure), names, frame)
 
 
-def _from_maps(maps: Mapping[str, Any], t1: Any) -> tuple[Volume, list[str]]:
+def _from_maps(maps: Mapping[str, Any], t1: Any) -> Tissues:
     """Take the likeliest tissue, where tissue is likelier than air."""
     names, numbers = _tissue_names(list(maps), "image")
-    volume = None
-    for (name, given), number in zip(maps.items(), numbers):
-        data, affine, source = read_image(given, f"image[{name!r}]", t1)
+    headers = [open_image(given, f"image[{name!r}]") for name, given in maps.items()]
+    volume, frame = None, _frame_of(headers[0], t1)
+    for header, number in zip(headers, numbers):
+        data, affine, source = read_image(header, frame)
         if volume is None:
             volume = Volume(np.full(data.shape, AIR, np.int8), affine)
             best, total = np.zeros((2, *data.shape), np.float32)
@@ -168,19 +206,19 @@ def _from_maps(maps: Mapping[str, Any], t1: Any) -> tuple[Volume, list[str]]:
             "hold its own tissue alone, without those inside it."
         )
     volume.labels[total < 0.5] = AIR
-    return volume, names
+    return Tissues(volume, names, frame)
 
 
-def read_tissues(image: Any, tissues: Any, t1: Any) -> tuple[Volume, list[str]]:
-    """Return a volume that indexes a list of names, of which some may not occur."""
+def read_tissues(image: Any, tissues: Any, t1: Any) -> Tissues:
+    """Read labels or probability maps."""
     if not isinstance(image, Mapping):
-        volume, names = _from_labels(image, tissues, t1)
+        found = _from_labels(image, tissues, t1)
     elif tissues is None:
-        volume, names = _from_maps(image, t1)
+        found = _from_maps(image, t1)
     else:
         raise ValueError(
             "The keys of image already name the tissues; leave tissues out"
         )
-    if (volume.labels == AIR).all():
+    if (found.volume.labels == AIR).all():
         raise ValueError("image holds nothing but air. Check it, and tissues.")
-    return volume, names
+    return found

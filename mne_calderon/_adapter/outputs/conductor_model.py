@@ -6,11 +6,11 @@ from mne.io.constants import FIFF
 from mne.utils import logger, warn
 
 from ..._core.formulation.conductor import Conductor
-from ..._core.sensors.monopoles import fit_monopoles, vertex_spans
 from ..._core.sensors.sensor_solver import SensorSolver
 from ..heads.surfaces import MNE_SURFACES
 from ..private_mne import add_gamma_multipliers
 from .export_error import GRADIOMETER, ON_SCALP, measure_export
+from .monopoles import fit_monopoles, vertex_spans
 
 # A FIF tag holds less than 2 GiB, and the matrix is one tag of 4-byte numbers.
 _MAX_VERTICES = 23_170
@@ -69,7 +69,7 @@ def export_conductor_model(solver: SensorSolver) -> mne.bem.ConductorModel:
     strengths = fit_monopoles(solver)
     surfs, order = [], conductor.head.nesting or []
     for index, id_ in zip(order, MNE_SURFACES):
-        mesh, inside, _, _ = conductor.head.patches[index]
+        mesh, inside = conductor.head.patches[index][:2]
         surf = dict(
             id=id_,
             sigma=float(conductor.conductivity[inside]),
@@ -93,5 +93,6 @@ def export_conductor_model(solver: SensorSolver) -> mne.bem.ConductorModel:
         strengths = strengths[np.ix_(vertices, vertices)]
     strengths /= np.repeat(model["source_mult"], [surf["np"] for surf in surfs])
     model["solution"] = strengths
+    logger.info(f"The exported surfaces are in {conductor.head.frame}")
     _report_fit(measure_export(solver, model))
     return model

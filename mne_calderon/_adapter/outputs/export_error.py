@@ -5,9 +5,9 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ..._core.geometry.mesh import unit
-from ..._core.sensors.monopoles import native_gain, probe_sites, probe_sources
 from ..._core.sensors.sensor_solver import SensorSolver
 from ..channels.sensors import read_channels
+from .monopoles import native_gain, probe_sites, probe_sources
 
 GRADIOMETER, ON_SCALP = "planar gradiometer", "on-scalp MEG"
 _POINT, _PLANAR = FIFF.FIFFV_COIL_POINT_MAGNETOMETER, FIFF.FIFFV_COIL_VV_PLANAR_T1

@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.building.anatomy import inside_of
 from ..._core.formulation.conductor import Conductor
-from ..._core.geometry.head import Head, Patch
+from ..._core.geometry.frame import UNRECORDED, Frame
+from ..._core.geometry.head import Head, Patch, Role
 from ..._core.geometry.mesh import Mesh
+from ..._core.geometry.regions import inside_of
 from ..._core.sensors.sensor_solver import SensorSolver, SolveInfo
 from ..files import atomic_write
+from ..heads.frames import frame_from_dict, frame_to_dict
+from ..heads.model import USUAL_VOXEL
+from ..heads.roles import old_role
 
-_FORMAT, _VERSION = "mne-calderon-bem", 2
+_FORMAT, _VERSION = "mne-calderon-bem", 3
 
 
 def write_solution(path: Path, solver: SensorSolver) -> None:
@@ -28,12 +32,10 @@ def write_solution(path: Path, solver: SensorSolver) -> None:
         names=list(head.names),
         conductivity=conductor.conductivity.tolist(),
         sources=list(head.sources),
-        sides=[[patch.inside, patch.outside] for patch in head.patches],
-        ids=[patch.tag for patch in head.patches],
-        layered=head.layered,
+        roles=list(head.roles),
+        frame=frame_to_dict(head.frame),
+        patches=[dict(zip(Patch._fields[1:], patch[1:])) for patch in head.patches],
         refine=head.refinements,
-        smooth=head.smooth,
-        segmented=head.segmented,
         solver=solver.method,
         tol=solver.tol,
         sensors=list(solver.solutions),
@@ -54,12 +56,17 @@ def write_solution(path: Path, solver: SensorSolver) -> None:
 
 def _read_head(header: dict[str, Any], arrays: Any, prefix: str) -> Head:
     patches = [
-        Patch(Mesh(arrays[f"{prefix}_rr_{i}"], arrays[f"{prefix}_tris_{i}"]), a, b, id_)
-        for i, ((a, b), id_) in enumerate(zip(header["sides"], header["ids"]))
+        Patch(Mesh(arrays[f"{prefix}_rr_{i}"], arrays[f"{prefix}_tris_{i}"]), **facts)
+        for i, facts in enumerate(header["patches"])
     ]
-    names, sources = tuple(header["names"]), tuple(header["sources"])
+    if prefix == "given":
+        patches = [patch._replace(straddles=False) for patch in patches]
     return Head(
-        tuple(patches), names, header["layered"], sources, segmented=header["segmented"]
+        tuple(patches),
+        tuple(header["names"]),
+        tuple(Role(role) if role else None for role in header["roles"]),
+        frame_from_dict(header["frame"]),
+        tuple(header["sources"]),
     )
 
 
@@ -67,18 +74,35 @@ def _migrate_version_1(header: dict[str, Any], arrays: Any) -> None:
     """Its closed surfaces are patches, and its unknowns are in today's order."""
     sides = list(enumerate(header["parents"]))
     header.update(sides=sides, layered=True, smooth=False, segmented=False, sources=[])
+    _migrate_version_2(header)
     head = _read_head(header, arrays, "given")
     header.update(sources=inside_of(head, header["inner_skull"]))
+
+
+def _migrate_version_2(header: dict[str, Any]) -> None:
+    """Its three flags held for every patch, and its roles were guessed from the names."""
+    closed, segmented = header["layered"], header["segmented"]
+    facts = dict(
+        closed=closed, voxel=USUAL_VOXEL * segmented, straddles=header["smooth"]
+    )
+    header.update(
+        patches=[
+            dict(facts, inside=inside, outside=outside, tag=tag)
+            for (inside, outside), tag in zip(header["sides"], header["ids"])
+        ],
+        roles=[old_role(name, closed) for name in header["names"]],
+        frame=frame_to_dict(Frame(UNRECORDED) if segmented else Frame()),
+    )
 
 
 def _restore(header: dict[str, Any], arrays: Any) -> SensorSolver:
     if header["version"] == 1:
         _migrate_version_1(header, arrays)
+    elif header["version"] == 2:
+        _migrate_version_2(header)
     given, head = (_read_head(header, arrays, prefix) for prefix in ("given", "solved"))
     if levels := header["refine"]:
-        head = replace(
-            head, unrefined=given, refinements=levels, smooth=header["smooth"]
-        )
+        head = replace(head, unrefined=given, refinements=levels)
     conductor = Conductor(head, np.array(header["conductivity"], float))
     solver, rows = (
         SensorSolver(conductor, header["solver"], header["tol"]),

@@ -2,11 +2,12 @@
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import KDTree
 
 from ..geometry import topology
 from ..geometry.contacts import folded_pairs
 from ..geometry.mesh import Mesh, unit
+from .planar import encloses, fill_regions
 
 # The opening faces down to within 60 degrees.
 _DOWNWARD = -0.5
@@ -16,25 +17,9 @@ _ACROSS = 20
 _DEPTHS = (0.5, 1, 2, 4)
 
 
-def _rim(border: np.ndarray) -> np.ndarray | None:
-    """Order a border's vertices as a patch over it must run, if it is one loop."""
-    following = dict(border[:, ::-1].tolist())
-    if not len(following) == len(set(following.values())) == len(border):
-        return None
-    loop = [int(border[0, 1])]
-    while len(loop) < len(border):
-        loop.append(following[loop[-1]])
-    return np.array(loop)
-
-
 def _smooth_ring(points: np.ndarray) -> np.ndarray:
     """Round off a ragged loop, and even out its steps."""
     return ndimage.gaussian_filter1d(points, min(2.0, len(points) / 30), 0, mode="wrap")
-
-
-def _encloses(ring: np.ndarray, points: np.ndarray) -> np.ndarray:
-    offsets = (ring @ [1, 1j])[None] - (points @ [1, 1j])[:, None]
-    return np.angle(np.roll(offsets, -1, axis=1) * offsets.conj()).sum(axis=1) > np.pi
 
 
 def _floor(ring: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
@@ -44,9 +29,9 @@ def _floor(ring: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
     i, j = np.indices((size / spacing * [1, 1.2]).astype(int) + 2).reshape(2, -1)
     grid = low + spacing * np.column_stack([i - j % 2 / 2, np.sqrt(0.75) * j])
     clear = KDTree(ring).query(grid)[0] > 0.7 * spacing
-    points = np.vstack([ring, grid[clear & _encloses(ring, grid)]])
-    triangles = Delaunay(points).simplices
-    return points, triangles[_encloses(ring, points[triangles].mean(axis=1))]
+    points = np.vstack([ring, grid[clear & encloses(ring @ [1, 1j], grid @ [1, 1j])]])
+    sides = {(k, (k + 1) % len(ring)): 0 for k in range(len(ring))}
+    return points, fill_regions(points, sides)[0]
 
 
 def _halves(vertices: np.ndarray, quads: np.ndarray) -> np.ndarray:
@@ -63,7 +48,7 @@ def cap_neck(mesh: Mesh) -> Mesh:
     No vertex moves, and the new ones come last.
     """
     borders = topology.borders(mesh)
-    if len(borders) != 1 or (loop := _rim(borders[0])) is None:
+    if len(borders) != 1 or not (loop := topology.rim_of(borders[0])):
         return mesh
     rim = mesh.vertices[loop]
     down = unit(np.cross(rim, np.roll(rim, -1, axis=0)).sum(axis=0))

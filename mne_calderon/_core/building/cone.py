@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry.head import Head
 from ..geometry.mesh import Mesh, unit
 from ..geometry.queries import nearest
+from .planar import encloses
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(360) / 360)
 # An opening spans at most this angle from its axis, and its points are this near bone.
@@ -57,9 +58,8 @@ class Cone:
         shares = np.clip((offsets / self._sides).real, 0, 1)
         gaps = abs(offsets - shares * self._sides)
         rows, side = np.arange(len(flat)), gaps.argmin(axis=1)
-        winding = np.angle(np.roll(offsets, -1, axis=1) * offsets.conj()).sum(axis=1)
         along = self._starts[side] + shares[rows, side] * abs(self._sides[side])
-        return np.where(winding > np.pi, -1, 1) * gaps[rows, side], along
+        return np.where(encloses(self.outline, flat), -1, 1) * gaps[rows, side], along
 
     def level(self, points: np.ndarray) -> np.ndarray:
         """Return about the distance to the cone at the skull, negative inside."""

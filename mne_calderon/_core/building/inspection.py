@@ -15,7 +15,8 @@ from .surface_faults import inspect_closed_surfaces
 
 def inspect_head(head: Head) -> Inspection:
     """Tidy a head and locate its faults, the fatal ones first."""
-    head, faults = (inspect_closed_surfaces if head.layered else inspect_patches)(head)
+    inspect = inspect_closed_surfaces if head.of_closed_surfaces else inspect_patches
+    head, faults = inspect(head)
     return Inspection(head, sorted(faults, key=lambda fault: not fault.fatal))
 
 
@@ -25,7 +26,7 @@ def measure_gaps(head: Head) -> dict[tuple[int, int], np.ndarray]:
     Between closed surfaces, it is negative on the wrong side.
     """
     meshes = [patch.mesh for patch in head.patches]
-    if head.layered:
+    if head.of_closed_surfaces:
         parents = [patch.outside for patch in head.patches]
         return {
             (a, b): clearance(meshes[a].vertices, meshes[b], parents[a] == b)
@@ -42,7 +43,7 @@ def measure_gaps(head: Head) -> dict[tuple[int, int], np.ndarray]:
 def outer_surface(head: Head) -> Mesh:
     """Return the scalp of a head that may be faulty: the widest surface on the air."""
     shells = [patch.mesh for patch in head.patches]
-    if not head.layered:
+    if not head.of_closed_surfaces:
         walls = np.flatnonzero((head.sides == AIR).any(axis=1))
         groups = touching_groups(head.mesh, walls)
         shells = [

@@ -21,17 +21,8 @@ def _edge_set(mesh: Mesh) -> set[frozenset[int]]:
 
 def _patch_hole(mesh: Mesh, border: np.ndarray) -> list[list[int]]:
     """Clip the best-shaped ears off a simple, short border."""
-    following = dict(border[:, ::-1].tolist())
-    if (
-        not len(following)
-        == len(set(following.values()))
-        == len(border)
-        <= _MAX_HOLE_EDGES
-    ):
+    if not 0 < len(loop := topology.rim_of(border)) <= _MAX_HOLE_EDGES:
         return []
-    loop = [int(border[0, 1])]
-    while len(loop) < len(border):
-        loop.append(following[loop[-1]])
     points = mesh.vertices[loop] - mesh.vertices[loop[0]]
     normal = np.cross(points, np.roll(points, -1, axis=0)).sum(axis=0) / 2
     if len(loop) > 3 and np.linalg.norm(normal) > _SMALL * mesh.areas.sum():

@@ -134,20 +134,24 @@ def _cut(
     wall, labels = _wall(plug, sides[inside], bone, cone, length)
     sides[inside[:, None] & np.isin(sides, list(bone))] = fill
 
-    def patch(whole: Mesh, chosen: np.ndarray, behind: int, ahead: int) -> Patch:
+    def patch(
+        whole: Mesh, chosen: np.ndarray, behind: int, ahead: int, voxel: float = 0.0
+    ) -> Patch:
         part = topology.drop_unused(whole.vertices, whole.triangles[chosen])
-        return Patch(part, int(behind), int(ahead))
+        return Patch(part, int(behind), int(ahead), voxel=voxel)
 
     keys = np.column_stack([head.patch_of[parents], sides])
     patches = [
-        patch(mesh, (keys == key).all(axis=1), *key[1:])
+        patch(
+            mesh, (keys == key).all(axis=1), key[1], key[2], head.patches[key[0]].voxel
+        )
         for key in np.unique(keys, axis=0)
         if key[1] != key[2]
     ]
     patches += [
         patch(wall, labels == label, fill, label) for label in np.unique(labels)
     ]
-    return replace(head, patches=tuple(patches), layered=False)
+    return replace(head, patches=tuple(patches))
 
 
 def cut_opening(

@@ -80,8 +80,7 @@ def _wind(head: Head, mesh: Mesh) -> tuple[Mesh, np.ndarray]:
         enclosed = contains(Mesh(mesh.vertices, walls), points[asked.any(axis=1)])
         behind[asked] = enclosed != (compartment == AIR)
     back = head.sides[probes, behind[:, 1].astype(int)][sheets]
-    flipped = (back != head.sides[:, 0])[:, None]
-    triangles = np.where(flipped, mesh.triangles[:, ::-1], mesh.triangles)
+    triangles = topology.turned(mesh.triangles, back != head.sides[:, 0])
     misnamed = np.flatnonzero((behind[:, 0] == behind[:, 1])[sheets])
     return Mesh(mesh.vertices, triangles), misnamed
 

@@ -1,9 +1,15 @@
-"""Triangulate points of the plane, keeping given edges."""
+"""Regions of the plane: what they enclose, and triangles that fill them."""
 
 from collections import deque
 
 import numpy as np
 from scipy.spatial import Delaunay
+
+
+def encloses(outline: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Tell which points a counter-clockwise outline winds around. Both are complex."""
+    offsets = points[:, None] - outline
+    return np.angle(np.roll(offsets, -1, axis=1) * offsets.conj()).sum(axis=1) > np.pi
 
 
 class _Triangulation:

@@ -79,9 +79,9 @@ def _arcs(head: Head) -> _Arcs:
     return _Arcs(bulges, sharp)
 
 
-def _subdivide(head: Head) -> Head:
+def _subdivide(head: Head, curved: bool) -> Head:
     middles = head.mesh.vertices[head.mesh.edges].mean(axis=1)
-    if not head.segmented:  # there, curved triangles would cross their close neighbours
+    if curved:
         middles += _arcs(head).bulges
     return head.with_mesh(split_in_four(head.mesh, middles))
 
@@ -99,14 +99,15 @@ def _straddle(head: Head) -> Head:
     np.add.at(moves, mesh.triangles, moments[:, :, None] * mesh.normals[:, None])
     moves[mesh.edges[sharp]] = 0
     moved = Mesh(mesh.vertices + moves / mesh.vertex_areas[:, None], mesh.triangles)
-    return head.with_mesh(moved)
+    patches = tuple(patch._replace(straddles=True) for patch in head.patches)
+    return replace(head, patches=patches).with_mesh(moved)
 
 
 def refine_head(head: Head, levels: int) -> Head:
     """Split each triangle in four, ``levels`` times."""
-    refined = head
+    # Surfaces from voxels are so close that curved triangles would cross them.
+    refined, curved = head, not any(patch.voxel for patch in head.patches)
     for _ in range(levels):
-        refined = _subdivide(refined)
-    if head.segmented:
-        return replace(refined, unrefined=head, refinements=levels)
-    return replace(_straddle(refined), unrefined=head, refinements=levels, smooth=True)
+        refined = _subdivide(refined, curved)
+    refined = _straddle(refined) if curved else refined
+    return replace(refined, unrefined=head, refinements=levels)

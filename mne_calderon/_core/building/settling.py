@@ -12,6 +12,8 @@ from ..geometry.queries import nearest
 REACH = 3e-3
 # The depths to try. The last is less than the gap that a meshed head keeps.
 _DEPTHS = (7e-4, 3e-4, 1e-5)
+#: No point moves farther than this.
+LONGEST_MOVE = REACH + _DEPTHS[0]
 
 
 def settle(head: Head, region: Collection[int], points: np.ndarray) -> np.ndarray:
@@ -24,12 +26,15 @@ def settle(head: Head, region: Collection[int], points: np.ndarray) -> np.ndarra
     feet = outline.points_at(triangles, found.weights[stray])
     inward, best = -outline.normals[triangles], np.zeros(len(stray))
     # Straight on suits a corner or a ridge. Thin tissue may only have room mid-face.
-    rays = (feet, unit(feet - points[stray])), (outline.centroids[triangles], inward)
+    given, to_middle = points[stray], outline.centroids[triangles] - feet
+    rays = [(feet, unit(feet - given))]
+    rays += [(feet + share * to_middle, inward) for share in (1, 0.3, 0.03)]
     for starts, directions in rays:
         open_ = best < _DEPTHS[1] / 2
         for depth in _DEPTHS:
             trial = starts + depth * directions
             room = nearest(head.mesh, trial, within=depth).distances
             better = open_ & (room > best) & np.isin(head.locate(trial), list(region))
+            better &= np.linalg.norm(trial - given, axis=1) <= LONGEST_MOVE
             points[stray[better]], best[better] = trial[better], room[better]
     return points

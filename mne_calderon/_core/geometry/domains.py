@@ -6,7 +6,7 @@ import numpy as np
 
 from .mesh import Mesh
 from .queries import contains
-from .topology import drop_unused, touching_groups
+from .topology import drop_unused, touching_groups, turned
 
 AIR = -1
 
@@ -28,8 +28,8 @@ def bound(
     mesh: Mesh, sides: np.ndarray, compartment: int, triangles: np.ndarray
 ) -> Domain:
     """Turn some of a compartment's triangles to face out of it."""
-    flipped, corners = sides[triangles, 1] == compartment, mesh.triangles[triangles]
-    outward = np.where(flipped[:, None], corners[:, ::-1], corners)
+    flipped = sides[triangles, 1] == compartment
+    outward = turned(mesh.triangles[triangles], flipped)
     return Domain(compartment, drop_unused(mesh.vertices, outward), triangles, flipped)
 
 

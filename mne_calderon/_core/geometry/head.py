@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,14 +10,31 @@ from typing import NamedTuple
 import numpy as np
 
 from .domains import AIR, Domain, find_domains, find_shells
+from .frame import Frame
 from .mesh import Mesh, join
 from .queries import cast_rays
-from .topology import drop_unused, weld
+from .topology import drop_unused, turned, weld
 
-__all__ = ["AIR", "TOUCHING", "Head", "Patch"]
+__all__ = ["AIR", "BRAIN", "TOUCHING", "Head", "Patch", "Role"]
 
 #: Points and surfaces closer than this, in metres, touch.
 TOUCHING = 1e-6
+
+
+class Role(StrEnum):
+    """What a compartment is, whatever its name and conductivity."""
+
+    #: Grey matter, or a brain that is not divided.
+    BRAIN = "brain"
+    WHITE = "white"
+    CSF = "csf"
+    #: What lies just within an inner skull, with no word on what that is.
+    INTRACRANIAL = "intracranial"
+    BONE = "bone"
+    SCALP = "scalp"
+
+
+BRAIN = Role.BRAIN, Role.WHITE
 
 
 class Patch(NamedTuple):
@@ -29,28 +47,45 @@ class Patch(NamedTuple):
     inside: int
     outside: int
     tag: int = -1
+    #: Whether it was given as the whole surface around ``inside``, which it names. Then
+    #: it shares no vertex, and an inspection finds what is ``outside``.
+    closed: bool = False
+    #: The edge in metres of the voxels that it was meshed from, and so how exact it is.
+    #: A surface that was given is exact, and has 0.
+    voxel: float = 0.0
+    #: Whether the facets straddle the smooth surface that they stand for.
+    straddles: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Head:
-    """The geometry and the names, which no conductivity changes.
+    """The geometry, names, roles and frame, which no conductivity changes.
 
     Only a head that has passed inspection is welded and wound as its sides say.
     """
 
     patches: tuple[Patch, ...]
     names: tuple[str, ...]
-    #: Whether it was given as closed surfaces, patch i around compartment i.
-    layered: bool = False
+    roles: tuple[Role | None, ...]
+    frame: Frame = Frame()
     #: The compartments that hold sources by default.
     sources: tuple[int, ...] = ()
     #: The head that was subdivided into this one, and how many times.
     unrefined: "Head | None" = None
     refinements: int = 0
-    #: Whether the facets stand for a smooth surface, which they straddle.
-    smooth: bool = False
-    #: Whether it was meshed from voxels, so that its brain is only a millimetre exact.
-    segmented: bool = False
+
+    @property
+    def of_closed_surfaces(self) -> bool:
+        """Whether patch i is the closed surface around compartment i, for all i."""
+        return all(patch.closed for patch in self.patches)
+
+    def with_role(self, *roles: Role) -> list[int]:
+        """List the compartments that have any of some roles."""
+        return [i for i, role in enumerate(self.roles) if role in roles]
+
+    def on_triangles(self, fact: str) -> np.ndarray:
+        """Give each triangle the value that a field has in its patch."""
+        return np.array([getattr(patch, fact) for patch in self.patches])[self.patch_of]
 
     def name_of(self, compartment: int) -> str:
         """Name a compartment, or the air."""
@@ -59,10 +94,9 @@ class Head:
     @cached_property
     def patch_names(self) -> list[str]:
         """A name for each patch: a closed surface's own, else those of both sides."""
-        if self.layered:
-            return list(self.names)
         names = [
-            f"{self.name_of(p.inside)}/{self.name_of(p.outside)}" for p in self.patches
+            self.name_of(p.inside) + ("" if p.closed else f"/{self.name_of(p.outside)}")
+            for p in self.patches
         ]
         return [n if names.count(n) == 1 else f"{n} {i}" for i, n in enumerate(names)]
 
@@ -81,7 +115,7 @@ class Head:
     def mesh(self) -> Mesh:
         """All patches in turn, with each shared vertex once."""
         whole = join([patch.mesh for patch in self.patches])
-        return whole if self.layered else weld(whole)
+        return whole if self.of_closed_surfaces else weld(whole)
 
     @cached_property
     def patch_of(self) -> np.ndarray:
@@ -158,8 +192,7 @@ class Head:
     def outline(self, region: Collection[int]) -> Mesh:
         """Return the surface that parts a set of compartments from the rest."""
         behind, ahead = np.isin(self.sides, list(region)).T
-        triangles = self.mesh.triangles
-        outward = np.where(ahead[:, None], triangles[:, ::-1], triangles)
+        outward = turned(self.mesh.triangles, ahead)
         return drop_unused(self.mesh.vertices, outward[behind != ahead])
 
     def locate_domains(self, points: np.ndarray) -> np.ndarray:

@@ -41,6 +41,11 @@ def drop_unused(vertices: np.ndarray, triangles: np.ndarray) -> Mesh:
     return Mesh(vertices[used], renumbered.reshape(-1, 3))
 
 
+def turned(triangles: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """Reverse the winding of the marked triangles."""
+    return np.where(which[:, None], triangles[:, ::-1], triangles)
+
+
 def weld(mesh: Mesh, within: float = _WELD) -> Mesh:
     """Merge coincident vertices into the first of them."""
     points, copy_of = np.unique(mesh.vertices, axis=0, return_inverse=True)
@@ -91,8 +96,7 @@ def orient(mesh: Mesh) -> Mesh:
     heights = ((mesh.centroids - mesh.vertices.mean(axis=0)) * mesh.normals).sum(axis=1)
     volumes = np.bincount(patches, signs * heights * mesh.areas)
     flipped = (signs < 0) != (volumes[patches] < 0)
-    triangles = np.where(flipped[:, None], mesh.triangles[:, ::-1], mesh.triangles)
-    return Mesh(mesh.vertices, triangles)
+    return Mesh(mesh.vertices, turned(mesh.triangles, flipped))
 
 
 def collapsed_triangles(mesh: Mesh) -> np.ndarray:
@@ -121,6 +125,17 @@ def borders(mesh: Mesh) -> list[np.ndarray]:
     """Return the sides around each hole, as rows of (start, end) vertices."""
     sides = np.column_stack(side_ends(mesh))[edge_counts(mesh).ravel() == 1]
     return split_by_label(sides, label_groups(mesh.n_vertices, *sides.T)[sides[:, 0]])
+
+
+def rim_of(border: np.ndarray) -> list[int]:
+    """Order a border's vertices as a patch over it must run; none unless it is one loop."""
+    following = dict(border[:, ::-1].tolist())
+    if not len(following) == len(set(following.values())) == len(border):
+        return []
+    loop = [int(border[0, 1])]
+    while len(loop) < len(border):
+        loop.append(following[loop[-1]])
+    return loop
 
 
 def label_fans(mesh: Mesh, first: np.ndarray, second: np.ndarray) -> np.ndarray:

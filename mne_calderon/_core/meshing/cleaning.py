@@ -64,7 +64,9 @@ def drop_crumbs(labels: np.ndarray, least: np.ndarray, n_barriers: int) -> None:
             (np.ones(usable.sum()), (mine[usable], theirs[usable])), (len(sizes),) * 2
         )
         heir = np.where(
-            np.diff(contact.indptr), contact.argmax(axis=1), np.arange(len(sizes))
+            np.diff(contact.indptr),
+            np.ravel(contact.argmax(axis=1)),
+            np.arange(len(sizes)),
         )
         # A crumb that inherits waits for the next round, when it may be large enough.
         waits = np.zeros(len(sizes), bool)

@@ -31,8 +31,7 @@ def confine(brain: Volume, walls: Mesh) -> tuple[Volume, float, float]:
     reach = np.linalg.norm((OCTANTS - 0.5) @ affine[:3, :3].T, axis=1).max()
     reach += 2 * least_gap(affine)
     voxels = np.argwhere(filled & inside)
-    centers = voxels @ affine[:3, :3].T + affine[:3, 3]
-    close = nearest(walls, centers, within=2 * reach).distances < reach
+    close = nearest(walls, brain.places(voxels), within=2 * reach).distances < reach
     labels[tuple(voxels[close].T)] = AIR
     total = max(filled.sum(), 1)
     return Volume(labels, affine), (filled & ~inside).sum() / total, close.sum() / total

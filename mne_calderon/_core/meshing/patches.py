@@ -4,10 +4,10 @@ import numpy as np
 
 from ..geometry.head import Patch
 from ..geometry.mesh import Mesh
-from ..geometry.topology import drop_unused
+from ..geometry.topology import drop_unused, turned
 
 
-def split_patches(mesh: Mesh, sides: np.ndarray) -> list[Patch]:
+def split_patches(mesh: Mesh, sides: np.ndarray, voxel: float) -> list[Patch]:
     """Return patches from the outside in, each with its deeper compartment inside.
 
     The compartment -1 surrounds all others.
@@ -19,14 +19,14 @@ def split_patches(mesh: Mesh, sides: np.ndarray) -> list[Patch]:
     radii[0] = np.inf
     order = np.argsort(-radii, kind="stable")
     depths = np.argsort(order)[sides + 1]
-    turned = depths[:, :1] < depths[:, 1:]
-    triangles = np.where(turned, mesh.triangles[:, ::-1], mesh.triangles)
+    triangles = turned(mesh.triangles, depths[:, 0] < depths[:, 1])
     pairs = np.sort(depths, axis=1)
     return [
         Patch(
             drop_unused(mesh.vertices, triangles[(pairs == pair).all(axis=1)]),
             int(order[pair[1]]) - 1,
             int(order[pair[0]]) - 1,
+            voxel=voxel,
         )
         for pair in np.unique(pairs, axis=0)
     ]

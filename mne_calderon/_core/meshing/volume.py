@@ -1,15 +1,16 @@
 """Mesh a labelled volume: clean, extract, fair and simplify."""
 
+import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from ..building.anatomy import BONE, is_bone, is_brain
-from ..geometry.head import AIR
+from ..geometry.head import AIR, BRAIN, Role
 from ..geometry.mesh import Mesh
 from ..geometry.queries import nearest
+from ..geometry.regions import BARRIER
 from ..geometry.topology import drop_unused
 from ..runtime.limits import require_memory
 from ..runtime.threads import progress_meter
@@ -18,6 +19,7 @@ from .fairing import fair
 from .net import extract_net
 from .simplify import simplify
 
+_logger = logging.getLogger("mne")
 # A crumb is below both this volume, in m³, and this count of voxels. If the budget
 # is too small for the pieces that remain, larger ones go.
 _CRUMB_VOLUME, _CRUMB_VOXELS, _CRUMB_GROWTH = 15e-9, 120, (1, 8, 64)
@@ -33,6 +35,15 @@ class Volume(NamedTuple):
 
     labels: np.ndarray
     affine: np.ndarray
+
+    @property
+    def voxel(self) -> float:
+        """The edge of a cube as large as a voxel."""
+        return float(np.cbrt(abs(np.linalg.det(self.affine))))
+
+    def places(self, indices: np.ndarray) -> np.ndarray:
+        """Return the positions of some voxels."""
+        return indices @ self.affine[:3, :3].T + self.affine[:3, 3]
 
 
 class Budget(NamedTuple):
@@ -109,7 +120,7 @@ def _offset(fine: Mesh, weights: np.ndarray, coarse: Mesh) -> float:
 
 def mesh_volume(
     volume: Volume,
-    names: Sequence[str],
+    roles: Sequence[Role | None],
     conductivity: np.ndarray,
     budget: Budget,
     bath: Bath | None = None,
@@ -128,18 +139,22 @@ def mesh_volume(
     walls = bath.walls if bath else Mesh(np.zeros((0, 3)), np.zeros((0, 3)))
     sigmas = np.r_[conductivity, bath.conductivity if bath else 0.0]
     # Where voxels meet diagonally, bone passes first, then air, then the best conductor.
-    is_barrier = (sigmas < BONE) | [*map(is_bone, names), False]
+    is_barrier = (sigmas < BARRIER) | [role == Role.BONE for role in (*roles, None)]
     tissues, n_barriers = np.lexsort((-sigmas, ~is_barrier)), int(is_barrier.sum())
     ranked = np.ascontiguousarray(np.argsort(tissues).astype(np.uint8)[given])
-    tissues[tissues == len(names)] = AIR
-    in_brain = np.array([*map(is_brain, names), False])[given[::3, ::3, ::3]]
+    tissues[tissues == len(roles)] = AIR
+    in_brain = np.array([role in BRAIN for role in (*roles, None)])[
+        given[::3, ::3, ::3]
+    ]
     brain = Volume(in_brain, affine * [3, 3, 3, 1])
     # No tissue may vanish for being small, so its crumbs are also measured against it.
     counts = np.bincount(ranked.ravel(), minlength=len(sigmas))
     gap, voxel = least_gap(affine), abs(np.linalg.det(affine))
     target = budget.target + walls.n_triangles
-    for crumb in min(_CRUMB_VOLUME, _CRUMB_VOXELS * voxel) * np.array(_CRUMB_GROWTH):
-        with progress_meter("Meshing") as advance:
+    _logger.info(f"Meshing {n_faces:,} voxel faces into {budget.target:,} triangles")
+    crumbs = min(_CRUMB_VOLUME, _CRUMB_VOXELS * voxel) * np.array(_CRUMB_GROWTH)
+    for attempt, crumb in enumerate(crumbs, 1):
+        with progress_meter("Meshing" + " again" * (attempt > 1)) as advance:
             labels = ranked.copy()
             drop_crumbs(labels, np.minimum(crumb / voxel, counts / 10), n_barriers)
             n_loose = 0 if bath else drop_loose_bodies(labels)
@@ -160,6 +175,12 @@ def mesh_volume(
             changes = voxel * n_changed, voxel * n_loose, crumb
             return Meshed(
                 mesh, sides[origins[own]], *changes, _offset(fine, weights, mesh)
+            )
+        if attempt < len(crumbs):
+            _logger.info(
+                f"The pieces of these tissues need {own.sum():,} triangles, more than the "
+                f"{budget.limit:,} allowed. Starting again, try {attempt + 1} of "
+                f"{len(crumbs)}, without the pieces under {1e9 * crumbs[attempt]:.3g} mm³."
             )
     raise ValueError(
         "n_triangles is too small: the pieces and tunnels of these tissues need about "

@@ -5,7 +5,7 @@ import numpy as np
 from ..geometry.domains import Domain
 from ..geometry.head import Head
 from ..geometry.mesh import Mesh
-from ..geometry.topology import label_groups
+from ..geometry.topology import label_groups, turned
 
 #: In place of an unknown that does not exist.
 NONE = -1
@@ -51,8 +51,7 @@ class Unknowns:
 
     def on(self, domain: Domain) -> np.ndarray:
         """Return the unknown of each vertex of a domain's mesh, then each triangle."""
-        corners = self.corners[domain.triangles]
-        corners = np.where(domain.flipped[:, None], corners[:, ::-1], corners)
+        corners = turned(self.corners[domain.triangles], domain.flipped)
         potentials = np.full(domain.mesh.n_vertices, NONE)
         potentials[domain.mesh.triangles[corners != NONE]] = corners[corners != NONE]
         return np.concatenate([potentials, self.currents[domain.triangles]])

@@ -10,11 +10,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
 
 _PACKAGE = Path(__file__).parents[2]
-# A full disk, another user's files, or a file cut short.
-_UNUSABLE = OSError, EOFError, pickle.UnpicklingError
 
 
 @cache
@@ -64,6 +62,31 @@ class _KeyedFiles(CompileResultCacheImpl):
         return super().get_filename_base(f"{fullname}-{self._key}", abiflags)
 
 
+class _CheckedFiles(IndexDataCacheFile):
+    """Take a damaged file for a missing one, which is then written anew.
+
+    Damaged machine code could crash or compute wrongly, so it carries a digest.
+    """
+
+    def _load_index(self) -> dict[Any, str]:
+        try:
+            index = dict(super()._load_index())
+        except Exception:  # unpickling damaged bytes can raise anything
+            return {}
+        names = {self._data_name(number + 1) for number in range(len(index))}
+        return index if set(index.values()) == names else {}
+
+    def _load_data(self, name: str) -> Any:
+        content = Path(self._data_path(name)).read_bytes()
+        digest, code = content[:32], content[32:]
+        return pickle.loads(code) if hashlib.sha256(code).digest() == digest else None
+
+    def _save_data(self, name: str, data: Any) -> None:
+        code = self._dump(data)
+        with self._open_for_write(self._data_path(name)) as file:
+            file.write(hashlib.sha256(code).digest() + code)
+
+
 class KernelCache(FunctionCache):
     """numba's cache, which by itself watches only the file that defines a kernel."""
 
@@ -72,18 +95,17 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._module = Path(inspect.getfile(function))
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Return the compiled code, or None if it has to be compiled."""
-        with suppress(*_UNUSABLE):
-            return super().load_overload(sig, target_context)
-        return None
+        self._cache_file = _CheckedFiles(
+            self.cache_path,
+            self._impl.filename_base,
+            self._impl.locator.get_source_stamp(),
+        )
 
     def save_overload(self, sig: Any, data: Any) -> None:
         """Store compiled code, if there is room, in place of what it outdates."""
         with suppress(OSError):
             self._remove_stale_files()
-        with suppress(*_UNUSABLE):
+        with suppress(OSError):  # a full disk, or another user's files
             super().save_overload(sig, data)
 
     def _remove_stale_files(self) -> None:

@@ -5,7 +5,7 @@ import math
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -13,6 +13,8 @@ import psutil
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+#: The user's word on how many GB this process may take, in place of what seems free.
+OVERRIDE = "MNE_CALDERON_MEMORY_GB"
 _process_cap: ContextVar[float] = ContextVar("process_cap", default=math.inf)
 
 
@@ -54,11 +56,36 @@ def _cgroup_headroom() -> Iterator[float]:
                 yield _number(folder / limit) - used + cached
 
 
+def _stated_memory() -> float | None:
+    if not (text := os.environ.get(OVERRIDE, "").strip()):
+        return None
+    with suppress(ValueError):
+        if (gigabytes := float(text.replace(",", "."))) > 0:
+            return 1e9 * gigabytes
+    raise ValueError(
+        f"{OVERRIDE} must be a number of GB, such as 12, or inf; got {text!r}"
+    )
+
+
+def _machine_headroom(own: float) -> float:
+    """Count what the system can reclaim too.
+
+    Linux and Windows report that as available. macOS keeps its memory full, and
+    compresses or swaps out all that is not wired.
+    """
+    memory = psutil.virtual_memory()
+    return max(
+        memory.available, memory.total - getattr(memory, "wired", math.inf) - own
+    )
+
+
 def free_memory() -> float:
     """Return the bytes left under every limit: machine, container and process."""
     process = psutil.Process()
     used = process.memory_info()
-    headroom = [psutil.virtual_memory().available, _process_cap.get() - used.rss]
+    if (stated := _stated_memory()) is not None:
+        return max(0.0, min(stated, _process_cap.get()) - used.rss)
+    headroom = [_machine_headroom(used.rss), _process_cap.get() - used.rss]
     headroom += _cgroup_headroom()
     if hasattr(process, "rlimit"):
         for kind, taken in (
@@ -93,7 +120,7 @@ def require_memory(n_bytes: float, job: str, cure: str) -> None:
     if n_bytes > free:
         raise MemoryError(
             f"{job} needs about {n_bytes / 1e9:.2f} GB, but only {free / 1e9:.2f} GB "
-            f"is free. {cure}"
+            f"is free. {cure} If more can be had, set {OVERRIDE} to the GB to use."
         )
 
 

@@ -1,7 +1,7 @@
 """Runs of sixteen numbers as values, which kernels keep in vector registers.
 
 LLVM maps them onto whatever registers the machine has. Arrays must be contiguous, and
-are indexed as if flat, with no check of bounds.
+are indexed as if flat, with no check of bounds. Any other layout does not compile.
 """
 
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.errors import TypingError
 from numba.extending import intrinsic, models, register_model
 
 #: The length of a run.
@@ -37,6 +38,11 @@ class _RunModel(models.PrimitiveModel):
         super().__init__(manager, run, ir.VectorType(element, SLAB))
 
 
+def _require_flat(array: Any) -> None:
+    if array.layout != "C":
+        raise TypingError(f"Runs need a C-contiguous array, got {array}")
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array = signature.args[0]
     data = context.make_array(array)(context, builder, args[0]).data
@@ -47,6 +53,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 @intrinsic
 def load_run(_context: Any, array: Any, _at: Any) -> Any:
     """Read a run."""
+    _require_flat(array)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
@@ -57,6 +64,7 @@ def load_run(_context: Any, array: Any, _at: Any) -> Any:
 @intrinsic
 def store_run(_context: Any, array: Any, _at: Any, _run: Any) -> Any:
     """Write a run."""
+    _require_flat(array)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
@@ -68,6 +76,7 @@ def store_run(_context: Any, array: Any, _at: Any, _run: Any) -> Any:
 @intrinsic
 def add_multiple(_context: Any, total: Any, _array: Any, _at: Any, _run: Any) -> Any:
     """Return ``total + array[at] * run``."""
+    _require_flat(_array)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         total, array, at, run = args

@@ -4,11 +4,13 @@ Kernels release the GIL and run as tasks in a pool. The calling thread only wait
 can take Ctrl-C between short tasks, or between the steps of long ones.
 """
 
+import ctypes
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import cache
@@ -31,6 +33,7 @@ class _Budget:
     n_side_by_side: int = 1
 
 
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
 _SERIAL = _Budget()
 _budget: ContextVar[_Budget] = ContextVar("budget", default=_SERIAL)
 
@@ -40,9 +43,32 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _accelerate() -> Any:
+    """Return Apple's BLAS if its threads can be set, as from macOS 15."""
+    if sys.platform == "darwin":
+        with suppress(OSError):
+            library = ctypes.CDLL(_ACCELERATE)
+            return library if hasattr(library, "BLASSetThreading") else None
+    return None
+
+
+@contextmanager
+def _blas_limit(n_threads: int) -> Iterator[None]:
+    """Bound BLAS. Accelerate, which threadpoolctl does not know, has one thread or all."""
+    with ExitStack() as stack:
+        stack.enter_context(_blas().limit(limits=n_threads))
+        if library := _accelerate():
+            stack.callback(library.BLASSetThreading, library.BLASGetThreading())
+            library.BLASSetThreading(int(n_threads < (os.cpu_count() or 1)))
+        yield
+
+
 def _hold_blas_to_this_thread() -> None:
-    """MKL and OpenMP builds of OpenBLAS keep a limit for each calling thread."""
+    """Accelerate, MKL and OpenMP builds of OpenBLAS keep a limit for each calling thread."""
     _blas().limit(limits=1)
+    if library := _accelerate():
+        library.BLASSetThreading(1)
 
 
 @contextmanager
@@ -53,7 +79,7 @@ def thread_budget(n_threads: int, progress: Progress | None = None) -> Iterator[
         pool = ThreadPoolExecutor(n_threads, initializer=_hold_blas_to_this_thread)
     token = _budget.set(_Budget(n_threads, pool, progress))
     try:
-        with _blas().limit(limits=1):
+        with _blas_limit(1):
             yield
     finally:
         _budget.reset(token)
@@ -63,7 +89,7 @@ def thread_budget(n_threads: int, progress: Progress | None = None) -> Iterator[
 
 def threaded_blas() -> AbstractContextManager[Any]:
     """Hand the budget to BLAS, for large calls made outside the pool."""
-    return _blas().limit(limits=min(thread_count(), os.cpu_count() or 1))
+    return _blas_limit(min(thread_count(), os.cpu_count() or 1))
 
 
 def thread_count() -> int:
@@ -87,7 +113,12 @@ def run_tasks(
 ) -> list[Result]:
     """Map ``task`` over ``items`` in the pool, keeping their order."""
     pool = _budget.get().pool if len(items) > 1 else None
-    results = map(task, items) if pool is None else pool.map(task, items)
+    results: Iterable[Result] = map(task, items)
+    if pool is not None:
+        # The tasks see the caller's limits, and run whatever they hand out in turn.
+        context = copy_context()
+        context.run(_budget.set, _SERIAL)
+        results = pool.map(lambda item: context.copy().run(task, item), items)
     return list(with_progress(results, len(items), label) if label else results)
 
 
@@ -135,10 +166,11 @@ def run_long_tasks(
 ) -> list[Result]:
     """Map a task that reports its fraction done, in turn or with a thread for each.
 
-    After an error or Ctrl-C, the tasks still running end at their next report.
+    After an error or Ctrl-C, the tasks still running end at their next report. An error
+    is raised once the tasks before its own have ended.
     """
     fractions, lock, ended = [0.0] * len(items), threading.Lock(), threading.Event()
-    context = copy_context()  # or the pool's threads would not see the caller's limits
+    context = copy_context()
     if side_by_side:
         context.run(_budget.set, _Budget(n_side_by_side=thread_count()))
 

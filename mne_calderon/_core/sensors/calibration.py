@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from ..geometry.head import Head
+from ..solvers.refinement import NotConvergedError
 
 CONFIDENCE = 0.95
 #: The search stays within this factor of the first guess.
@@ -32,8 +33,8 @@ def facet_error(head: Head) -> float:
     It goes as a facet's share of the scalp's area, by a factor measured on spheres.
     Facets that straddle a smooth surface leave about a fifth of it.
     """
-    size = np.average(head.mesh.areas, weights=head.mesh.areas)
-    return float((1.4 if head.smooth else 7) * size / head.scalp.areas.sum())
+    errors = np.where(head.on_triangles("straddles"), 1.4, 7) * head.mesh.areas
+    return float(np.average(errors, weights=head.mesh.areas) / head.scalp.areas.sum())
 
 
 def _weights(volts: np.ndarray) -> np.ndarray:
@@ -86,7 +87,17 @@ def calibrate(
     ``bias`` is the relative error of the predictions, which no averaging removes.
     """
     reach = np.log(SEARCH_FACTOR)
-    solved = cache(lambda *logs: predict(guess * np.exp(logs)))
+    unsolved = []
+
+    @cache
+    def solved(*logs: float) -> np.ndarray:
+        try:
+            return predict(guess * np.exp(logs))
+        except NotConvergedError:
+            if not any(logs):
+                raise
+            unsolved.append(logs)  # too extreme a contrast; the search steps back
+            return np.full(volts.shape, np.nan)
 
     def at(logs: np.ndarray) -> np.ndarray:
         return solved(*logs.round(9))
@@ -102,7 +113,7 @@ def calibrate(
 
         def slopes(x: np.ndarray) -> np.ndarray:
             moved = [residuals(x + step) for step in _STEP * np.eye(len(x))]
-            return (moved - residuals(x)).T / _STEP
+            return np.nan_to_num(moved - residuals(x)).T / _STEP
 
         bounds = origin - reach - 1e-9, origin + reach + 1e-9
         found = optimize.least_squares(
@@ -124,7 +135,8 @@ def calibrate(
     left = found.fun.reshape(volts.shape)
     widths = _half_widths(found.jac.reshape(*volts.shape, -1), left, size, bias)
     # Away from a minimum no interval holds, for the other values either.
-    if not found.success or (abs(logs) > reach - _STEP).any():
+    at_wall = any(abs(logs - wall).max() < 1 for wall in unsolved)
+    if not found.success or at_wall or (abs(logs) > reach - _STEP).any():
         widths[:] = np.inf
     widths[widths > reach] = np.inf
     values = guess * np.exp(logs)

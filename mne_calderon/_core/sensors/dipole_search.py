@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import chi2
 
-from ..building.anatomy import margin_region
 from ..geometry.head import Head
 from ..geometry.mesh import unit
 from ..geometry.queries import nearest
+from ..geometry.regions import margin_region
 from ..geometry.topology import touching_groups
 from .lead_field import LeadField
 

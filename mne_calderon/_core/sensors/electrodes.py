@@ -58,7 +58,7 @@ def scalp_readings(conductor: Conductor, points: np.ndarray) -> sparse.csr_array
     head, scalp = conductor.head, conductor.head.scalp
     found = nearest(scalp, points)
     rows = list(zip(scalp.triangles[found.triangles], found.weights))
-    if head.smooth:
+    if head.on_triangles("straddles")[head.skin.triangles].all():
         masses, cells = gram(scalp), np.arange(scalp.triangles.size) // 3
         stars = sparse.csr_array(
             (np.ones(len(cells)), (scalp.triangles.ravel(), cells))

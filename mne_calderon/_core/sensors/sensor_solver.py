@@ -51,7 +51,7 @@ class SolveInfo:
 def _has_smooth_shells(head: Head) -> bool:
     """Tell whether a head is three closed surfaces without folds."""
     return (
-        head.layered
+        head.of_closed_surfaces
         and len(head.patches) == 3
         and all(
             mesh.areas.sum() < _MOST_FOLDED * np.cbrt(36 * np.pi * mesh.volume**2)

@@ -13,6 +13,10 @@ _BEST_GAIN = 1e-6
 _ROUNDING = 2e-5
 
 
+class NotConvergedError(RuntimeError):
+    """The residual stopped falling above ``tol``."""
+
+
 class Solver(Protocol):
     """An approximate inverse, with the norm in which it measures residuals."""
 
@@ -69,7 +73,7 @@ def solve(
         if worst <= tol:
             break
         if not worst < 0.7 * before:
-            raise RuntimeError(
+            raise NotConvergedError(
                 f"The BEM solve did not converge: the residual stopped at {worst:.1e} "
                 f"after {len(history) - 1} iterations, above tol={tol:g}. Raise tol, "
                 "try another solver, or look for slivers and very thin layers with "

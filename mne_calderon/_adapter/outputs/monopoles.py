@@ -8,16 +8,16 @@ surface just inside it, and the maximum principle carries the fit to all depths.
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ..geometry.head import AIR, Head
-from ..geometry.mesh import Mesh
-from ..geometry.queries import contains, nearest
-from ..operators.poles import interactions, monopoles, spread_out
-from ..operators.triangle import LANES
-from ..runtime.threads import chunks, run_tasks, threaded_blas, with_progress
-from ..solvers.refinement import solve
-from .lead_field import LeadField
-from .loads import Sensor, potential_functionals, sensor_loads
-from .sensor_solver import DEFAULT_TOL, SensorSolver
+from ..._core.geometry.head import AIR, Head
+from ..._core.geometry.mesh import Mesh
+from ..._core.geometry.queries import contains, nearest
+from ..._core.operators.poles import interactions, monopoles, spread_out
+from ..._core.operators.triangle import LANES
+from ..._core.runtime.threads import chunks, run_tasks, threaded_blas, with_progress
+from ..._core.sensors.lead_field import LeadField
+from ..._core.sensors.loads import Sensor, potential_functionals, sensor_loads
+from ..._core.sensors.sensor_solver import DEFAULT_TOL, SensorSolver
+from ..._core.solvers.refinement import solve
 
 # In triangle radii: deep enough that one sample per vertex resolves the field.
 _FIT_DEPTH = 0.9
