@@ -1,7 +1,12 @@
 # Each target sets up what it needs in $(VENV).
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+BIN = $(VENV)/Scripts
+else
 PYTHON ?= python3
-VENV ?= .venv
 BIN = $(VENV)/bin
+endif
+VENV ?= .venv
 
 .PHONY: demo test lint docs benchmarks
 

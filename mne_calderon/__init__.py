@@ -15,6 +15,7 @@ from ._api.injection import impedance_matrix, stimulation_field
 from ._api.model import make_bem_model
 from ._api.opening import add_skull_opening
 from ._api.repair import RepairReport, repair_surfaces
+from ._api.subject import subject_head
 from ._api.template import template_head
 from ._api.volume import setup_volume_source_space
 from ._cohort.batch import run_batch
@@ -43,6 +44,7 @@ __all__ = [
     "run_batch",
     "setup_volume_source_space",
     "stimulation_field",
+    "subject_head",
     "template_head",
     "write_forward_solution",
 ]

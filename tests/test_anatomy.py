@@ -89,7 +89,8 @@ def test_no_source_moves_farther_than_the_manual_says():
     labels = np.full((60, 60, 21), 2, np.uint8)
     labels[5:55, 5:55, 10] = 1
     image = nibabel.Nifti1Image(labels, np.diag([2.0, 2.0, 0.25, 1]))
-    model = mc.mesh_segmentation(image, {1: "brain", 2: "csf"}, n_triangles=600)
+    with pytest.warns(RuntimeWarning, match="blurs thin layers"):
+        model = mc.mesh_segmentation(image, {1: "brain", 2: "csf"}, n_triangles=600)
     head, rng = read_model(model).head, np.random.default_rng(0)
     points = rng.uniform((0.005, 0.005, 0), (0.115, 0.115, 0.005), (2000, 3))
     settled = settle(head, head.sources, points)

@@ -13,6 +13,7 @@ LAYERS = [
     "_core.geometry",
     "_core.building",
     "_core.meshing",
+    "_core.imaging",
     "_core.operators",
     "_core.solvers",
     "_core.formulation",

@@ -30,7 +30,7 @@ def edited(change, voxel=2.0):
 
 def place_in(warning):
     return np.array(
-        re.search(r"\((.*?)\) mm", str(warning.message))[1].split(","), float
+        re.search(r"\(([^(]*?)\) mm", str(warning.message))[1].split(","), float
     )
 
 

@@ -139,7 +139,7 @@ def test_the_names_in_the_tables_of_simnibs():
 def test_the_table_of_an_aseg_agrees_with_freesurfers_own():
     expected = {
         "wm[-_][lr]h|Cerebr?al-White|Cerebellum-White|^CC_|^(Left-|Right-)?WM-hypo": 1,
-        "ctx[-_][lr]h|(Cerebral|Cerebellum)-Cortex|-(Thalamus|Putamen|Amygdala)$": 0,
+        "ctx[-_][lr]h|(Cerebral|Cerebellum)-Cortex|t-(Thalamus|Putamen|Amygdala)$": 0,
         "Ventricle$|Inf-Lat-Vent|^CSF$|choroid|^Skull$": -1,
     }
     labels = mne.read_freesurfer_lut()[0]

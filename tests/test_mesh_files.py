@@ -121,7 +121,7 @@ def test_decimation_of_the_sample_head(data, sample_info, sample_trans):
 
 def test_a_tri_file_from_openmeeg(data, tmp_path):
     path = data / "openmeeg-cortex.tri"
-    (surf,) = mc.make_bem_model([path], [0.3], units="m")
+    (surf,) = mc.make_bem_model([path], [0.3], names=["cortex"], units="m")
     assert (surf["np"], surf["ntri"]) == (42, 80)
     np.testing.assert_allclose(np.linalg.norm(surf["rr"], axis=1), 0.87, rtol=1e-4)
     (tmp_path / "cut.tri").write_text("\n".join(path.read_text().splitlines()[:-5]))

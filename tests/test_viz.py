@@ -27,7 +27,10 @@ def test_sections_lie_on_the_surfaces_and_over_the_mri(tmp_path):
     for lines, radius in zip(coronal.collections, (80, 85, 92), strict=True):
         assert_allclose(np.linalg.norm(lines.get_segments(), axis=2), radius, rtol=0.01)
     pixels = coronal.images[0].get_array()
-    assert np.unravel_index(pixels.argmax(), pixels.shape) == (128 + 20, 128 + 40)
+    left, right, bottom, top = coronal.images[0].get_extent()
+    up, across = (np.argwhere(pixels > 0).mean(axis=0) + 0.5) / pixels.shape
+    place = left + across * (right - left), bottom + up * (top - bottom)
+    assert_allclose(place, spot[::2], atol=0.3)
 
 
 def test_thickness():

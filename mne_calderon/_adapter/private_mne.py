@@ -9,6 +9,7 @@ from mne.bem import _ico_downsample as ico_downsample
 from mne.forward._make_forward import _prep_meg_channels as prepare_meg_channels
 from mne.source_space._source_space import _adjust_patch_info as adjust_patch_info
 from mne.source_space._source_space import _ensure_src as ensure_src
+from mne.surface import _get_ico_surface as get_ico_surface
 from mne.transforms import _get_trans as get_trans
 from mne.utils import _check_option as check_option
 from mne.utils import _on_missing as on_missing
@@ -22,6 +23,7 @@ __all__ = [
     "check_option",
     "ensure_src",
     "fiff_open",
+    "get_ico_surface",
     "get_trans",
     "ico_downsample",
     "make_projector",

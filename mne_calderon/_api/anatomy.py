@@ -11,7 +11,7 @@ from .._adapter.heads.brain import read_brain
 from .._adapter.heads.label_checks import check_labels
 from .._adapter.heads.model import read_model, to_dicts
 from .._adapter.heads.roles import check_roles, decide_roles, log_roles
-from .._adapter.heads.tissues import choose_conductivity, read_tissues
+from .._adapter.heads.tissues import Tissues, choose_conductivity, read_tissues
 from .._adapter.jobs import running
 from .._adapter.private_mne import validate_type
 from .._core.building.inspection import inspect_head
@@ -106,7 +106,7 @@ def _finish(head: Head, conductivity: Sequence[float]) -> list[dict[str, Any]]:
         for p in head.patches
     ]
     names, roles = zip(*((head.names[i], head.roles[i]) for i in used))
-    head = Head(tuple(patches), names, roles, head.frame)
+    head = replace(head, patches=tuple(patches), names=names, roles=roles)
     inspection, sigmas = inspect_head(head), np.take(conductivity, used)
     require_sound(inspection, "Meshing failed", "Please report this, with the image.")
     sources = default_sources(inspection.head, sigmas)
@@ -114,6 +114,22 @@ def _finish(head: Head, conductivity: Sequence[float]) -> list[dict[str, Any]]:
     log_roles(head.names, head.roles)
     logger.info(f"Sources will lie in {[head.names[i] for i in sources]}")
     return to_dicts(Conductor(replace(inspection.head, sources=sources), sigmas))
+
+
+def mesh_tissues(
+    tissues: Tissues,
+    roles: Sequence[Role | None],
+    conductivity: np.ndarray,
+    n_triangles: int | None,
+    origin: str,
+) -> list[dict[str, Any]]:
+    """Mesh the labels of a whole head."""
+    volume, names, frame = tissues
+    meshed = mesh_volume(volume, roles, conductivity, _budget(n_triangles, 0, volume))
+    _report(meshed, volume, names)
+    patches = split_patches(meshed.mesh, meshed.sides, volume.voxel)
+    head = Head(tuple(patches), tuple(names), tuple(roles), frame, origin=origin)
+    return _finish(head, conductivity.tolist())
 
 
 @verbose
@@ -140,9 +156,10 @@ def mesh_segmentation(
         A volume of labels, or a dict of probability maps by tissue name. An ``.mgz``
         gives a model in FreeSurfer's surface RAS, and any other image one in the frame
         of its affine, in metres.
-    tissues : dict | 'simnibs' | None
+    tissues : dict | 'simnibs' | 'head' | None
         The name of each label; several may share one. ``"air"`` insulates, and is the
-        default for 0. ``'simnibs'`` is the table of charm. ``None`` for probability maps.
+        default for 0. ``'simnibs'`` is the table of charm, and ``'head'`` that of the
+        labels that :func:`subject_head` saves. ``None`` for probability maps.
     conductivity : dict | None
         In S/m by name. There are defaults for brain, grey, white, csf, skull, bone,
         compact_bone, spongy_bone, scalp, eyes, blood, muscle, cartilage and fat, and for
@@ -169,20 +186,16 @@ def mesh_segmentation(
 
     See Also
     --------
-    add_csf : For a FreeSurfer subject, with no segmentation of the skull.
+    subject_head : For a FreeSurfer subject, with no segmentation of the skull.
     """
     validate_type(n_triangles, ("int-like", None), "n_triangles")
     with running(n_jobs):
-        volume, names, frame = read_tissues(image, tissues, t1)
-        decided = decide_roles(names, check_roles(roles, names))
-        sigmas = choose_conductivity(names, decided, conductivity)
-        check_labels(volume, decided)
-        budget = _budget(n_triangles, 0, volume)
-        meshed = mesh_volume(volume, decided, sigmas, budget)
-        _report(meshed, volume, names)
-        patches = split_patches(meshed.mesh, meshed.sides, volume.voxel)
-        head = Head(tuple(patches), tuple(names), decided, frame)
-        return _finish(head, sigmas.tolist())
+        found = read_tissues(image, tissues, t1)
+        decided = decide_roles(found.names, check_roles(roles, found.names))
+        sigmas = choose_conductivity(found.names, decided, conductivity)
+        check_labels(found.volume, decided)
+        origin = "The head was meshed from a segmentation."
+        return mesh_tissues(found, decided, sigmas, n_triangles, origin)
 
 
 def _cranial_cavity(head: Head) -> int:
@@ -288,6 +301,6 @@ def add_csf(
         all_roles = [*head.roles, *inner_roles]
         names[cavity], sigmas[cavity], all_roles[cavity] = "csf", csf, fluid
         patches = [patch._replace(closed=False) for patch in head.patches] + patches
-        return _finish(
-            Head(tuple(patches), tuple(names), tuple(all_roles), frame), sigmas
-        )
+        origin = f"{head.origin} A segmented brain and its CSF were put into the skull."
+        head = Head(tuple(patches), tuple(names), tuple(all_roles), frame)
+        return _finish(replace(head, origin=origin.strip()), sigmas)

@@ -1,18 +1,16 @@
 """A head that needs no download."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import mne
 import numpy as np
 from mne.utils import verbose
 
-from .._adapter.heads.freesurfer import CONDUCTIVITY
-from .._adapter.heads.model import check_conductivity, closed_head, to_dicts
+from .._adapter.heads.freesurfer import CONDUCTIVITY, read_surface, template_file
+from .._adapter.heads.model import check_conductivity, three_shells
 from .._adapter.heads.surfaces import MNE_SURFACES
 from .._adapter.private_mne import check_option
-from .._core.formulation.conductor import Conductor
+from .._core.geometry.frame import Frame
 from .._core.geometry.mesh import Mesh
 from .._core.geometry.queries import contains
 from .._core.geometry.subdivision import icosphere
@@ -22,9 +20,7 @@ _THICKEST_SKULL = 6e-3
 
 def _reach(name: str, center: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Bisect for the distance at which each ray leaves one of MNE's surfaces."""
-    path = Path(mne.__file__).parent / "data" / "fsaverage" / f"fsaverage-{name}.fif"
-    surf = mne.read_bem_surfaces(path, on_defects="ignore", verbose="error")[0]
-    mesh, reach = Mesh(surf["rr"], surf["tris"]), np.zeros(len(directions))
+    mesh, reach = read_surface(template_file(name)), np.zeros(len(directions))
     for step in 0.128 / 2 ** np.arange(18):
         reach += step * contains(mesh, center + (reach + step)[:, None] * directions)
     return reach
@@ -67,8 +63,7 @@ def template_head(
         Mesh(center + reach[:, None] * sphere.vertices, sphere.triangles)
         for reach in (scalp, skull, inner)
     ]
-    surfs = to_dicts(Conductor(closed_head(meshes, names, list(MNE_SURFACES)), sigmas))
-    return [
-        mne.surface.complete_surface_info(surf, copy=False, verbose=False)
-        for surf in surfs
-    ]
+    origin = (
+        "The head was fsaverage's scalp and inner skull, with a derived outer skull."
+    )
+    return three_shells(meshes, sigmas, Frame(), origin)

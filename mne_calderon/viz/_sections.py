@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import nibabel
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -12,6 +13,7 @@ from .._adapter.heads.frames import completed
 from .._adapter.heads.images import Image, open_image, read_image
 from .._adapter.heads.model import read_model
 from .._core.building.inspection import inspect_head
+from .._core.geometry.frame import SURFACE_RAS
 from .._core.geometry.head import Head
 from .._core.geometry.mesh import Mesh, join
 from ._panels import PLANES, finish, make_panels
@@ -33,6 +35,9 @@ def _section(mesh: Mesh, axis: int, level_mm: float) -> np.ndarray:
 
 def _read_mri(mri: Any, t1: Any, head: Head) -> Image:
     header = open_image(mri, "mri")
+    is_unplaced = head.frame.kind == SURFACE_RAS and head.frame.to_scanner is None
+    if t1 is None and is_unplaced and isinstance(header.image, nibabel.MGHImage):
+        t1 = header.image
     return read_image(header, completed(head.frame, header, t1))
 
 

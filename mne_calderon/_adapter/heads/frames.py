@@ -10,6 +10,9 @@ from mne.utils import logger, warn
 from nibabel import orientations
 
 from ..._core.geometry.frame import IMAGE, SURFACE_RAS, UNRECORDED, Frame
+from ..._core.geometry.head import AIR
+from ..._core.imaging.voxels import resampled
+from ..._core.meshing.volume import Volume
 from .images import Header, open_image
 
 _MM = np.diag([1e-3, 1e-3, 1e-3, 1.0])
@@ -88,6 +91,16 @@ def _conformed_frame(header: Header) -> Frame | None:
     if is_cube and np.allclose(affine[:3, :3], voxel * _LIA, atol=1e-6):
         return _centred(affine, header.shape)
     return None
+
+
+def conformed(volume: Volume) -> Volume:
+    """Resample labels in surface RAS onto FreeSurfer's cube, which defines that frame."""
+    ends = volume.places(np.array([[0, 0, 0], volume.labels.shape]))
+    half = int(max(abs(ends).max(), 0.128) / volume.voxel + 0.5)
+    affine = nibabel.affines.from_matvec(volume.voxel * _LIA)
+    affine[:3, 3] = -affine[:3, :3] @ np.full(3, half)
+    to_given = np.linalg.inv(volume.affine) @ affine
+    return Volume(resampled(volume.labels, to_given, (2 * half,) * 3, 0, AIR), affine)
 
 
 def own_frame(header: Header) -> Frame:

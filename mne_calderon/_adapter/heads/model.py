@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import mne
 import numpy as np
 from mne.io.constants import FIFF
 
@@ -13,7 +14,7 @@ from ..._core.geometry.head import AIR, BRAIN, Head, Patch, Role
 from ..._core.geometry.mesh import Mesh
 from .frames import common_frame, frame_from_dict, frame_to_dict
 from .roles import check_roles, decide_roles
-from .surfaces import check_mesh, name_surfaces, surface_dicts
+from .surfaces import MNE_SURFACES, check_mesh, name_surfaces, surface_dicts
 
 OPENING = "opening"
 #: Taken for the voxels of a segmented model that an earlier release made, in metres.
@@ -124,7 +125,9 @@ def _head(
     if not frames and any(surf.get("segmented") for surf in surfs):
         frames = [Frame(UNRECORDED)]
     decided = decide_roles(names, stated, patches[0].closed)
-    return Head(tuple(patches), tuple(names), decided, common_frame(frames))
+    origin = " ".join(dict.fromkeys(str(s["origin"]) for s in surfs if s.get("origin")))
+    frame = common_frame(frames)
+    return Head(tuple(patches), tuple(names), decided, frame, origin=origin)
 
 
 def closed_head(
@@ -231,6 +234,8 @@ def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
             frame=frame_to_dict(head.frame),
             roles={names[i]: (role := head.roles[i]) and role.value for i in own},
         )
+        if head.origin:
+            surf.update(origin=head.origin)
         if not patch.closed:
             surf.update(inside=names[inside], outside=names[outside])
             surf.update(sigma_outside=sigmas[outside], voxel=patch.voxel)
@@ -240,3 +245,15 @@ def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
                 surf.update(segmented=True)
         surfs.append(surf)
     return surfs
+
+
+def three_shells(
+    meshes: Sequence[Mesh], conductivity: np.ndarray, frame: Frame, origin: str
+) -> list[dict[str, Any]]:
+    """Return surfaces, from the outside in, as ``mne.make_bem_model`` does."""
+    head = closed_head(meshes, list(MNE_SURFACES.values()), list(MNE_SURFACES))
+    surfs = to_dicts(Conductor(replace(head, frame=frame, origin=origin), conductivity))
+    return [
+        mne.surface.complete_surface_info(surf, copy=False, verbose=False)
+        for surf in surfs
+    ]

@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import nibabel
 import numpy as np
 from mne.utils import logger
 
-from ..._core.geometry.frame import Frame
+from ..._core.geometry.frame import SURFACE_RAS, Frame
 from ..._core.geometry.head import AIR, Role
 from ..._core.meshing.simplify import MAX_COMPARTMENTS
 from ..._core.meshing.volume import Volume
+from ..files import atomic_write
 from ..private_mne import check_option, validate_type
-from .frames import own_frame, subject_frame
+from .frames import conformed, own_frame, subject_frame
 from .images import Header, Image, open_image, read_image
 from .model import check_conductivity
 from .roles import plain_name
@@ -32,6 +35,9 @@ SIMNIBS = {
     11: "cartilage",
     12: "fat",
 }
+#: The labels that subject_head saves.
+HEAD = dict(enumerate(["scalp", "skull", "csf", "brain", "grey", "white"], 1))
+_PRESETS = dict(simnibs=SIMNIBS, head=HEAD)
 #: In S/m. The manual's page on anatomy gives their sources.
 CONDUCTIVITY = {
     "grey": 0.33,
@@ -126,9 +132,16 @@ def _tissue_names(names: Sequence[Any], argument: str) -> tuple[list[str], list[
     return tissues, [tissues.index(name) if name in tissues else AIR for name in names]
 
 
-def relabel(image: Image, table: Mapping[int, int], cure: str) -> Volume:
-    """Look up each voxel's label. ``cure`` is for labels that the table lacks."""
-    values = np.unique(image.data)
+def distinct_values(data: np.ndarray) -> np.ndarray:
+    """Sort only the first voxel of each run, which is far quicker for labels."""
+    flat = data.ravel("K")
+    return np.unique(np.r_[flat[0], flat[1:][flat[1:] != flat[:-1]]])
+
+
+def relabel(
+    image: Image, values: np.ndarray, table: Mapping[int, int], cure: str
+) -> Volume:
+    """Look up the image's distinct ``values``. ``cure`` is for those that the table lacks."""
     labels = np.round(values.astype(float))
     if (fractional := np.abs(values - labels) > 0.01).any():
         raise ValueError(
@@ -146,7 +159,13 @@ def relabel(image: Image, table: Mapping[int, int], cure: str) -> Volume:
     if unknown:
         raise ValueError(f"{image.name} has the unknown label(s) {unknown}. {cure}")
     tissues = np.array([table[int(label)] for label in labels], np.int8)
-    return Volume(tissues[np.searchsorted(values, image.data)], image.affine)
+    # Most of an image is its first value, the background.
+    found, others = (
+        np.full_like(image.data, tissues[0], np.int8),
+        values[0] != image.data.T,
+    )
+    found.T[others] = tissues[np.searchsorted(values, image.data.T[others])]
+    return Volume(found, image.affine)
 
 
 def _frame_of(header: Header, t1: Any) -> Frame:
@@ -157,11 +176,14 @@ def _frame_of(header: Header, t1: Any) -> Frame:
 
 def _from_labels(image: Any, tissues: Any, t1: Any) -> Tissues:
     validate_type(
-        tissues, (Mapping, str), "tissues", "a dict of names by label, or 'simnibs'"
+        tissues,
+        (Mapping, str),
+        "tissues",
+        "a dict of names by label, 'simnibs' or 'head'",
     )
     if isinstance(tissues, str):
-        check_option("tissues", tissues, ("simnibs",))
-        tissues = SIMNIBS
+        check_option("tissues", tissues, tuple(_PRESETS))
+        tissues = _PRESETS[tissues]
     if not all(isinstance(label, Real) and label % 1 == 0 for label in tissues):
         raise TypeError(
             "tissues must map whole numbers to names, as in {1: 'scalp', 2: 'skull'}, but "
@@ -172,7 +194,8 @@ def _from_labels(image: Any, tissues: Any, t1: Any) -> Tissues:
     cure = "Give each a name in tissues, which may be 'air'."
     header = open_image(image, "image")
     frame = _frame_of(header, t1)
-    return Tissues(relabel(read_image(header, frame), table, cure), names, frame)
+    read = read_image(header, frame)
+    return Tissues(relabel(read, distinct_values(read.data), table, cure), names, frame)
 
 
 def _from_maps(maps: Mapping[str, Any], t1: Any) -> Tissues:
@@ -222,3 +245,21 @@ def read_tissues(image: Any, tissues: Any, t1: Any) -> Tissues:
     if (found.volume.labels == AIR).all():
         raise ValueError("image holds nothing but air. Check it, and tissues.")
     return found
+
+
+def label_endings(frame: Frame) -> tuple[str, ...]:
+    """Return the kinds of file that are read back into the same frame."""
+    return (".mgz",) if frame.kind == SURFACE_RAS else (".nii", ".nii.gz")
+
+
+def write_labels(path: Path, tissues: Tissues) -> None:
+    """Save a subject's labels, by the numbers in ``HEAD``."""
+    (volume, names, frame), kind = tissues, nibabel.Nifti1Image
+    if frame.kind == SURFACE_RAS:
+        volume, kind = conformed(volume), nibabel.MGHImage
+    number = {name: label for label, name in HEAD.items()}
+    labels = np.array([*(number[name] for name in names), 0], np.uint8)[volume.labels]
+    in_mm = np.diag([1e3, 1e3, 1e3, 1]) @ frame.to_scanner @ volume.affine
+    with atomic_write(path) as draft:
+        kind(labels, in_mm).to_filename(draft)
+    logger.info(f"Wrote {path}")

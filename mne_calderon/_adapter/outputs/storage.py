@@ -33,6 +33,7 @@ def write_solution(path: Path, solver: SensorSolver) -> None:
         conductivity=conductor.conductivity.tolist(),
         sources=list(head.sources),
         roles=list(head.roles),
+        origin=head.origin,
         frame=frame_to_dict(head.frame),
         patches=[dict(zip(Patch._fields[1:], patch[1:])) for patch in head.patches],
         refine=head.refinements,
@@ -67,6 +68,7 @@ def _read_head(header: dict[str, Any], arrays: Any, prefix: str) -> Head:
         tuple(Role(role) if role else None for role in header["roles"]),
         frame_from_dict(header["frame"]),
         tuple(header["sources"]),
+        origin=header["origin"],
     )
 
 
@@ -90,6 +92,7 @@ def _migrate_version_2(header: dict[str, Any]) -> None:
             dict(facts, inside=inside, outside=outside, tag=tag)
             for (inside, outside), tag in zip(header["sides"], header["ids"])
         ],
+        origin="",
         roles=[old_role(name, closed) for name in header["names"]],
         frame=frame_to_dict(Frame(UNRECORDED) if segmented else Frame()),
     )

@@ -73,6 +73,8 @@ class Head:
     #: The head that was subdivided into this one, and how many times.
     unrefined: "Head | None" = None
     refinements: int = 0
+    #: How it was made, in sentences for a report.
+    origin: str = ""
 
     @property
     def of_closed_surfaces(self) -> bool:

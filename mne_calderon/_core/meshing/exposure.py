@@ -95,19 +95,20 @@ def _narrowest(corridor: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.n
 def _contacts(volume: Volume, first: np.ndarray, second: np.ndarray) -> list[Spot]:
     """Return each piece of the border between two masks, the largest first."""
     steps = volume.affine[:3, :3]
-    areas = np.zeros(first.shape, np.float32)
+    faces = np.zeros((3, *first.shape), np.uint8)
     for axis in range(3):
-        face = np.linalg.norm(np.cross(*np.delete(steps, axis, 1).T))
         own, other = np.moveaxis(first, axis, 0), np.moveaxis(second, axis, 0)
-        sums = np.moveaxis(areas, axis, 0)
-        sums[1:][own[1:] & other[:-1]] += face
-        sums[:-1][own[:-1] & other[1:]] += face
-    voxels = np.argwhere(areas > 0)
-    pieces = ndimage.label(areas > 0, np.ones((3, 3, 3)))[0][tuple(voxels.T)]
-    points, spots = volume.places(voxels), []
+        counts = np.moveaxis(faces[axis], axis, 0)
+        counts[1:] += own[1:] & other[:-1]
+        counts[:-1] += own[:-1] & other[1:]
+    sizes = np.linalg.norm(np.cross(steps.T[[1, 2, 0]], steps.T[[2, 0, 1]]), axis=1)
+    voxels = np.argwhere(border := faces.any(axis=0))
+    pieces = ndimage.label(border, np.ones((3, 3, 3)))[0][border]
+    points, areas, spots = volume.places(voxels), faces[:, border].T * sizes, []
     for members in split_by_label(np.arange(len(voxels)), pieces):
         middle = np.linalg.norm(points[members] - points[members].mean(axis=0), axis=1)
-        area = float(areas[tuple(voxels[members].T)].sum())
+        # The steps of a slanted border are its shadows along the three axes.
+        area = float(np.linalg.norm(areas[members].sum(axis=0)))
         spots.append(Spot(points[members[middle.argmin()]], area))
     return sorted(spots, key=lambda spot: -spot.area)
 

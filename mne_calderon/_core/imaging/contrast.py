@@ -1,0 +1,77 @@
+"""What a T1 shows inside the brain: its bias, its levels, and whether the labels fit."""
+
+from itertools import combinations_with_replacement, product
+from typing import NamedTuple
+
+import numpy as np
+
+from .voxels import enlarged, eroded, values_at
+
+_SAMPLES = 30_000
+# A coil's sensitivity changes by less than this factor either way over a head.
+_MOST_BIAS = 2.0
+_SHIFTS = np.array(list(product((0, -4, 4), repeat=3)))
+
+
+class Contrast(NamedTuple):
+    """The levels of CSF and grey matter, as shares of white matter's.
+
+    ``fit`` is the share of the brain's variance that the labels explain, and ``shift``
+    the step in mm at which they explain the most.
+    """
+
+    csf: float
+    grey: float
+    fit: float
+    shift: np.ndarray
+
+
+def _some_voxels(mask: np.ndarray) -> np.ndarray:
+    found = np.flatnonzero(mask)
+    some = found[:: len(found) // _SAMPLES + 1]
+    return np.column_stack(np.unravel_index(some, mask.shape))
+
+
+def _powers(points: np.ndarray) -> np.ndarray:
+    terms = np.column_stack([np.ones(len(points)), points]).T
+    return np.column_stack([a * b for a, b in combinations_with_replacement(terms, 2)])
+
+
+def flattened(image: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """Divide by the level of white matter, fitted as a smooth field."""
+    core = eroded(white, 1)
+    voxels = _some_voxels(core if core.sum() > 1000 else white)
+    values = image[tuple(voxels.T)].astype(float)
+    level = max(np.median(values), 1e-30)
+    logs = np.log(np.maximum(values / level, 0.1))
+    middle, size = voxels.mean(axis=0), voxels.std(axis=0)
+    factors = np.linalg.lstsq(_powers((voxels - middle) / size), logs, rcond=None)[0]
+    shape = [n // 8 + 2 for n in image.shape]
+    nodes = (8 * np.indices(shape).reshape(3, -1).T - middle) / size
+    # Only the linear trend is trusted beyond the brain, which ends at about 2.5.
+    held = nodes / np.maximum(np.linalg.norm(nodes, axis=1, keepdims=True) / 2.5, 1)
+    field = _powers(held) @ factors + (nodes - held) @ factors[1:4]
+    gain = np.exp(-field).clip(1 / _MOST_BIAS, _MOST_BIAS) / level
+    gain = enlarged(gain.reshape(shape).astype(np.float32), 8, image.shape)
+    gain *= image
+    return gain
+
+
+def measure_contrast(
+    image: np.ndarray, tissues: list[np.ndarray], voxel: float
+) -> Contrast:
+    """Take a flattened image, and the masks of CSF, grey and white matter."""
+    voxels = _some_voxels(tissues[0] | tissues[1] | tissues[2])
+    kinds = np.argmax([mask[tuple(voxels.T)] for mask in tissues], axis=0)
+    counts, fits = np.maximum(np.bincount(kinds, minlength=3), 1), []
+    for shift in _SHIFTS:
+        values = values_at(image, voxels + shift / voxel).astype(float)
+        means = np.bincount(kinds, values, 3) / counts
+        fits.append(means[kinds].var() / max(values.var(), 1e-30))
+    # Sulci are blurred by the cortex, so CSF is measured where it is wide.
+    wide = eroded(tissues[0], 1.5 / voxel + 0.5)
+    csf, grey = (
+        float(np.median(image[mask])) if mask.any() else np.nan
+        for mask in (wide, tissues[1])
+    )
+    return Contrast(csf, grey, fits[0], _SHIFTS[np.argmax(fits)])
