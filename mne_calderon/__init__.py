@@ -13,6 +13,7 @@ from ._api.dipole import fit_dipole
 from ._api.forward import estimate_error, make_forward_solution, project_electrodes
 from ._api.injection import impedance_matrix, stimulation_field
 from ._api.model import make_bem_model
+from ._api.montage import fit_montage
 from ._api.opening import add_skull_opening
 from ._api.repair import RepairReport, repair_surfaces
 from ._api.subject import subject_head
@@ -33,6 +34,7 @@ __all__ = [
     "estimate_error",
     "fit_conductivity",
     "fit_dipole",
+    "fit_montage",
     "impedance_matrix",
     "make_bem_model",
     "make_bem_solution",

@@ -29,6 +29,7 @@ import mne_calderon as mc
 from mne_calderon._adapter.heads.model import read_model
 from mne_calderon._cli import main
 from mne_calderon._core.building.settling import settle
+from mne_calderon._core.geometry.queries import nearest
 
 POINTS = 0.092 * spiral(16)
 CAP = electrodes(POINTS)
@@ -95,7 +96,9 @@ def test_no_source_moves_farther_than_the_manual_says():
     points = rng.uniform((0.005, 0.005, 0), (0.115, 0.115, 0.005), (2000, 3))
     settled = settle(head, head.sources, points)
     assert 3e-3 < np.linalg.norm(settled - points, axis=1).max() <= 3.7e-3
-    assert np.isin(head.locate(settled), head.sources).mean() > 0.85
+    in_reach = nearest(head.outline(head.sources), points).distances < 2e-3
+    assert in_reach.mean() > 0.5
+    assert np.isin(head.locate(settled[in_reach]), head.sources).all()
 
 
 def test_mindist_counts_from_the_skull(spheres):

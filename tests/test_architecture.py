@@ -14,6 +14,7 @@ LAYERS = [
     "_core.building",
     "_core.meshing",
     "_core.imaging",
+    "_core.caps",
     "_core.operators",
     "_core.solvers",
     "_core.formulation",

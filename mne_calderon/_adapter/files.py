@@ -45,9 +45,9 @@ def writable_file(
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path, follow: bool = True) -> Iterator[Path]:
     """Give a draft of the same name, which replaces ``path`` only once it is whole."""
-    path = path.resolve()
+    path = path.resolve() if follow else path
     folder = Path(tempfile.mkdtemp(".draft", f".{path.name}.", path.parent))
     try:
         yield folder / path.name

@@ -8,13 +8,14 @@ import numpy as np
 from mne.utils import logger, verbose, warn
 
 from .._adapter.heads.brain import read_brain
-from .._adapter.heads.label_checks import check_labels
+from .._adapter.heads.label_checks import check_labels, describe_thick_csf
 from .._adapter.heads.model import read_model, to_dicts
 from .._adapter.heads.roles import check_roles, decide_roles, log_roles
 from .._adapter.heads.tissues import Tissues, choose_conductivity, read_tissues
 from .._adapter.jobs import running
 from .._adapter.private_mne import validate_type
 from .._core.building.inspection import inspect_head
+from .._core.building.layers import measure_layers
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import AIR, BRAIN, Head, Role
 from .._core.geometry.regions import default_sources
@@ -95,7 +96,7 @@ def _report(meshed: Meshed, volume: Volume, names: Sequence[str]) -> None:
         logger.info(text)
 
 
-def _finish(head: Head, conductivity: Sequence[float]) -> list[dict[str, Any]]:
+def _finish(head: Head, conductivity: Sequence[float]) -> Conductor:
     """Check the head as the solver will, leaving out compartments with no surface."""
     used = sorted(
         {side for p in head.patches for side in (p.inside, p.outside)} - {AIR}
@@ -113,7 +114,7 @@ def _finish(head: Head, conductivity: Sequence[float]) -> list[dict[str, Any]]:
     logger.info(", ".join(f"{n} {s:g}" for n, s in zip(head.names, sigmas)) + " S/m")
     log_roles(head.names, head.roles)
     logger.info(f"Sources will lie in {[head.names[i] for i in sources]}")
-    return to_dicts(Conductor(replace(inspection.head, sources=sources), sigmas))
+    return Conductor(replace(inspection.head, sources=sources), sigmas)
 
 
 def mesh_tissues(
@@ -129,7 +130,7 @@ def mesh_tissues(
     _report(meshed, volume, names)
     patches = split_patches(meshed.mesh, meshed.sides, volume.voxel)
     head = Head(tuple(patches), tuple(names), tuple(roles), frame, origin=origin)
-    return _finish(head, conductivity.tolist())
+    return to_dicts(_finish(head, conductivity.tolist()))
 
 
 @verbose
@@ -239,7 +240,8 @@ def add_csf(
     """Put a brain into a model's inner skull, and fill the rest of it with CSF.
 
     The model's own surfaces stay as they are. The brain is cut back to about one voxel
-    inside the inner skull.
+    inside the inner skull. That surface must be right, which those of ``mri_watershed``
+    seldom are: use :func:`subject_head` in their place.
 
     Parameters
     ----------
@@ -303,4 +305,7 @@ def add_csf(
         patches = [patch._replace(closed=False) for patch in head.patches] + patches
         origin = f"{head.origin} A segmented brain and its CSF were put into the skull."
         head = Head(tuple(patches), tuple(names), tuple(all_roles), frame)
-        return _finish(replace(head, origin=origin.strip()), sigmas)
+        conductor = _finish(replace(head, origin=origin.strip()), sigmas)
+        if message := describe_thick_csf(measure_layers(conductor.head)):
+            warn(message)
+        return to_dicts(conductor)

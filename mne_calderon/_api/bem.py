@@ -198,11 +198,15 @@ def _build(
         return SymmetricBEM(SensorSolver(conductor, method, tol), n_jobs)
 
 
+def is_own_file(bem: Any) -> bool:
+    """Tell the path of a saved model from that of one of MNE's files."""
+    is_path = isinstance(bem, str | os.PathLike)
+    return is_path and not os.fspath(bem).endswith((".fif", ".gz", ".h5"))
+
+
 def as_bem(bem: Any, n_jobs: int | None, refine: int = 0) -> SymmetricBEM:
     """Accept a SymmetricBEM, its file, or anything that one is made from."""
-    if isinstance(bem, str | os.PathLike) and not os.fspath(bem).endswith(
-        (".fif", ".gz", ".h5")
-    ):
+    if is_own_file(bem):
         bem = read_bem_solution(existing_file(bem, "bem"))
     if isinstance(bem, SymmetricBEM) and not refine:
         return bem

@@ -7,8 +7,7 @@ import mne
 import numpy as np
 from mne.utils import verbose
 
-from .._adapter.channels.electrodes import NO_REFERENCE
-from .._adapter.channels.info import list_names, read_info
+from .._adapter.channels.info import has_reference, list_names, read_info
 from .._adapter.channels.injection import (
     check_apart,
     pick_electrodes,
@@ -97,8 +96,7 @@ def impedance_matrix(
 def _shared_reference(channels: list[dict[str, Any]]) -> bool:
     """Say whether the rows have a reference electrode, which must then be the same."""
     references = np.array([channel["loc"][3:6] for channel in channels])
-    unset = ~np.isfinite(references).all(axis=1) | (references == NO_REFERENCE).all(1)
-    references[unset] = 0
+    references[[not has_reference(channel) for channel in channels]] = 0
     if np.ptp(references, axis=0).any():
         raise ValueError(
             f"{list_names([channel['ch_name'] for channel in channels])} have different "

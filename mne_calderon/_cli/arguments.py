@@ -96,9 +96,34 @@ def _add_subject(
         )
 
 
+def _add_coregistration(parser: argparse.ArgumentParser, required: bool) -> None:
+    either = parser.add_mutually_exclusive_group(required=required).add_argument
+    either("--trans", help="a -trans.fif file, or 'fsaverage'")
+    either(
+        "--montage",
+        metavar="NAME",
+        help="fit this cap to the head: one of MNE's, a file, or 'info' for the recording's",
+    )
+    parser.add_argument(
+        "--fiducials",
+        metavar="FILE",
+        help="the head's, or a subject's name (default: the subject, or fsaverage for --bem)",
+    )
+
+
+def _add_from_mri(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--from-mri",
+        action="store_true",
+        help="build the subject's whole head from its T1 and aseg, not from bem/*.surf",
+    )
+
+
 def _add_mesh_command(subparsers: Any) -> None:
     parser = _add_command(
-        subparsers, "mesh", "Mesh a segmentation into a -bem.npz file, and draw it."
+        subparsers,
+        "mesh",
+        "Mesh a subject or a segmentation into a -bem.npz file, and draw it.",
     )
     add, naming = (
         parser.add_argument,
@@ -120,12 +145,28 @@ def _add_mesh_command(subparsers: Any) -> None:
         metavar="NAME=FILE",
         help="probability maps, in place of the image",
     )
+    naming("--head", action="store_true", help="the labels are from --save-labels")
+    naming("-s", "--subject", help="build the head from this subject's T1 and aseg")
+    _add_subjects_dir(parser)
+    add(
+        "--aseg", metavar="FILE", help="with --t1, in place of a subject or of its aseg"
+    )
+    add("--white", action="store_true", help="keep a subject's white matter apart")
+    add("--save-labels", metavar="FILE", help="also write a subject's labels, to edit")
+    add(
+        "--shells",
+        nargs="?",
+        type=int,
+        const=4,
+        choices=(2, 3, 4, 5),
+        metavar="ICO",
+        help="write MNE's three surfaces into the subject's bem folder (default ico: 4)",
+    )
     add(
         "-o",
         "--output",
-        required=True,
         metavar="FILE",
-        help="the -bem.npz file to write",
+        help="the -bem.npz file (default for a subject: bem/SUBJECT-calderon-bem.npz)",
     )
     add(
         "--conductivity",
@@ -150,7 +191,7 @@ def _add_mesh_command(subparsers: Any) -> None:
     add(
         "--t1",
         metavar="FILE",
-        help="a FreeSurfer T1.mgz, for a model in its surface RAS",
+        help="a FreeSurfer T1.mgz, for a model in its surface RAS; or a subject's T1",
     )
     add(
         "--figure",
@@ -187,7 +228,7 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--meas", "--info", required=True, help="a raw, epochs, evoked or info FIF file"
     )
-    add("--trans", required=True, help="a -trans.fif file, or 'fsaverage'")
+    _add_coregistration(parser, required=True)
     add("--src", required=True, help="a -src.fif file")
     add("--fwd", required=True, help="the -fwd.fif file to write")
     choice = parser.add_mutually_exclusive_group(required=True)
@@ -201,6 +242,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="from the inner skull (default: 0)",
     )
     add("--compartments", nargs="+", metavar="NAME", help="where sources may lie")
+    _add_from_mri(parser)
     add(
         "--csf",
         nargs="?",

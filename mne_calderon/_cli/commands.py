@@ -7,63 +7,58 @@ from pathlib import Path
 from typing import Any
 
 import mne
-import nibabel
-import numpy as np
 
 from .._adapter.channels.info import has_electrodes, read_info
+from .._adapter.channels.montage_files import with_montage
 from .._adapter.files import atomic_write, existing_file, writable_file
 from .._adapter.heads.freesurfer import subject_aseg, subject_folder, subject_surfaces
-from .._adapter.heads.tissues import read_tissues
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
-from .._api.anatomy import mesh_segmentation
-from .._api.bem import SymmetricBEM, as_bem, read_bem_solution
+from .._api.bem import SymmetricBEM, read_bem_solution
 from .._api.checks import check_surfaces
 from .._api.forward import make_forward_solution
 from .._api.model import make_bem_model
+from .._api.montage import fit_montage
 from .._cohort.batch import SUMMARY, run_batch
-from .._cohort.job import subject_bem
+from .._cohort.recipe import Recipe
+from .figures import FIGURE_ENDINGS, write_sections
+from .meshing import mesh
 
-_FIGURE_ENDINGS = (".png", ".pdf", ".svg")
-
-
-def _write_sections(path: Path, surfs: Any, mri: Any) -> None:
-    from matplotlib import pyplot as plt  # slow to import
-
-    from ..viz import plot_surfaces
-
-    figure = plot_surfaces(surfs, mri=mri, show=False)
-    with atomic_write(path) as draft:
-        figure.savefig(draft, dpi=150)
-    plt.close(figure)
-    print(f"Wrote {path}")
+__all__ = ["batch", "bem", "check", "demo", "forward", "mesh"]
 
 
-def _model(args: Namespace, all_layers: bool) -> SymmetricBEM:
-    fname = getattr(args, "bem", None)
+def _recipe(args: Namespace, all_layers: bool) -> Recipe:
+    fname, csf = getattr(args, "bem", None), getattr(args, "csf", None)
     if fname is not None and args.ico != 4:
         raise ValueError(
             "--ico resamples a subject's surfaces; it does not apply to --bem"
         )
-    given = {name: getattr(args, f"{name}c") for name in ("brain", "skull", "scalp")}
-    changes = {name: sigma for name, sigma in given.items() if sigma is not None}
-    csf = getattr(args, "csf", None)
     if csf is True:
         if fname is not None:
             raise ValueError(
                 "With --bem there is no subject; give the aseg after --csf"
             )
         csf = subject_aseg(args.subject, args.subjects_dir)
-    return subject_bem(
-        fname,
-        args.subject,
-        args.subjects_dir,
-        ico=args.ico,
-        refine=args.refine,
-        csf=csf,
-        conductivity=changes,
-        all_layers=all_layers,
-        n_jobs=args.n_jobs,
-    )
+    where = fname, args.subject or "", args.subjects_dir
+    from_mri = getattr(args, "from_mri", False)
+    return Recipe(*where, from_mri, args.ico, args.refine, csf, all_layers)
+
+
+def _model(args: Namespace, recipe: Recipe) -> SymmetricBEM:
+    given = {name: getattr(args, f"{name}c") for name in ("brain", "skull", "scalp")}
+    changes = {name: sigma for name, sigma in given.items() if sigma is not None}
+    bem = recipe.make(args.n_jobs)
+    return bem.with_conductivity(changes) if changes else bem
+
+
+def _head_and_cap(args: Namespace, recipe: Recipe) -> tuple[SymmetricBEM, Any, Any]:
+    """Return the model, info and trans. The cap's files are read before the long work."""
+    if args.montage is None:
+        if args.fiducials:
+            raise ValueError("--fiducials serve to fit a cap; give --montage too")
+        return _model(args, recipe), args.meas, args.trans
+    info = with_montage(read_info(args.meas), args.montage)
+    fiducials, bem = recipe.fiducials(args.fiducials), _model(args, recipe)
+    return bem, *fit_montage(info, bem, fiducials)
 
 
 def demo(args: Namespace) -> int:
@@ -78,11 +73,12 @@ def forward(args: Namespace) -> int:
     """Write a forward solution."""
     path = writable_file(args.fwd, args.overwrite, FORWARD_ENDINGS)
     electric = not args.megonly and has_electrodes(read_info(args.meas))
+    model, info, trans = _head_and_cap(args, _recipe(args, all_layers=electric))
     fwd = make_forward_solution(
-        args.meas,
-        args.trans,
+        info,
+        trans,
         args.src,
-        _model(args, all_layers=electric),
+        model,
         meg=not args.eegonly,
         eeg=not args.megonly,
         intracranial=not (args.megonly or args.eegonly),
@@ -98,7 +94,7 @@ def forward(args: Namespace) -> int:
 
 def bem(args: Namespace) -> int:
     """Write a solution in MNE's format."""
-    model = _model(args, all_layers=True)
+    model = _model(args, _recipe(args, all_layers=True))
     sizes = "-".join(str(surf["ntri"]) for surf in model.surfs)
     name = args.model or f"{args.subject}-{sizes}-bem.fif"
     if name.endswith("-bem.fif"):
@@ -117,7 +113,7 @@ def check(args: Namespace) -> int:
     """Print the report, and draw it."""
     if bool(args.surfaces) == bool(args.subject):
         raise ValueError("give either surface files or --subject")
-    path = args.figure and writable_file(args.figure, args.overwrite, _FIGURE_ENDINGS)
+    path = args.figure and writable_file(args.figure, args.overwrite, FIGURE_ENDINGS)
     files, mri = args.surfaces, args.mri and existing_file(args.mri, "--mri")
     surfs: Any
     if args.subject:
@@ -134,45 +130,8 @@ def check(args: Namespace) -> int:
     report = check_surfaces(surfs)
     print(report)
     if path:
-        _write_sections(path, surfs, mri)
+        write_sections(path, surfs, mri)
     return int(not report.ok)
-
-
-def _by_key(pairs: list[tuple[Any, Any]] | None, flag: str) -> dict[Any, Any]:
-    counts = Counter(key for key, _ in pairs or ())
-    if repeated := [key for key, count in counts.items() if count > 1]:
-        raise ValueError(f"{flag} has {repeated[0]} twice")
-    return dict(pairs or ())
-
-
-def mesh(args: Namespace) -> int:
-    """Write the model of a segmentation, and its outlines over the labels."""
-    if (args.image is None) == (args.maps is None):
-        raise ValueError("give either an image of labels or --maps")
-    if args.image is not None and not (args.tissues or args.simnibs):
-        raise ValueError("give the names of the labels, with --tissues or --simnibs")
-    path = writable_file(args.output, args.overwrite, (".npz",))
-    figure = writable_file(
-        args.figure or path.with_suffix(".png"), args.overwrite, _FIGURE_ENDINGS
-    )
-    image = args.image or _by_key(args.maps, "--maps")
-    tissues = "simnibs" if args.simnibs else _by_key(args.tissues, "--tissues") or None
-    model = mesh_segmentation(
-        image,
-        tissues,
-        _by_key(args.conductivity, "--conductivity"),
-        args.n_triangles,
-        roles=_by_key(args.roles, "--roles"),
-        t1=args.t1,
-        n_jobs=args.n_jobs,
-    )
-    as_bem(model, args.n_jobs).save(path, overwrite=args.overwrite, verbose=False)
-    print(f"Wrote {path}: {sum(patch['ntri'] for patch in model):,} triangles")
-    with mne.use_log_level("error"):
-        (labels, affine), _, frame = read_tissues(image, tissues, args.t1)
-    in_mm = np.diag([1e3, 1e3, 1e3, 1]) @ frame.to_scanner @ affine
-    _write_sections(figure, model, nibabel.Nifti1Image(labels + 1, in_mm))
-    return 0
 
 
 def batch(args: Namespace) -> int:

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ from mne.utils import logger, verbose, warn
 from .._adapter.files import PathLike, existing_file
 from .._adapter.jobs import count_threads
 from .cluster import run_on_cluster
-from .job import Job, outcome, reason_to_redo, resolve, run_job
+from .job import Job, model_name, outcome, reason_to_redo, resolve, run_job
+from .recipe import forget_model
 from .table import check_columns, earlier_messages, read_table, tidy_row, write_summary
 
 SUMMARY = "summary.csv"
@@ -42,6 +43,24 @@ def _save_summary(path: Path, summary: list[dict[str, Any]]) -> OSError | None:
     return None
 
 
+def _grouped_by_model(jobs: Mapping[int, Job]) -> dict[int, Job]:
+    """Let rows with the same head follow each other, so that it is assembled once."""
+    groups: dict[str, dict[int, Job]] = {}
+    for index, job in jobs.items():
+        groups.setdefault(model_name(job), {})[index] = job
+    return {index: job for group in groups.values() for index, job in group.items()}
+
+
+def _run_here(
+    jobs: Mapping[int, Job], n_jobs: int | None
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    try:
+        for index, job in jobs.items():
+            yield index, run_job(job, n_jobs)
+    finally:
+        forget_model()
+
+
 @verbose
 def run_batch(
     table: PathLike | Sequence[Mapping[str, Any]],
@@ -62,14 +81,14 @@ def run_batch(
     Parameters
     ----------
     table : path-like | list of dict
-        A CSV file, or its rows. The columns are ``subject``, ``info``, ``trans`` and
-        ``src``, and optionally ``bem``, ``fwd``, ``ico``, ``refine``, ``csf``,
-        ``mindist``, ``brainc``, ``skullc``, ``scalpc``, ``meg``, ``eeg`` and
-        ``ignore_ref``.
+        A CSV file, or its rows. The columns are ``subject``, ``info``, ``src``, and
+        ``trans`` or ``montage``. Optional ones are ``fiducials``, ``anatomy``,
+        ``from_mri``, ``bem``, ``fwd``, ``ico``, ``refine``, ``csf``, ``mindist``,
+        ``brainc``, ``skullc``, ``scalpc``, ``meg``, ``eeg`` and ``ignore_ref``.
     output_dir : path-like
         The folder for the ``<subject>-fwd.fif`` files. It is created if need be.
     subjects_dir : path-like | None
-        Where rows without ``bem`` find their surfaces. The default is
+        Where rows without ``bem`` find their subject. The default is
         ``SUBJECTS_DIR``.
     client : distributed.Client | str | None
         A Dask client or a scheduler's address (needs the ``cluster`` extra). The
@@ -126,8 +145,9 @@ def run_batch(
     destination.mkdir(parents=True, exist_ok=True)
     error = _save_summary(destination / SUMMARY, summary)
 
+    pending = _grouped_by_model(pending)
     results = (
-        ((index, run_job(job, n_jobs)) for index, job in pending.items())
+        _run_here(pending, n_jobs)
         if client is None
         else run_on_cluster(client, pending, n_jobs)
     )

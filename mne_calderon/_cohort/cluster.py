@@ -11,6 +11,7 @@ from typing import Any
 from .._adapter.extras import import_extra
 from .._core.runtime.limits import memory_cap
 from .job import Job, one_line, outcome, run_job
+from .recipe import forget_model
 
 # Dask kills a worker at 95 % of its limit.
 _USABLE_MEMORY = 0.9
@@ -83,3 +84,4 @@ def run_on_cluster(
                 del sent[future]
                 index = indices.pop(future)
                 yield index, _result(future, jobs[index])
+        client.run(forget_model, on_error="ignore")

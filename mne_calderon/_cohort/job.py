@@ -10,19 +10,16 @@ from typing import Any, NamedTuple
 import mne
 
 from .._adapter.channels.info import has_electrodes, read_info
-from .._adapter.files import PathLike, existing_file, remove_drafts, writable_file
-from .._adapter.heads.freesurfer import (
-    subject_aseg,
-    subject_folder,
-    subject_surfaces,
-    surface_files,
-)
+from .._adapter.channels.montage_files import OWN, builtin_name, with_montage
+from .._adapter.files import remove_drafts, writable_file
+from .._adapter.heads.fiducials import is_file_name
+from .._adapter.heads.freesurfer import subject_aseg
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
-from .._api.anatomy import add_csf
-from .._api.bem import SymmetricBEM, as_bem
 from .._api.forward import make_forward_solution
+from .._api.montage import fit_montage
+from .recipe import Recipe, shared_model
 from .record import UNFINISHED, make_record, read_record, write_record
-from .table import PROBLEM, REQUIRED
+from .table import PROBLEM, lacking
 
 _TISSUES = {"brainc": "brain", "skullc": "skull", "scalpc": "scalp"}
 _TRUTH = dict.fromkeys(("1", "true", "yes", "y"), True) | dict.fromkeys(
@@ -82,41 +79,63 @@ def _flag(row: Mapping[str, str], column: str, default: str) -> bool:
     return _TRUTH[cell]
 
 
-def _aseg(job: Job) -> Path | None:
-    """Read the column csf: no, yes for the subject's own aseg, or the path of one."""
-    cell = job.row.get("csf", "no")
-    if cell.lower() not in _TRUTH:
-        return resolve(cell, job.folder)
-    return (
-        subject_aseg(job.row["subject"], job.subjects_dir)
-        if _TRUTH[cell.lower()]
-        else None
+def _recipe(job: Job) -> Recipe:
+    row = job.row
+    if "bem" in row and "ico" in row:
+        raise ValueError("ico does not apply to a bem file; leave one of the two empty")
+    subject, cell = row.get("anatomy", row["subject"]), row.get("csf", "no")
+    csf = None if cell.lower() in _TRUTH else resolve(cell, job.folder)
+    if _TRUTH.get(cell.lower()):
+        csf = subject_aseg(subject, job.subjects_dir)
+    is_as_given = row.get("ico", "").lower() == "none"
+    return Recipe(
+        resolve(row["bem"], job.folder) if "bem" in row else None,
+        subject,
+        job.subjects_dir,
+        from_mri=_flag(row, "from_mri", "no"),
+        ico=None if is_as_given else int(_number(row, "ico", 4, True)),
+        refine=int(_number(row, "refine", 0, True)),
+        csf=csf,
     )
 
 
-def read_settings(job: Job) -> dict[str, Any]:
-    """Turn a row's cells into values."""
+def _coregistration(job: Job, recipe: Recipe) -> dict[str, Any]:
+    """Read the cell trans, or else montage and fiducials."""
+    row = job.row
+    if "montage" not in row:
+        if "fiducials" in row:
+            raise ValueError("fiducials serve to fit a montage, but the row has none")
+        is_template = row["trans"].lower() == "fsaverage"
+        return dict(
+            trans="fsaverage" if is_template else resolve(row["trans"], job.folder)
+        )
+    if "trans" in row:
+        raise ValueError(
+            "A fitted montage makes its own trans; leave one of the two empty"
+        )
+    cell, marks = row["montage"], row.get("fiducials")
+    name = OWN if cell.lower() == OWN else builtin_name(cell)
+    is_file = marks is not None and is_file_name(marks)
+    return dict(
+        montage=name or resolve(cell, job.folder),
+        fiducials=recipe.fiducials(
+            resolve(row["fiducials"], job.folder) if is_file else marks
+        ),
+    )
+
+
+def read_settings(job: Job) -> tuple[Recipe, dict[str, Any]]:
+    """Turn a row's cells into its head, and its other values."""
     row = job.row
     if PROBLEM in row:
         raise ValueError(row[PROBLEM])
-    if empty := [column for column in REQUIRED if column not in row]:
+    if empty := lacking(row):
         raise ValueError(f"The row has no {', '.join(empty)}")
-    if "bem" in row and "ico" in row:
-        raise ValueError("ico does not apply to a bem file; leave one of the two empty")
-    paths: dict[str, Any] = {
-        key: resolve(row[key], job.folder)
-        for key in ("info", "trans", "src", "bem")
-        if key in row
-    }
-    if row["trans"].lower() == "fsaverage":
-        paths["trans"] = "fsaverage"
-    return dict(
-        paths,
-        ico=None
-        if row.get("ico", "").lower() == "none"
-        else int(_number(row, "ico", 4, True)),
-        refine=int(_number(row, "refine", 0, True)),
-        csf=_aseg(job),
+    recipe = _recipe(job)
+    return recipe, dict(
+        _coregistration(job, recipe),
+        info=resolve(row["info"], job.folder),
+        src=resolve(row["src"], job.folder),
         conductivity={
             name: _number(row, key, 0) for key, name in _TISSUES.items() if key in row
         },
@@ -128,10 +147,16 @@ def read_settings(job: Job) -> dict[str, Any]:
 
 
 def _current_record(job: Job) -> dict[str, Any]:
-    inputs = read_settings(job)
-    if "bem" not in inputs:
-        inputs |= surface_files(subject_folder(job.row["subject"], job.subjects_dir))
-    return make_record(inputs)
+    recipe, settings = read_settings(job)
+    return make_record(recipe.inputs() | settings)
+
+
+def model_name(job: Job) -> str:
+    """Return a text that rows with the same head share, without reading its files."""
+    try:
+        return str(read_settings(job)[0].inputs())
+    except (OSError, ValueError):  # running the row will report it
+        return ""
 
 
 def reason_to_redo(job: Job) -> str:
@@ -147,50 +172,28 @@ def reason_to_redo(job: Job) -> str:
     return ""
 
 
-def subject_bem(
-    fname: PathLike | None,
-    subject: str,
-    subjects_dir: PathLike | None,
-    *,
-    ico: int | None,
-    refine: int,
-    csf: PathLike | None,
-    conductivity: Mapping[str, float],
-    all_layers: bool,
-    n_jobs: int | None,
-) -> SymmetricBEM:
-    """Make the model of a row or a command, from its BEM file or else its subject."""
-    surfs: Any = fname
-    if fname is None:
-        surfs = subject_surfaces(
-            subject_folder(subject, subjects_dir), ico, all_layers=all_layers
+def _arguments(job: Job, n_jobs: int | None) -> dict[str, Any]:
+    """Make the head and fit the cap, for ``make_forward_solution``."""
+    recipe, settings = read_settings(job)
+    info = read_info(settings["info"])
+    recipe = recipe._replace(all_layers=has_electrodes(info, eeg=settings["eeg"]))
+    if "montage" in settings:
+        info = with_montage(info, settings.pop("montage"))
+    key = make_record(recipe.inputs()), recipe.all_layers, n_jobs
+    bem = shared_model(recipe, key, settings.pop("conductivity"), n_jobs)
+    if "fiducials" in settings:
+        settings["info"], settings["trans"] = fit_montage(
+            info, bem, settings.pop("fiducials")
         )
-    bem = as_bem(surfs, n_jobs, refine)
-    if csf is not None:
-        bem = as_bem(add_csf(bem, existing_file(csf, "csf"), n_jobs=n_jobs), n_jobs)
-    return bem.with_conductivity(conductivity) if conductivity else bem
+    return settings | dict(bem=bem)
 
 
 def _compute(job: Job, n_jobs: int | None) -> None:
-    settings, record = read_settings(job), _current_record(job)
-    ico, refine, csf, conductivity = (
-        settings.pop(key) for key in ("ico", "refine", "csf", "conductivity")
-    )
+    record = _current_record(job)
     job.output.parent.mkdir(parents=True, exist_ok=True)
     writable_file(job.output, True, FORWARD_ENDINGS)
     remove_drafts(job.output)
-    settings["bem"] = subject_bem(
-        settings.get("bem"),
-        job.row["subject"],
-        job.subjects_dir,
-        ico=ico,
-        refine=refine,
-        csf=csf,
-        conductivity=conductivity,
-        all_layers=has_electrodes(read_info(settings["info"]), eeg=settings["eeg"]),
-        n_jobs=n_jobs,
-    )
-    fwd = make_forward_solution(**settings)
+    fwd = make_forward_solution(**_arguments(job, n_jobs))
     write_record(job.output, UNFINISHED)
     write_forward_solution(job.output, fwd, overwrite=True)
     write_record(job.output, record)

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from mne.utils import warn
@@ -12,6 +12,10 @@ from .._adapter.files import atomic_write, decode_text
 
 REQUIRED = ("subject", "info", "trans", "src")
 OPTIONAL = (
+    "montage",
+    "fiducials",
+    "anatomy",
+    "from_mri",
     "bem",
     "fwd",
     "ico",
@@ -83,10 +87,16 @@ def tidy_row(row: Mapping[str, object]) -> dict[str, str]:
     return {key: value for key, value in cells.items() if value}
 
 
+def lacking(columns: Collection[str]) -> list[str]:
+    """List the required columns that are not among some. A montage stands for trans."""
+    present = {*columns, "trans"} if "montage" in columns else columns
+    return [name for name in REQUIRED if name not in present]
+
+
 def check_columns(columns: Iterable[str], source: str) -> None:
     """Refuse missing or repeated columns, and warn of those that have no effect."""
     names = [name for name in columns if name]
-    if missing := [name for name in REQUIRED if name not in names]:
+    if missing := lacking(names):
         raise ValueError(f"{source} lacks the column(s) {', '.join(missing)}")
     if repeated := [name for name in REQUIRED + OPTIONAL if names.count(name) > 1]:
         raise ValueError(f"{source} has the column(s) {', '.join(repeated)} twice")

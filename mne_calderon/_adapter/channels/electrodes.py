@@ -6,20 +6,28 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 from mne.utils import logger, warn
 
+from ..._core.caps.fitting import onto
+from ..._core.caps.shapes import best_sphere, drawn_on_sphere
 from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.head import BRAIN, Head, Role
 from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.queries import contains, nearest
 from ..._core.sensors.loads import CONTACT, ELECTRODE, Sensor
-from .info import channel_positions, list_names, name_picks
+from .info import channel_positions, has_reference, list_names, name_picks
 
 # Distances from the scalp, in metres, that call for a warning or an error.
 _TYPICAL_GAP, _SINGLE_GAP, _CONTACT_GAP = 0.01, 0.025, 0.002
 _UNDER_SCALP = (*BRAIN, Role.CSF, Role.INTRACRANIAL, Role.BONE)
 # Electrodes this far above a model that ends at such a tissue rest on something else.
 _UNDER_SCALP_GAP = 0.003
-# What some readers leave in loc[3:6] when there is no reference.
-NO_REFERENCE = 1.0, 0.0, 0.0
+# Real scalps differ from their best sphere by 3 to 6 % in the median.
+_ROUND_HEAD = 0.01
+
+
+def _is_unfitted_cap(points: np.ndarray, scalp: Mesh) -> bool:
+    if not drawn_on_sphere(points):
+        return False
+    return best_sphere(onto(scalp, points)).misfit > _ROUND_HEAD
 
 
 def _check_on_scalp(
@@ -49,7 +57,13 @@ def _check_on_scalp(
             f"Electrodes are {1e3 * np.median(gaps):.0f} mm (median) from the scalp, so "
             f"they are not on this head: {list_names(list(dict.fromkeys(names)))}. {causes}"
         )
-    if np.median(gaps) > _TYPICAL_GAP or (gaps[~explained] > _SINGLE_GAP).any():
+    if _is_unfitted_cap(points, scalp):
+        warn(
+            "The electrodes are a standard cap drawn on a sphere, and the head is no sphere. "
+            f"They are up to {1e3 * gaps.max():.0f} mm from the scalp, and such a cap lands "
+            "some 15 mm from where it belongs. Put it on with mne_calderon.fit_montage."
+        )
+    elif np.median(gaps) > _TYPICAL_GAP or (gaps[~explained] > _SINGLE_GAP).any():
         far = list_names(list(dict.fromkeys(names[gaps > _TYPICAL_GAP])))
         warn(
             f"Electrodes are {1e3 * np.median(gaps):.0f} mm (median) and up to "
@@ -79,9 +93,8 @@ def _electric_sensors(
         )
     sensors = []
     for pick, position in zip(picks, channel_positions(info, picks, head_mri)):
-        reference = info["chs"][pick]["loc"][3:6]
-        is_set = np.isfinite(reference).all() and reference.any()
-        if is_set and tuple(reference) != NO_REFERENCE:
+        if has_reference(info["chs"][pick]):
+            reference = info["chs"][pick]["loc"][3:6]
             points = np.array([position, apply_trans(head_mri, reference)])
             sensors.append(Sensor(kind, points, np.array([[1.0], [-1.0]])))
         else:

@@ -12,6 +12,8 @@ from ..files import existing_file
 from ..private_mne import validate_type
 
 INTRACRANIAL = dict(seeg=True, dbs=True, ecog=True)
+# What some readers leave in loc[3:6] when there is no reference.
+_NO_REFERENCE = 1.0, 0.0, 0.0
 
 
 def read_info(info: Any) -> mne.Info:
@@ -25,6 +27,14 @@ def read_info(info: Any) -> mne.Info:
 def has_electrodes(info: mne.Info, eeg: bool = True) -> bool:
     """Say whether there are intracranial channels, or wanted EEG channels."""
     return len(mne.pick_types(info, eeg=eeg, exclude=[], **INTRACRANIAL)) > 0
+
+
+def has_reference(channel: dict[str, Any]) -> bool:
+    """Say whether an electric channel has the position of a reference in ``loc[3:6]``."""
+    point = channel["loc"][3:6]
+    return bool(
+        np.isfinite(point).all() and point.any() and tuple(point) != _NO_REFERENCE
+    )
 
 
 def list_names(names: Sequence[str]) -> str:

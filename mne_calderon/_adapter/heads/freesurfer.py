@@ -1,6 +1,7 @@
 """The files of a FreeSurfer subject, and of the template that MNE ships."""
 
-from contextlib import suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from mne.utils import logger, warn
 from ..._core.geometry import topology
 from ..._core.geometry.frame import Frame
 from ..._core.geometry.mesh import Mesh
-from ..files import PathLike, existing_file
+from ..files import PathLike, atomic_write, existing_file
 from ..private_mne import get_ico_surface, ico_downsample
 from .frames import frame_to_dict, own_frame, subject_frame
 from .images import Header, open_image
@@ -153,6 +154,27 @@ def ico_sphere(grade: int) -> Mesh:
 def surface_files(folder: Path) -> dict[str, Path]:
     """Say where a subject's three surfaces belong, from the outside in."""
     return {name: folder / "bem" / f"{name}.surf" for name in MNE_SURFACES.values()}
+
+
+def write_surfaces(
+    paths: Sequence[Path], surfs: Sequence[dict[str, Any]], t1: Path
+) -> None:
+    """Write FreeSurfer's surfaces, with the T1's geometry, by which viewers place them."""
+    geometry = None
+    if t1.is_file():
+        header = open_image(t1, "t1").image.header
+        geometry = dict(head=np.array([2, 0, 20]), valid="1", filename=t1.name)
+        geometry.update(volume=header["dims"][:3], voxelsize=header["delta"])
+        geometry.update(
+            zip(("xras", "yras", "zras"), header["Mdc"]), cras=header["Pxyz_c"]
+        )
+    with ExitStack() as stack:  # no file is replaced until all are whole
+        for path, surf in zip(paths, surfs):
+            # A link is replaced itself, so that the watershed file behind it stays.
+            draft = stack.enter_context(atomic_write(path, follow=False))
+            mne.write_surface(
+                draft, 1e3 * surf["rr"], surf["tris"], volume_info=geometry
+            )
 
 
 def subject_surfaces(

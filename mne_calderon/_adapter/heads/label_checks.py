@@ -6,6 +6,7 @@ import numpy as np
 from mne.utils import logger, warn
 from scipy import ndimage
 
+from ..._core.building.layers import USUAL, Layers
 from ..._core.geometry.head import AIR, Role
 from ..._core.meshing.exposure import Spot, find_air_on_brain, find_holes, mend_rim
 from ..._core.meshing.volume import Volume
@@ -47,6 +48,19 @@ def describe_holes(spots: Sequence[Spot]) -> str:
         f"The skull has {len(spots)} hole(s) between the brain and the scalp: {listed}"
         f"{f'; and {more} of less effect' * (more > 0)}. Even a few mm² change the lead "
         "field nearby by tens of per cent. Unless a hole is real, label it as bone."
+    )
+
+
+def describe_thick_csf(layers: Layers) -> str | None:
+    """Return the warning for a gap between brain and skull that few heads have."""
+    gap, most = np.median(layers.thickness.get(Role.CSF, 0)), USUAL[Role.CSF][1]
+    if gap <= most:
+        return None
+    return (
+        f"The CSF is {1e3 * gap:.1f} mm thick (median) over the upper brain, where few heads "
+        f"have over {1e3 * most:g} mm. The inner skull probably lies in the bone, as those of "
+        "mri_watershed and of MNE's fsaverage do, and that moves sources by about 6 mm. "
+        "mne_calderon.subject_head reads the skull from the T1."
     )
 
 

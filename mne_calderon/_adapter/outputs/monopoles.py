@@ -16,7 +16,7 @@ from ..._core.operators.triangle import LANES
 from ..._core.runtime.threads import chunks, run_tasks, threaded_blas, with_progress
 from ..._core.sensors.lead_field import LeadField
 from ..._core.sensors.loads import Sensor, potential_functionals, sensor_loads
-from ..._core.sensors.sensor_solver import DEFAULT_TOL, SensorSolver
+from ..._core.sensors.sensor_solver import SensorSolver
 from ..._core.solvers.refinement import solve
 
 # In triangle radii: deep enough that one sample per vertex resolves the field.
@@ -117,7 +117,7 @@ def native_gain(
     solver: SensorSolver, sensors: list[Sensor], points: np.ndarray
 ) -> np.ndarray:
     """Solve for sources in the brain, without adding to the model's stored sensors."""
-    conductor, tol = solver.conductor, solver.tol or DEFAULT_TOL
+    conductor, tol = solver.conductor, solver.fineness.tol
     loads = sensor_loads(conductor, sensors)
     solutions = solve(solver.system, solver.direct, -loads, tol)[0]
     lead_field = LeadField(conductor, sensors, list(solutions.T))

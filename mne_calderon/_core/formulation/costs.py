@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.assembly import Layout
+from ..operators.fineness import Fineness
 from ..operators.head_operators import Operators
 from ..runtime.limits import free_memory, require_memory
 from ..runtime.simd import SLAB
@@ -52,7 +53,7 @@ class Strategy(NamedTuple):
         return (share if apart else self.width), apart
 
 
-def estimate_bytes(layout: Layout) -> float:
+def estimate_bytes(layout: Layout, fineness: Fineness) -> float:
     """Count the near blocks of a domain, and estimate those that are compressed."""
     sizes = np.array([c.span.stop - c.span.start for c in layout.clusters], float)
     ranks = _RANK_FACTOR * sizes**_RANK_EXPONENT
@@ -63,7 +64,7 @@ def estimate_bytes(layout: Layout) -> float:
     blocks = (
         sizes[layout.near].prod(axis=1).sum() + ranks[layout.far].prod(axis=1).sum()
     )
-    return 4 * float(transfers + blocks)
+    return float(4 * transfers + np.dtype(fineness.storage).itemsize * blocks)
 
 
 def require_room_for_meshes(n_triangles: int) -> None:
@@ -90,7 +91,7 @@ def choose_strategy(
     """
     n_unknowns = conductor.unknowns.size
     layouts = operators.missing(conductor.unknowns.domains).values()
-    to_assemble = sum(map(estimate_bytes, layouts))
+    to_assemble = sum(estimate_bytes(layout, operators.fineness) for layout in layouts)
     base = to_assemble + output + 8 * n_unknowns * n_sensors
     base += 0 if prepared else _OVERHEAD + _SPARSE_BYTES * n_unknowns
     # Seconds on two cores, for one product and then for each solver. Only ratios matter.

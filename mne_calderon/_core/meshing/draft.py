@@ -9,6 +9,7 @@ from ..geometry.vectors import Vector, combine, dot, norm, row, sub
 from ..runtime.jit import kernel
 from .boxes import box_of, build_boxes, enclose, find_in_box, overlaps, widened
 from .clashes import clash, normal_of, triangle_at
+from .slabs import Slab
 
 #: The first vertex of a triangle that is gone.
 GONE = -1
@@ -19,7 +20,7 @@ class Draft(NamedTuple):
 
     ``around[starts[v]:starts[v + 1]]`` were the triangles at vertex ``v`` when the pass
     began. An edit that outdates such a list sets ``locked[v]``. No surface is
-    taken to be flatter than ``curvature``, in 1/m.
+    taken to be flatter than ``curvature``, in 1/m. No vertex may leave the ``slab``.
     """
 
     points: np.ndarray
@@ -31,6 +32,7 @@ class Draft(NamedTuple):
     boxes: np.ndarray
     gap: float
     curvature: float
+    slab: Slab
 
 
 class Scratch(NamedTuple):
@@ -49,6 +51,7 @@ def open_draft(
     frozen: np.ndarray,
     gap: float,
     curvature: float,
+    slab: Slab,
 ) -> Draft:
     """Start a pass that edits ``points`` and ``triangles`` in place."""
     pattern = np.ones(triangles.size, bool), triangles.ravel()
@@ -58,7 +61,7 @@ def open_draft(
     starts, around = incidence.indptr.astype(int), incidence.indices.astype(int)
     boxes = build_boxes(points, triangles, gap)
     return Draft(
-        points, triangles, sides, frozen, starts, around, boxes, gap, curvature
+        points, triangles, sides, frozen, starts, around, boxes, gap, curvature, slab
     )
 
 
@@ -123,6 +126,8 @@ def try_edit(
     """Replace triangles by a fan around ``apex`` at ``place``, if that stays sound."""
     points, triangles, boxes = draft.points, draft.triangles, draft.boxes
     slots, found, first_leaf = scratch.slots, scratch.found, len(boxes) - len(triangles)
+    if not draft.slab.low < place[draft.slab.axis] < draft.slab.high:
+        return False
     box = place, place
     for i in range(n_slots):
         for k in range(3):

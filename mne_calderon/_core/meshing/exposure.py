@@ -26,8 +26,8 @@ _FLUID = 0.012
 _VAULT = 0.025
 # Soft tissue conducts about 40 times as well as bone, and an electrode at a distance d
 # draws on about 2π d² of skull. So a hole's area over d² adds a tenth to what it reads
-# at the first of these, and more than doubles it at the second.
-_NOTICEABLE, _DOMINANT = 0.015, 0.2
+# at the first of these, and doubles it at the second.
+_NOTICEABLE, _DOMINANT = 0.015, 0.15
 # The base of the skull, which has real openings, lies under muscle that is thicker than
 # this, and beside the lowest third of the brain.
 _BASE_DEPTH, _BASE_SHARE = 0.012, 1 / 3

@@ -9,7 +9,6 @@ from ..geometry.mesh import Mesh
 from ..geometry.subdivision import icosphere
 from .close_pairs import CLOSE
 
-_LEAF_SIZE = 64
 # Clusters are far apart if the gap exceeds both of these, times the summed radii of the
 # clusters and of their triangles. The second keeps close pairs out of far blocks.
 _GAP_PER_RADIUS, _GAP_PER_ELEMENT = 0.2, CLOSE - 1
@@ -56,14 +55,16 @@ def bisect(points: np.ndarray, n_leaves: int) -> tuple[np.ndarray, list[Cluster]
     return order, clusters
 
 
-def build_clusters(mesh: Mesh, crossed: np.ndarray) -> tuple[np.ndarray, list[Cluster]]:
+def build_clusters(
+    mesh: Mesh, crossed: np.ndarray, leaf: int
+) -> tuple[np.ndarray, list[Cluster]]:
     """Cluster the vertices and the ``crossed`` triangles of a mesh.
 
     The order counts triangles on from the vertices. In a leaf, vertices come first.
     """
     items = np.r_[: mesh.n_vertices, mesh.n_vertices + np.flatnonzero(crossed)]
     points = np.vstack([mesh.vertices, mesh.centroids[crossed]])
-    order, clusters = bisect(points, -(-len(items) // _LEAF_SIZE))
+    order, clusters = bisect(points, -(-len(items) // leaf))
     order = items[order]
     carried = slots_of(mesh).ravel()
     carriers = sparse.csr_array(

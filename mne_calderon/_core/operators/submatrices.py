@@ -38,7 +38,8 @@ def _add_entries(
 
     ``leaves`` has each leaf's segment, and the range of ``rows`` that lies in it.
     """
-    (_, segments, _, blocks, values), (places, slots, factors) = matrix, rows
+    segments, blocks, scales = matrix.segments, matrix.blocks, matrix.scales
+    places, slots, factors = rows
     for b in range(len(leaves)):
         left, right = segments[leaves[b, 0], 0], segments[leaves[b, 0], 1]
         for block in range(panels[leaves[b, 0]], panels[leaves[b, 0] + 1]):
@@ -50,7 +51,9 @@ def _add_entries(
                             blocks[block, 2] + (places[i] - top) * (right - left) - left
                         )
                         for j in range(leaves[b, 1], leaves[b, 2]):
-                            entries[i, j] = entries[j, i] = values[at + places[j]]
+                            value = matrix.steps[block] * matrix.values[at + places[j]]
+                            value *= scales[places[i]] * scales[places[j]]
+                            entries[i, j] = entries[j, i] = value
     for i in range(len(slots)):
         for j in range(len(slots)):
             out[slots[i], slots[j]] += factors[i] * factors[j] * entries[i, j]

@@ -15,7 +15,7 @@ from ..formulation.factorization import factorize
 from ..formulation.half_power import half_power
 from ..formulation.local_solves import LocalSolves
 from ..formulation.system import System
-from ..geometry.head import Head
+from ..operators.fineness import Fineness, choose_fineness
 from ..operators.head_operators import Operators
 from ..runtime.limits import release_freed_memory
 from ..runtime.threads import chunks, run_long_tasks
@@ -25,16 +25,9 @@ from ..solvers.gmres import GMRES
 from ..solvers.refinement import Solver, solve
 from ..solvers.tall import Operator
 from .lead_field import LeadField
-from .loads import COIL, Sensor, sensor_loads
+from .loads import Sensor, sensor_loads
 
 _logger = logging.getLogger("mne")
-#: For ``tol=None``.
-DEFAULT_TOL = 1e-5
-# In three smooth shells this keeps MEG within 0.1 %, even 1 mm under the skull. Among
-# folds it would leave 0.25 %.
-_COIL_TOL_IN_SHELLS = 3e-5
-# A smooth shell has at most this many times the area of a sphere of its volume.
-_MOST_FOLDED = 1.4
 # Solutions for earlier sensors are kept up to this size, the oldest going first.
 _CACHE_BYTES = 2**28
 
@@ -46,18 +39,6 @@ class SolveInfo:
     solver: str
     n_iter: int
     residuals: np.ndarray
-
-
-def _has_smooth_shells(head: Head) -> bool:
-    """Tell whether a head is three closed surfaces without folds."""
-    return (
-        head.of_closed_surfaces
-        and len(head.patches) == 3
-        and all(
-            mesh.areas.sum() < _MOST_FOLDED * np.cbrt(36 * np.pi * mesh.volume**2)
-            for mesh in (patch.mesh for patch in head.patches)
-        )
-    )
 
 
 class SensorSolver:
@@ -76,7 +57,7 @@ class SensorSolver:
         if method == "cg":
             require_nested(conductor)
         self.conductor, self.method, self.tol = conductor, method, tol
-        self.operators = operators or Operators(conductor.head)
+        self.operators = operators or Operators(conductor.head, self.fineness)
         self.solutions: dict[str, np.ndarray] = {}
         self.last_solve: SolveInfo | None = None
 
@@ -84,6 +65,11 @@ class SensorSolver:
         # The preconditioners are closures; all of these are rebuilt on demand.
         derived = ("system", "metric", "direct", "gmres")
         return {key: value for key, value in vars(self).items() if key not in derived}
+
+    @property
+    def fineness(self) -> Fineness:
+        """The settings that follow from the head and ``tol``."""
+        return choose_fineness(self.conductor.head, self.tol)
 
     def with_conductivity(self, conductivity: np.ndarray) -> "SensorSolver":
         """Return a solver for the same head and operators."""
@@ -143,23 +129,13 @@ class SensorSolver:
             f"Solving {self.conductor.unknowns.size:,} unknowns for {len(sensors)} sensors "
             f"with solver={strategy.solver!r}: {strategy.reason}"
         )
-        solver, by_tol = getattr(self, strategy.solver), dict[float, list[str]]()
-        in_shells = _has_smooth_shells(self.conductor.head)
-        for key, sensor in sensors.items():
-            is_easy = in_shells and sensor.kind == COIL
-            default = _COIL_TOL_IN_SHELLS if is_easy else DEFAULT_TOL
-            by_tol.setdefault(self.tol or default, []).append(key)
+        solver, tol = getattr(self, strategy.solver), self.fineness.tol
         width, side_by_side = strategy.blocks(len(sensors))
-        blocks = [
-            (tol, keys[part])
-            for tol, keys in by_tol.items()
-            for part in chunks(len(keys), width)
-        ]
+        blocks = [list(sensors)[part] for part in chunks(len(sensors), width)]
 
         def solve_block(
-            block: tuple[float, list[str]], report: Callable[[float], None]
+            keys: list[str], report: Callable[[float], None]
         ) -> list[float]:
-            tol, keys = block
             loads = sensor_loads(self.conductor, [sensors[key] for key in keys])
             x, history = solve(
                 self.system,

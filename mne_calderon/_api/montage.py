@@ -1,0 +1,66 @@
+"""Put a cap on a head."""
+
+from typing import Any
+
+import mne
+from mne.utils import verbose
+
+from .._adapter.channels.info import read_info
+from .._adapter.channels.montage import move_electrodes
+from .._adapter.files import PathLike
+from .._adapter.heads.fiducials import read_target
+from .._adapter.heads.model import read_model
+from .._core.building.inspection import outer_surface
+from .._core.geometry.head import Role
+from .bem import as_bem, is_own_file
+
+
+@verbose
+def fit_montage(
+    info: Any,
+    bem: Any,
+    fiducials: Any = "fsaverage",
+    *,
+    subjects_dir: PathLike | None = None,
+    verbose: Any = None,
+) -> tuple[mne.Info, mne.Transform]:
+    """Move EEG electrodes onto a head, for want of the person's MRI or of a digitiser.
+
+    A standard cap goes where a technician would put it, by the 10-20 rule. Digitised
+    electrodes keep their layout, and are fitted in size and pose. The head is not changed.
+
+    Parameters
+    ----------
+    info : mne.Info | path-like
+        The channels, with a montage. It is not modified.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The model or its surfaces.
+    fiducials : str | path-like | dict
+        The nasion and the ears of *the model*. ``"fsaverage"`` suits the template. For a
+        person's own head, give a ``-fiducials.fif`` file; or a dict of ``"nasion"``,
+        ``"lpa"``, ``"rpa"`` and optionally ``"inion"``, in metres and the model's frame; or
+        a subject, whose ``bem/SUBJECT-fiducials.fif`` or else Talairach transform is used.
+    subjects_dir : path-like | None
+        The folder of that subject. The default is ``SUBJECTS_DIR``.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    info : mne.Info
+        A copy, with the EEG electrodes on the scalp. Other channels are not moved.
+    trans : mne.transforms.Transform
+        From the head coordinates of that copy to the model's MRI coordinates.
+
+    See Also
+    --------
+    viz.plot_electrodes : Shows the result.
+    """
+    info = read_info(info)
+    head = read_model(as_bem(bem, None) if is_own_file(bem) else bem).head
+    if head.roles == (Role.INTRACRANIAL,):
+        raise ValueError(
+            "The model is an inner skull alone; a cap needs one with a scalp"
+        )
+    target = read_target(fiducials, subjects_dir, outer_surface(head))
+    return move_electrodes(info, target), mne.Transform("head", "mri", target.frame)

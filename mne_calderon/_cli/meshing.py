@@ -1,0 +1,120 @@
+"""The command ``mesh``, for a segmentation or for a subject."""
+
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import mne
+import nibabel
+import numpy as np
+
+from .._adapter.files import writable_file
+from .._adapter.heads.freesurfer import surface_files, write_surfaces
+from .._adapter.heads.tissues import read_tissues
+from .._api.anatomy import mesh_segmentation
+from .._api.bem import as_bem
+from .._api.subject import subject_head
+from .._cohort.recipe import Recipe
+from .figures import FIGURE_ENDINGS, write_sections
+
+_Model = list[dict[str, Any]]
+
+
+def _by_key(pairs: list[tuple[Any, Any]] | None, flag: str) -> dict[Any, Any]:
+    counts = Counter(key for key, _ in pairs or ())
+    if repeated := [key for key, count in counts.items() if count > 1]:
+        raise ValueError(f"{flag} has {repeated[0]} twice")
+    return dict(pairs or ())
+
+
+def _figure_path(args: Namespace, default: Path) -> Path:
+    return writable_file(args.figure or default, args.overwrite, FIGURE_ENDINGS)
+
+
+def _save(args: Namespace, path: Path, model: _Model) -> None:
+    as_bem(model, args.n_jobs).save(path, overwrite=args.overwrite, verbose=False)
+    print(f"Wrote {path}: {sum(patch['ntri'] for patch in model):,} triangles")
+
+
+def _mesh_labels(args: Namespace) -> None:
+    if (args.image is None) == (args.maps is None):
+        raise ValueError("give either an image of labels or --maps, or else --subject")
+    if args.image is not None and not (args.tissues or args.simnibs or args.head):
+        raise ValueError("give the names of the labels, with --tissues or --simnibs")
+    if args.white or args.shells or args.save_labels or not args.output:
+        raise ValueError(
+            "labels need --output, and take no --white, --shells or --save-labels"
+        )
+    path = writable_file(args.output, args.overwrite, (".npz",))
+    figure = _figure_path(args, path.with_suffix(".png"))
+    image = args.image or _by_key(args.maps, "--maps")
+    preset = "simnibs" if args.simnibs else "head" if args.head else None
+    tissues = preset or _by_key(args.tissues, "--tissues") or None
+    model = mesh_segmentation(
+        image,
+        tissues,
+        _by_key(args.conductivity, "--conductivity"),
+        args.n_triangles,
+        roles=_by_key(args.roles, "--roles"),
+        t1=args.t1,
+        n_jobs=args.n_jobs,
+    )
+    _save(args, path, model)
+    with mne.use_log_level("error"):
+        (labels, affine), _, frame = read_tissues(image, tissues, args.t1)
+    in_mm = np.diag([1e3, 1e3, 1e3, 1]) @ frame.to_scanner @ affine
+    write_sections(figure, model, nibabel.Nifti1Image(labels + 1, in_mm))
+
+
+def _subject_outputs(args: Namespace, recipe: Recipe) -> list[Path]:
+    """Return the model's file or the three surfaces', and then the figure's."""
+    if args.image or args.roles:
+        raise ValueError("a subject takes no image of labels, and no --roles")
+    if args.output and not args.shells:
+        paths = [writable_file(args.output, args.overwrite, (".npz",))]
+        return [*paths, _figure_path(args, paths[0].with_suffix(".png"))]
+    if args.output or not args.subject:
+        raise ValueError(
+            "--shells need --subject and no --output; two images need --output"
+        )
+    (folder := recipe.folder / "bem").mkdir(exist_ok=True)
+    stem = f"{recipe.folder.name}-{'shells' if args.shells else 'calderon-bem'}"
+    names = (
+        surface_files(recipe.folder).values()
+        if args.shells
+        else [folder / f"{stem}.npz"]
+    )
+    paths = [writable_file(name, args.overwrite) for name in names]
+    return [*paths, _figure_path(args, folder / f"{stem}.png")]
+
+
+def _mesh_subject(args: Namespace) -> None:
+    recipe = Recipe(None, args.subject, args.subjects_dir)
+    *paths, figure = _subject_outputs(args, recipe)
+    model = subject_head(
+        args.subject,
+        args.subjects_dir,
+        t1=args.t1,
+        aseg=args.aseg,
+        white=args.white,
+        conductivity=_by_key(args.conductivity, "--conductivity"),
+        n_triangles=args.n_triangles,
+        shells=args.shells is not None,
+        ico=args.shells or 4,
+        save_labels=args.save_labels,
+        overwrite=args.overwrite,
+        n_jobs=args.n_jobs,
+    )
+    if args.shells:
+        write_surfaces(paths, model, recipe.folder / "mri" / "T1.mgz")
+        print(f"Wrote {', '.join(map(str, paths))}")
+    else:
+        _save(args, paths[0], model)
+    write_sections(figure, model, args.t1 or recipe.mri() or args.aseg)
+
+
+def mesh(args: Namespace) -> int:
+    """Write a model, and its outlines over the image."""
+    (_mesh_subject if args.subject or args.aseg else _mesh_labels)(args)
+    return 0

@@ -1,0 +1,117 @@
+"""The head that a row or a command asks for, and the last one made, which rows share."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._adapter.files import PathLike, existing_file
+from .._adapter.heads.fiducials import fiducials_file, is_file_name
+from .._adapter.heads.freesurfer import (
+    TEMPLATE,
+    subject_aseg,
+    subject_folder,
+    subject_surfaces,
+    surface_files,
+)
+from .._api.anatomy import add_csf
+from .._api.bem import SymmetricBEM, as_bem
+from .._api.subject import subject_head
+
+
+class Recipe(NamedTuple):
+    """A BEM file, or else a subject's surfaces or images, and what to do with them."""
+
+    bem: PathLike | None
+    subject: str
+    subjects_dir: PathLike | None
+    from_mri: bool = False
+    ico: int | None = 4
+    refine: int = 0
+    csf: PathLike | None = None
+    #: Whether a scalp is needed. Without, the inner skull will do.
+    all_layers: bool = True
+
+    @property
+    def folder(self) -> Path:
+        """The subject's folder."""
+        return subject_folder(self.subject, self.subjects_dir)
+
+    def inputs(self) -> dict[str, Any]:
+        """Name the settings and the files that the head is made from."""
+        inputs: dict[str, Any] = dict(ico=self.ico, refine=self.refine, csf=self.csf)
+        if self.bem is not None:
+            return inputs | dict(bem=self.bem)
+        if self.from_mri:
+            aseg = subject_aseg(self.subject, self.subjects_dir)
+            return inputs | dict(t1=self.folder / "mri" / "T1.mgz", aseg=aseg)
+        return inputs | surface_files(self.folder)
+
+    def mri(self) -> Path | None:
+        """Return an image to draw the head over."""
+        try:
+            paths = self.folder / "mri" / "T1.mgz", subject_aseg(*self[1:3])
+        except (OSError, ValueError):  # a BEM file needs no subject
+            return None
+        return next(filter(Path.is_file, paths), None)
+
+    def fiducials(self, given: PathLike | None) -> PathLike:
+        """Take the head's own subject by default, and the template for a BEM file."""
+        name = given or (TEMPLATE if self.bem is not None else self.subject)
+        if name == TEMPLATE or is_file_name(name):
+            return name
+        return fiducials_file(str(name), self.subjects_dir)
+
+    def make(self, n_jobs: int | None) -> SymmetricBEM:
+        """Build and check the head, leaving the assembly for later."""
+        surfs: Any = self.bem
+        if self.from_mri:
+            if self.bem is not None or self.csf is not None or self.ico != 4:
+                raise ValueError("A head from the MRI takes no bem file, csf or ico")
+            surfs = subject_head(self.subject, self.subjects_dir, n_jobs=n_jobs)
+        elif self.bem is None:
+            surfs = subject_surfaces(self.folder, self.ico, all_layers=self.all_layers)
+        bem = as_bem(surfs, n_jobs, self.refine)
+        if self.csf is None:
+            return bem
+        return as_bem(
+            add_csf(bem, existing_file(self.csf, "csf"), n_jobs=n_jobs), n_jobs
+        )
+
+
+class _Made(NamedTuple):
+    key: object
+    bem: SymmetricBEM
+    messages: list[str]
+
+
+# The last head as it was made, and as its last row changed it.
+_last: list[_Made] = []
+
+
+def forget_model() -> None:
+    """Free the last head's memory."""
+    _last.clear()
+
+
+def shared_model(
+    recipe: Recipe, key: object, conductivity: Mapping[str, float], n_jobs: int | None
+) -> SymmetricBEM:
+    """Make a head, unless the last one had the same ``key``. Its warnings come again."""
+    last = _last[:]  # another thread may forget it
+    if not last or last[0].key != key:
+        del last[:], _last[:]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            bem = recipe.make(n_jobs)
+        last.append(_Made(key, bem, [str(warning.message) for warning in caught]))
+    for message in last[0].messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    if not conductivity:
+        del last[1:]
+    elif last[-1].key != conductivity:
+        last[1:] = [
+            _Made(conductivity, last[0].bem.with_conductivity(conductivity), [])
+        ]
+    _last[:] = last
+    return last[-1].bem

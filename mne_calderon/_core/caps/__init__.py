@@ -1,0 +1,1 @@
+"""Put the electrodes of a cap on a scalp."""
