@@ -3,7 +3,6 @@
 Name the parts to run, or none for all: spheres, folded, colin, sample, speed, figure.
 """
 
-import argparse
 import warnings
 
 import nibabel
@@ -31,6 +30,7 @@ from .common import (
     in_fresh_process,
     machine,
     peak_gb,
+    run_parts,
     sample_model,
     standard_inputs,
     timed,
@@ -181,11 +181,4 @@ def figure():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (spheres, folded, colin, sample, speed, figure)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="PART")
-    names = parser.parse_args().names
-    if unknown := set(names) - set(parts):
-        parser.error(f"there is no part {sorted(unknown)}")
-    for name in names or parts:
-        parts[name]()
+    run_parts(__doc__, spheres, folded, colin, sample, speed, figure)

@@ -1,5 +1,6 @@
 """The standard case, isolated timing, and the tables in the manual."""
 
+import argparse
 import multiprocessing
 import os
 import platform
@@ -17,7 +18,7 @@ import numpy as np
 import mne_calderon as mc
 from mne_calderon._adapter.files import atomic_write
 from mne_calderon._core.runtime.limits import usable_cores
-from tests.helpers import electrodes, sources
+from tests.helpers import directions, electrodes, sources
 
 matplotlib.use("agg")
 mne.set_log_level("warning")
@@ -50,7 +51,8 @@ def template_inputs(spacing=5.5):
     """Return info, trans and src for the template head, with 64 electrodes."""
     montage = mne.channels.make_standard_montage("biosemi64")
     info = mne.create_info(montage.ch_names, 1000.0, "eeg").set_montage(montage)
-    return info, "fsaverage", _grid(mc.template_head(), spacing)
+    head = mc.template_head()
+    return *mc.fit_montage(info, head), _grid(head, spacing)
 
 
 def standard_inputs(spacing=5.5):
@@ -149,3 +151,26 @@ def write_table(name, header, rows, note=""):
                 )
             return
     raise LookupError(f"No page in {DOCS} has the marker {start}")
+
+
+def run_parts(description, *functions):
+    """Run the parts of a benchmark that the command line names, or else all."""
+    parts = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", metavar="PART")
+    names = parser.parse_args().names
+    if unknown := set(names) - set(parts):
+        parser.error(f"there is no part {sorted(unknown)}")
+    for name in names or parts:
+        parts[name]()
+
+
+def dipole_errors(gain, points, info, trans, bem):
+    """Fit the noise-free map of each source, at a random orientation; return mm."""
+    maps = np.einsum("esx,sx->es", gain, 1e-8 * directions(len(points)))
+    evoked = mne.EvokedArray(maps, info).set_eeg_reference(projection=True)
+    dipoles, _ = mc.fit_dipole(
+        evoked, mne.make_ad_hoc_cov(info), bem, trans, min_dist=1
+    )
+    found = mne.transforms.apply_trans(trans, dipoles.pos)
+    return 1e3 * np.linalg.norm(found - points, axis=1), dipoles.gof

@@ -17,6 +17,7 @@ from helpers import (
 from scipy.spatial import ConvexHull, Delaunay
 
 import mne_calderon as mc
+from mne_calderon._core.operators.fineness import EXACT
 from mne_calderon._core.operators.head_operators import Operators
 from mne_calderon._core.sensors.sensor_solver import SensorSolver
 
@@ -135,7 +136,7 @@ def every_kind(radius):
 
 def uncompressed(bem):
     conductor = bem._solver.conductor
-    operators = Operators(conductor.head, accuracy=0)
+    operators = Operators(conductor.head, EXACT._replace(accuracy=0))
     return mc.SymmetricBEM(SensorSolver(conductor, "gmres", bem._solver.tol, operators))
 
 

@@ -68,3 +68,86 @@ REAL_HEADS = dict(
         None,
     ),
 )
+
+
+class DrawnHead:
+    """A round brain under a skull that is thin at the sides and thick on top; all in mm."""
+
+    CENTER = np.array([3.0, -12.0, 9.0])
+
+    def __init__(self, brain=62.0, voxel=2.0, marrow=0.45, fat=1.2, size=1.0):
+        self.brain, self.voxel, self.size = brain, voxel, size
+        self.levels = marrow, fat
+
+    def radii(self, directions):
+        """Return the inner skull, the outer skull and the scalp along unit vectors."""
+        inner = np.full(np.shape(directions[2]), self.brain + 1.5 * self.size)
+        outer = inner + self.size * (
+            6.5 - 2.5 * directions[0] ** 2 + directions[2] ** 2
+        )
+        return inner, outer, outer + self.size * (7 + 2 * directions[0] ** 2)
+
+    def _image(self, value_at, dtype):
+        def shifted(x, y, z):
+            x, y, z = x - self.CENTER[0], y - self.CENTER[1], z - self.CENTER[2]
+            return value_at(x, y, z, np.maximum(distance(x, y, z), 1e-6))
+
+        steps, half = self.voxel * LIA, self.brain + 50
+        image = sample(shifted, steps, half, dtype, nibabel.MGHImage)
+        scanner = nibabel.affines.from_matvec(np.eye(3), [5, 20, -30]) @ image.affine
+        return nibabel.MGHImage(np.asarray(image.dataobj), scanner)
+
+    def aseg(self):
+        def label_at(x, y, z, r):
+            cortex = np.where(z < -0.6 * self.brain, 8, 3)
+            layers = [r < 13, r < self.brain - 4, r < self.brain]
+            return np.select(layers, [4, 41, cortex], 0)
+
+        return self._image(label_at, np.int16)
+
+    def t1(self):
+        marrow, fat = self.levels
+
+        def level_at(x, y, z, r):
+            inner, outer, skin = self.radii((x / r, y / r, z / r))
+            table = (outer - inner) / 3
+            edges = [
+                13,
+                self.brain - 4,
+                self.brain,
+                inner,
+                inner + table,
+                outer - table,
+            ]
+            edges += [outer, (outer + skin) / 2 - 1, skin - 1.5, skin]
+            levels = [0.25, 1, 0.65, 0.25, 0.08, marrow, 0.08, 0.6, fat, 0.45, 0]
+            image = 0.25 + sum(
+                step * np.clip((r - edge) / self.voxel + 0.5, 0, 1)
+                for step, edge in zip(np.diff(levels), edges)
+            )
+            in_neck = (z < 0) & (np.hypot(x, y) < 0.7 * self.brain) & (r > outer + 1)
+            return 100 * np.where(in_neck, 0.6, image)
+
+        return self._image(level_at, np.float32)
+
+    def errors(self, shells, lowest=0.1):
+        """Return how far scalp, outer and inner skull are too far out, on the upper head."""
+        found = []
+        for index, surf in zip((2, 1, 0), shells):
+            offsets = 1e3 * surf["rr"] - self.CENTER
+            reach = np.linalg.norm(offsets, axis=1)
+            errors = reach - self.radii(offsets.T / reach)[index]
+            found.append(errors[offsets[:, 2] > lowest * reach])
+        return found
+
+
+def spoiled(image, seed=0, bias=0.3, noise=0.03, white=100.0):
+    """Add a bias that runs ``bias`` either way across a head, and Rician noise."""
+    rng, data = np.random.default_rng(seed), np.asarray(image.dataobj, np.float32)
+    way = rng.normal(size=3)
+    grid = np.ogrid[tuple(slice(n) for n in data.shape)]
+    along = sum(w * i for w, i in zip(way, grid)).astype(np.float32)
+    low, high = np.quantile(along[data > 0.2 * white], [0, 1])
+    data = data * (1 + bias * (2 * (along - low) / (high - low) - 1).clip(-1, 1))
+    real, imaginary = noise * white * rng.standard_normal((2, *data.shape), np.float32)
+    return type(image)(np.hypot(data + real, imaginary), image.affine)

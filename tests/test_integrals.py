@@ -21,6 +21,7 @@ from mne_calderon._core.operators import (
     triangle,
 )
 from mne_calderon._core.operators.close_pairs import integrate_close_pairs
+from mne_calderon._core.operators.fineness import EXACT
 from mne_calderon._core.operators.head_operators import Operators
 from mne_calderon._core.operators.hierarchical import multiply
 from mne_calderon._core.operators.potentials import (
@@ -151,11 +152,11 @@ def test_small_products(n_rows, transposed):
 
 def product(matrix, x):
     """Multiply by a domain's matrix; x has rows for its vertices, then its triangles."""
-    given, result = matrix.new_slabs(x.shape[1])
-    given[0, : len(matrix.order), : x.shape[1]] = x[matrix.order]
+    (given, result), scales = matrix.new_slabs(x.shape[1]), matrix.scales[:, None]
+    given[0, : len(matrix.order), : x.shape[1]] = scales * x[matrix.order]
     multiply(matrix, given, result)
     y = np.zeros(x.shape)
-    y[matrix.order] = result[0, : len(matrix.order), : x.shape[1]]
+    y[matrix.order] = scales * result[0, : len(matrix.order), : x.shape[1]]
     return y
 
 
@@ -178,7 +179,9 @@ def test_compression_keeps_the_product():
     ]
     operators = mc.make_bem_solution(surfs)._solver.operators
     head = operators.head
-    for index, dense in enumerate(Operators(head, accuracy=0).assembled([0, 1])):
+    for index, dense in enumerate(
+        Operators(head, EXACT._replace(accuracy=0)).assembled([0, 1])
+    ):
         compressed, mesh = operators.matrices[index], head.domains[index].mesh
         assert len(dense.transfers) == 0 < len(compressed.transfers)
         assert compressed.nbytes < 0.5 * dense.nbytes

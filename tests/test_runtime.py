@@ -83,7 +83,8 @@ def test_the_operators_size_is_known_before_assembly(folds):
     (surf,) = mc.analytic.sphere_surfaces([0.07], [1], 4)
     surf["rr"] *= 1 + folds * np.sin(200 * surf["rr"]).sum(axis=1, keepdims=True) / 2
     solver = as_bem([surf, ball(0.09, ico=3)], None)._solver
-    estimate = sum(map(costs.estimate_bytes, solver.operators.missing([0, 1]).values()))
+    layouts = solver.operators.missing([0, 1]).values()
+    estimate = sum(costs.estimate_bytes(layout, solver.fineness) for layout in layouts)
     solver.assemble()
     assert 1 < estimate / solver.operators.nbytes < 1.4
 

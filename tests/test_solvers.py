@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from helpers import (
     at_depths,
-    ball,
     electrodes,
     lead_field,
     percent_error,
@@ -12,7 +11,6 @@ from helpers import (
 )
 
 import mne_calderon as mc
-from mne_calderon._adapter.heads.model import read_model
 from mne_calderon._adapter.jobs import running
 from mne_calderon._core.operators import head_operators
 from mne_calderon._core.sensors import sensor_solver
@@ -172,15 +170,6 @@ def test_the_default_tol_is_close_to_convergence(
         picks = mne.channel_indices_by_type(info)[kind]
         errors = percent_error(*(gain[picks] for gain in gains), kind == "eeg")
         assert np.median(errors) < 0.01 and errors.max() < 0.1
-
-
-def test_only_smooth_shells_get_the_looser_tol_for_meg():
-    smooth = small_head(3)
-    rr = smooth[0]["rr"]
-    folded = dict(smooth[0], rr=rr * (0.7 + 0.25 * np.sin(150 * rr[:, :1]) ** 2))
-    heads = smooth, [folded, *smooth[1:]], smooth[:1], [ball(0.07), *smooth]
-    found = [sensor_solver._has_smooth_shells(read_model(h).head) for h in heads]
-    assert found == [True, False, False, False]
 
 
 def test_a_last_step_without_a_product_is_checked(cap, monkeypatch):

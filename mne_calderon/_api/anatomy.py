@@ -43,7 +43,8 @@ _BLURRED = 7e-4
 _USUAL_NAMES = {"outer_skin": "scalp", "outer_skull": "skull"}
 
 
-def _budget(n_triangles: int | None, n_given: int, volume: Volume) -> Budget:
+def choose_budget(n_triangles: int | None, n_given: int, volume: Volume) -> Budget:
+    """Share out the caller's triangles, or else follow the area between the tissues."""
     if n_triangles is None:
         n_faces = count_faces(volume)
         area = n_faces * abs(np.linalg.det(volume.affine)) ** (2 / 3)
@@ -121,12 +122,12 @@ def mesh_tissues(
     tissues: Tissues,
     roles: Sequence[Role | None],
     conductivity: np.ndarray,
-    n_triangles: int | None,
+    budget: Budget,
     origin: str,
 ) -> list[dict[str, Any]]:
     """Mesh the labels of a whole head."""
     volume, names, frame = tissues
-    meshed = mesh_volume(volume, roles, conductivity, _budget(n_triangles, 0, volume))
+    meshed = mesh_volume(volume, roles, conductivity, budget)
     _report(meshed, volume, names)
     patches = split_patches(meshed.mesh, meshed.sides, volume.voxel)
     head = Head(tuple(patches), tuple(names), tuple(roles), frame, origin=origin)
@@ -196,7 +197,8 @@ def mesh_segmentation(
         sigmas = choose_conductivity(found.names, decided, conductivity)
         check_labels(found.volume, decided)
         origin = "The head was meshed from a segmentation."
-        return mesh_tissues(found, decided, sigmas, n_triangles, origin)
+        budget = choose_budget(n_triangles, 0, found.volume)
+        return mesh_tissues(found, decided, sigmas, budget, origin)
 
 
 def _cranial_cavity(head: Head) -> int:
@@ -288,7 +290,7 @@ def add_csf(
             [*tissues, "csf"], roles, conductivity, inner
         )
         volume = _fit_into_skull(volume, head, cavity)
-        budget = _budget(n_triangles, head.n_triangles, volume)
+        budget = choose_budget(n_triangles, head.n_triangles, volume)
         meshed = mesh_volume(
             volume, inner_roles, np.array(sigmas), budget, Bath(csf, walls)
         )

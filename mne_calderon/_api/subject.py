@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from mne.utils import verbose
 
 from .._adapter.files import PathLike, writable_file
@@ -13,8 +14,24 @@ from .._adapter.heads.subject import label_subject, tissue_names
 from .._adapter.heads.tissues import choose_conductivity, label_endings, write_labels
 from .._adapter.jobs import running
 from .._adapter.private_mne import check_option, validate_type
+from .._core.geometry.head import AIR
+from .._core.imaging.layers import FIRST_OF_BRAIN
 from .._core.imaging.shells import nested_shells
-from .anatomy import mesh_tissues
+from .._core.meshing.volume import Budget, Volume
+from .anatomy import choose_budget, mesh_tissues
+
+# Scalp and skull are smooth, and add this share to the brain's triangles, as MNE's three
+# shells do in add_csf.
+_AROUND_THE_BRAIN = 0.3
+
+
+def _budget(n_triangles: int | None, volume: Volume) -> Budget:
+    brain = volume._replace(labels=np.maximum(volume.labels - FIRST_OF_BRAIN, AIR))
+    budget = choose_budget(n_triangles, 0, brain)
+    if n_triangles is None:
+        target = min(round((1 + _AROUND_THE_BRAIN) * budget.target), budget.limit)
+        return budget._replace(target=target)
+    return budget
 
 
 @verbose
@@ -57,7 +74,7 @@ def subject_head(
         ``"brain"`` (0.33) or with ``white`` ``"grey"`` (0.33) and ``"white"`` (0.14).
         Shells have no CSF, and MNE's defaults of 0.3, 0.006 and 0.3.
     n_triangles : int | None
-        The most triangles in the model, as for :func:`mesh_segmentation`.
+        The most triangles in the model. ``None`` is about 65,000, and more with ``white``.
     shells : bool
         Whether to return MNE's three nested surfaces, which stock MNE accepts.
     ico : int
@@ -102,4 +119,5 @@ def subject_head(
         if shells:
             meshes = nested_shells(tissues.volume, ico_sphere(ico))
             return three_shells(meshes, sigmas, tissues.frame, origin)
-        return mesh_tissues(tissues, roles, sigmas, n_triangles, origin)
+        budget = _budget(n_triangles, tissues.volume)
+        return mesh_tissues(tissues, roles, sigmas, budget, origin)

@@ -66,7 +66,9 @@ def _read_cap(info: mne.Info, picks: np.ndarray) -> Cap:
     extra = [p["r"] for p in info["dig"] or () if p["kind"] == FIFF.FIFFV_POINT_EXTRA]
     shape = np.array(extra, float).reshape(-1, 3)
     fiducials = cardinal_points(info["dig"])
-    if fiducials is not None:
+    names = [info["ch_names"][pick] for pick in picks]
+    cap = Cap(names, points, fiducials, shape[np.isfinite(shape).all(axis=1)])
+    if fiducials is not None and not _has_made_up_fiducials(cap):
         heights = moved(np.linalg.inv(head_frame(fiducials)), points)[:, 2]
         if (
             np.median(heights) < 0
@@ -77,9 +79,16 @@ def _read_cap(info: mne.Info, picks: np.ndarray) -> Cap:
                 "The electrodes hang under the fiducials, so left and right are swapped. The "
                 "ears are exchanged for this fit; check the digitisation."
             )
-            fiducials = fiducials[::-1]
-    names = [info["ch_names"][pick] for pick in picks]
-    return Cap(names, points, fiducials, shape[np.isfinite(shape).all(axis=1)])
+            return cap._replace(fiducials=fiducials[::-1])
+    return cap
+
+
+def _has_made_up_fiducials(cap: Cap) -> bool:
+    """For a montage with none, MNE puts three on the axes, all at one distance."""
+    if cap.fiducials is None:
+        return False
+    on_axes = cap.fiducials[1, 1] * np.array([[-1, 0, 0], [0, 1, 0], [1, 0, 0]])
+    return np.allclose(cap.fiducials, on_axes, rtol=1e-5, atol=1e-9)
 
 
 def _warn_of_size(scales: np.ndarray, target: Target) -> None:
@@ -134,8 +143,10 @@ def _warn_of_swapped_names(cap: Cap, placed: np.ndarray, target: Target) -> None
 
 def _place(cap: Cap, target: Target) -> tuple[Warp, str]:
     """Return a map from the cap's frame to near the scalp, and a sentence on it."""
-    size = 1.0
-    if found := recognise(cap):
+    found, size = recognise(cap), 1.0
+    if _has_made_up_fiducials(cap):
+        cap = cap._replace(fiducials=None)
+    if found:
         name, builtin, to_builtin, size = found
         placement, kind = place_by_rule(builtin, target), f"the standard cap {name}"
         placement = placement._replace(warp=_in_turn(to_builtin, placement.warp))

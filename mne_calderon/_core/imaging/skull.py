@@ -22,6 +22,8 @@ _GAP_AT_SIDES, _GAP_AT_VERTEX = 0.1, 0.35
 THINNEST_BONE, THINNEST_SCALP = 2.0, 3.0
 # No vault is thicker in the median than the first, and no bone with its sinus than the second.
 _THICKEST_VAULT, _THICKEST_BONE = 9.0, 20.0
+# The dura is no darker than CSF, but conducts little and so goes with the bone.
+_DURA = 0.5
 # Marrow lies between the tables over at most this, and both tables take at least this.
 _MARROW, _TABLES = 8.0, 3.5
 # Muscle is about this share of the scalp's brightness, which fat dominates.
@@ -107,7 +109,7 @@ def _gap(
     gap = usual
     if csf > 2 * bone and csf > 0.1:
         dark = within & (smooth < (csf + bone) / 2)
-        fall = HEIGHTS[dark.argmax(axis=1)] - STEP / 2
+        fall = HEIGHTS[dark.argmax(axis=1)] - STEP / 2 - _DURA
         # A fall that leaves no room for both tables is the outer one, past dim marrow.
         gap = np.where(
             dark.any(axis=1) & (fall < outer - _TABLES) & envelope.vault, fall, usual
