@@ -2,7 +2,6 @@
 
 import argparse
 import multiprocessing
-import os
 import platform
 import resource
 import sys
@@ -18,12 +17,12 @@ import numpy as np
 import mne_calderon as mc
 from mne_calderon._adapter.files import atomic_write
 from mne_calderon._core.runtime.limits import usable_cores
+from tests.fetch_data import DATA, hint
 from tests.helpers import directions, electrodes, sources
 
 matplotlib.use("agg")
 mne.set_log_level("warning")
 ROOT = Path(__file__).parents[1]
-DATA = Path(os.environ.get("MNE_CALDERON_DATA", ROOT.parent / "shared" / "data"))
 DOCS = ROOT / "docs"
 RESULTS = DOCS / "results"
 ASEG = DATA / "subjects/sample/mri/aseg.mgz"
@@ -32,9 +31,7 @@ HAS_DATA = (DATA / "sample-ave.fif.gz").is_file()
 
 def sample_model(ico=4, **options):
     if not HAS_DATA:
-        raise SystemExit(
-            f"No data in {DATA}; docs/architecture.md says how to get them."
-        )
+        raise SystemExit(f"No data in {DATA}; {hint('sample-ave.fif.gz')}.")
     return mne.make_bem_model(
         "sample", ico=ico, subjects_dir=DATA / "subjects", **options
     )
@@ -116,6 +113,12 @@ def in_fresh_process(function, *args):
         return pool.submit(function, *args).result()
 
 
+def gemm_rate(dtype):
+    """Return the best rate of operations in a product of matrices."""
+    a, b = np.ones((2, 2000, 2000), dtype)
+    return 2 * 2000**3 / min(timed(np.matmul, a, b)[0] for _ in range(5))
+
+
 def machine():
     cpu, listing = platform.processor(), Path("/proc/cpuinfo")
     if listing.exists():
@@ -126,7 +129,10 @@ def machine():
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("mne", "numpy", "scipy", "numba")
     )
-    return f"Measured on {usable_cores()} cores of {cpu}, with {packages}."
+    return (
+        f"Measured on {usable_cores()} cores of {cpu} ({gemm_rate(np.float32) / 1e9:.0f} GFLOP/s "
+        f"in float32), with {packages}."
+    )
 
 
 def print_table(name, header, rows, note=""):

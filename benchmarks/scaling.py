@@ -20,6 +20,7 @@ from mne_calderon._core.solvers import coarse, tall
 
 from .common import (
     folded_head,
+    gemm_rate,
     in_fresh_process,
     machine,
     peak_gb,
@@ -65,17 +66,9 @@ def growth():
     )
 
 
-def machine_limits():
-    """Return the best rates of float32 and float64 GEMM."""
-    rates = {}
-    for name, dtype in (("float32", np.float32), ("float64", np.float64)):
-        a, b = np.ones((2, 3000, 3000), dtype)
-        rates[name] = 2 * 3000**3 / min(timed(np.matmul, a, b)[0] for _ in range(5))
-    return rates
-
-
 def stages():
-    inputs, model, rates = standard_inputs(), sample_model(), machine_limits()
+    inputs, model = standard_inputs(), sample_model()
+    rates = {name: gemm_rate(name) for name in ("float32", "float64")}
     warm = mc.make_bem_solution(sample_model(3), solver="gmres")
     mc.make_forward_solution(*inputs, warm, meg=False)  # loads the kernels
     seconds, work = defaultdict(float), defaultdict(float)

@@ -42,7 +42,7 @@ TOL = 1e-3
 def watershed():
     """Return icbm152's surfaces, with the fold in the inner skull mended."""
     surfs = subject_surfaces(SUBJECTS / "icbm152", 4, all_layers=True)
-    return mc.repair_surfaces(surfs)[0]
+    return mc.repair_surfaces(surfs)
 
 
 def watershed_with_csf():

@@ -20,6 +20,7 @@ from ._api.subject import subject_head
 from ._api.template import template_head
 from ._api.volume import setup_volume_source_space
 from ._cohort.batch import run_batch
+from ._report.api import add_to_report
 
 __version__ = _version("mne-calderon")
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "SymmetricBEM",
     "add_csf",
     "add_skull_opening",
+    "add_to_report",
     "analytic",
     "check_surfaces",
     "estimate_error",

@@ -1,18 +1,15 @@
 import os
-from pathlib import Path
 
 import matplotlib
 import mne
 import pytest
+from fetch_data import DATA, hint
 from helpers import electrodes, small_head, spiral
 
 import mne_calderon as mc
 
 matplotlib.use("agg")
 mne.set_log_level("warning")
-DATA = Path(
-    os.environ.get("MNE_CALDERON_DATA", Path(__file__).parents[2] / "shared/data")
-)
 
 
 @pytest.fixture(scope="session")
@@ -20,7 +17,7 @@ def data_file():
     def find(name):
         if not (DATA / name).is_file():
             stop = pytest.fail if os.environ.get("CI") else pytest.skip
-            stop(f"No {name} in the test data, {DATA}")
+            stop(f"No {name} in the test data, {DATA}; {hint(name)}")
         return DATA / name
 
     return find

@@ -118,7 +118,10 @@ def test_error_estimate_tracks_the_true_error():
         difference = lead_field(bem, info, dipoles) - exact
         errors.append(np.divide(*np.linalg.norm([difference, exact], axis=(1, 3))))
     np.testing.assert_allclose(estimates, [errors[0]] * 2, rtol=0.3)
+    # Refining by one level gains the order's factor of 4, and at most two orders more by
+    # letting the facets straddle the sphere.
     assert (estimates[1] > 3 * errors[1]).all()
+    assert 4 < np.median(estimates[1] / errors[1]) < 16
 
 
 def test_error_estimate_marks_sources_that_the_other_level_drops():

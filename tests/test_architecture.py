@@ -22,6 +22,7 @@ LAYERS = [
     "_adapter",
     "_api",
     "",
+    "_report",
     "_cohort",
     "_cli",
 ]

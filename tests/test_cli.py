@@ -24,6 +24,7 @@ def test_demo(tmp_path, capsys):
     )
     assert mne.read_forward_solution(tmp_path / "demo-fwd.fif")["nchan"] == 64
     assert plt.imread(tmp_path / "demo.png").std() > 0.1
+    assert "Nothing looks wrong" in (tmp_path / "demo.html").read_text(encoding="utf-8")
     assert run("demo", "-o", tmp_path) == 1
     assert "--overwrite" in capsys.readouterr().err
 

@@ -84,6 +84,26 @@ def test_intervals_cover_the_truth(coarse, truth):
         assert 0.9 <= covered <= 0.99
 
 
+@pytest.mark.slow
+def test_intervals_hold_on_a_head_that_is_no_sphere():
+    """The truth is the template with sixteen times the triangles of the model."""
+    coarse, sigma = mc.template_head(2), 0.012
+    fine = mc.template_head(4, (0.3, sigma, 0.3))
+    cap = mne.channels.make_standard_montage("biosemi32")
+    info = mne.create_info(cap.ch_names, 1000.0, "eeg").set_montage(cap)
+    info.rename_channels({name: f"E{i}" for i, name in enumerate(cap.ch_names)})
+    info, trans = mc.fit_montage(info, fine)
+    ohms, rng = mc.impedance_matrix(info, trans, fine), np.random.default_rng(0)
+    for refine in (0, 1):
+        bem = mc.make_bem_solution(coarse, refine=refine)
+        for pairs in ([(7, 22), (30, 15)], [(2, 19), (27, 11), (6, 23)]):
+            currents, volts = protocol(pairs, ohms)
+            volts = injected.noisy(volts, rng)
+            fit = mc.fit_conductivity(info, trans, bem, currents, volts, "skull")
+            low, high = fit.interval["skull"]
+            assert low < sigma < high < 2 * low
+
+
 def test_intervals_allow_for_flat_facets(truth):
     flat = mc.make_bem_solution(mc.analytic.sphere_surfaces(ico=2))
     for pairs in PAIRS.values():

@@ -4,6 +4,7 @@ import re
 import shutil
 from pathlib import Path
 
+import fetch_data
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -36,3 +37,21 @@ def test_a_benchmark_replaces_its_own_table_only(tmp_path, monkeypatch):
     ]
     with pytest.raises(LookupError, match="table: absent"):
         common.write_table("absent", ["a"], [])
+
+
+def test_the_data_are_fetched_from_local_copies_and_skips_name_the_command(tmp_path):
+    flags = []
+    for source, files in fetch_data.SOURCES.items():
+        flags += [f"--{source}", str(tmp_path / source)]
+        for name, path in files.items():
+            (tmp_path / source / path).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / source / path).write_text(name)
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/kit_raw.fif").write_text("kept")
+    fetch_data.main([str(tmp_path / "data"), *flags])
+    found = {p: p.read_text() for p in (tmp_path / "data").rglob("*") if p.is_file()}
+    assert found.pop(tmp_path / "data/kit_raw.fif") == "kept" and len(found) == 11
+    assert all(path == tmp_path / "data" / name for path, name in found.items())
+    assert (
+        fetch_data.hint("sample-trans.fif") == "python -m tests.fetch_data fetches it"
+    )

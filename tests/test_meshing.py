@@ -135,12 +135,20 @@ def test_a_budget_that_is_too_small(capsys):
     with pytest.raises(ValueError, match="n_triangles is too small.*need about"):
         mc.mesh_segmentation(image, {1: "scalp"}, n_triangles=100, verbose=True)
     assert "100 allowed. Starting again, try 2 of 3" in capsys.readouterr().out
-    with pytest.warns(RuntimeWarning, match="blurs thin layers"):
-        mc.mesh_segmentation(
-            four_spheres(4.0),
-            {1: "brain", 2: "air", 3: "air", 4: "air"},
-            n_triangles=100,
+
+
+def test_a_budget_that_blurs_the_surfaces_warns_and_a_fair_one_does_not():
+    def folded(x, y, z):
+        return distance(x, y, z) < 60 + 8 * np.sin(x / 7) * np.sin(y / 7) * np.sin(
+            z / 7
         )
+
+    image = sample(folded, 2 * np.eye(3), 72)
+    with pytest.warns(RuntimeWarning, match="blurs thin layers") as caught:
+        mc.mesh_segmentation(image, {1: "brain"}, n_triangles=100)
+    moved = float(str(caught[0].message).split("surfaces by ")[1].split()[0])
+    assert moved > 2 * 0.7  # well beyond the limit, in mm
+    mc.mesh_segmentation(image, {1: "brain"}, n_triangles=3000)
 
 
 def test_rasterizing_agrees_with_solid_angles():

@@ -27,7 +27,7 @@ affine = nibabel.affines.from_matvec(2.5 * np.eye(3), [-90, -105, -60])
 x, y, z = nibabel.affines.apply_affine(affine, np.indices((73, 85, 64)).T).T
 radius = np.sqrt((x / 0.85) ** 2 + y**2 + (z / 0.9) ** 2)
 folds = 4 * np.sin(x / 9) * np.sin(y / 9) + 12 * np.exp(-((x / 4) ** 2))
-inside = [radius < 76 - folds, radius < 84, radius < 91, radius < 99]
+inside = [radius < 79 - folds, radius < 84, radius < 91, radius < 99]
 image = nibabel.Nifti1Image(np.select(inside, [4, 3, 2, 1]).astype(np.uint8), affine)
 
 # %%
@@ -41,22 +41,17 @@ model = mne_calderon.mesh_segmentation(image, tissues, n_triangles=10_000)
 mne_calderon.viz.plot_surfaces(model, mri=image, position_mm=(20, 10, 20))
 
 # %%
-# Coregistration
-# --------------
+# The cap
+# -------
 # Read the nasion and the points in front of the ears off the MRI, in any viewer that
-# shows its coordinates. They define MNE's head frame, which the electrodes are in.
+# shows its coordinates. They say where the cap goes.
 
-fiducials = mne.channels.make_dig_montage(
-    nasion=(0, 0.094, -0.028),
-    lpa=(-0.08, 0, -0.028),
-    rpa=(0.08, 0, -0.028),
-    coord_frame="mri",
+fiducials = dict(
+    nasion=(0, 0.094, -0.028), lpa=(-0.08, 0, -0.028), rpa=(0.08, 0, -0.028)
 )
-trans = mne.channels.compute_native_head_t(fiducials)
-
-cap = mne.channels.make_standard_montage("biosemi32", head_size=0.085)
-info = mne.create_info(cap.ch_names, 1000.0, "eeg")
-info.set_montage(cap)
+cap = mne.channels.make_standard_montage("biosemi32")
+info = mne.create_info(cap.ch_names, 1000.0, "eeg").set_montage(cap)
+info, trans = mne_calderon.fit_montage(info, model, fiducials)
 mne_calderon.viz.plot_electrodes(info, trans, model)
 
 # %%

@@ -30,10 +30,9 @@ mne_calderon.viz.plot_surfaces(opened, position_mm=(-55, -12, 52))
 # -------------
 # A dipole lies about 2 cm under the bone, a little to one side of the hole.
 
-names = mne.channels.make_standard_montage("biosemi64").ch_names
-info = mne.create_info(names, 1000.0, "eeg")
-builtin = mne.channels.get_builtin_montages()
-info.set_montage("fsaverage_1005" if "fsaverage_1005" in builtin else "standard_1005")
+cap = mne.channels.make_standard_montage("biosemi64")
+info = mne.create_info(cap.ch_names, 1000.0, "eeg").set_montage(cap)
+info, trans = mne_calderon.fit_montage(info, intact)
 position, direction = np.array([-0.04, -0.022, 0.04]), np.array([-0.6, 0.0, 0.8])
 src = mne.setup_volume_source_space(pos=dict(rr=[position], nn=[direction]))
 
@@ -41,7 +40,7 @@ bems = dict(intact=intact, opened=opened)
 bems = {name: mne_calderon.make_bem_solution(model) for name, model in bems.items()}
 maps = {}
 for name, bem in bems.items():
-    fwd = mne_calderon.make_forward_solution(info, "fsaverage", src, bem)
+    fwd = mne_calderon.make_forward_solution(info, trans, src, bem)
     values = fwd["sol"]["data"] @ (20e-9 * fwd["src"][0]["nn"][0])
     maps[name] = 1e6 * (values - values.mean())
 maps["difference"] = maps["opened"] - maps["intact"]
@@ -55,7 +54,9 @@ fig.colorbar(image, ax=axes, label="µV", shrink=0.8)
 plt.show()
 
 growth = top / abs(maps["intact"]).max()
-print(f"The peak is {growth:.1f} times as high, at {names[maps['opened'].argmax()]}")
+print(
+    f"The peak is {growth:.1f} times as high, at {cap.ch_names[maps['opened'].argmax()]}"
+)
 assert growth > 1.5
 
 # %%
@@ -68,7 +69,7 @@ evoked = mne.EvokedArray(1e-6 * maps["opened"][:, None], info)
 evoked.set_eeg_reference(projection=True)
 cov, errors = mne.make_ad_hoc_cov(info), {}
 for name, bem in bems.items():
-    dipole, _ = mne_calderon.fit_dipole(evoked, cov, bem, "fsaverage")
+    dipole, _ = mne_calderon.fit_dipole(evoked, cov, bem, trans)
     errors[name] = 1000 * np.linalg.norm(dipole.pos[0] - fwd["source_rr"][0])
     print(f"{name}: {errors[name]:.1f} mm off, goodness of fit {dipole.gof[0]:.1f} %")
 assert errors["opened"] < 0.5 < 5 < errors["intact"]

@@ -16,10 +16,9 @@ import mne_calderon
 
 mne.set_log_level("warning")
 bem = mne_calderon.make_bem_solution(mne_calderon.template_head(ico=3))
-renamed = "fsaverage_1005" in mne.channels.get_builtin_montages()
-names = mne.channels.make_standard_montage("biosemi32").ch_names
-info = mne.create_info(names, 1000.0, "eeg")
-info.set_montage("fsaverage_1005" if renamed else "standard_1005")
+cap = mne.channels.make_standard_montage("biosemi32")
+info = mne.create_info(cap.ch_names, 1000.0, "eeg").set_montage(cap)
+info, trans = mne_calderon.fit_montage(info, bem)
 
 # %%
 # The field of 1 mA
@@ -29,7 +28,7 @@ info.set_montage("fsaverage_1005" if renamed else "standard_1005")
 x, z = np.mgrid[-0.08:0.08:0.006, -0.02:0.09:0.006].reshape(2, -1)
 points = np.c_[x, np.full_like(x, -0.015), z]
 src = mne.setup_volume_source_space(pos=dict(rr=points, nn=0 * points + [0, 0, 1.0]))
-fwd = mne_calderon.make_forward_solution(info, "fsaverage", src, bem, mindist=12)
+fwd = mne_calderon.make_forward_solution(info, trans, src, bem, mindist=12)
 field = mne_calderon.stimulation_field(fwd, {"C3": 1e-3, "C4": -1e-3})
 
 vectors, strength = field.data[:, :, 0], field.magnitude().data[:, 0]
@@ -50,17 +49,17 @@ ax.set(aspect="equal", xlabel="x (mm)", ylabel="z (mm)", title="1 mA from C3 to 
 
 pairs = [("C3", "C4"), ("Fz", "Oz"), ("F7", "P4"), ("F8", "P3")]
 currents = [{anode: 1e-4, cathode: -1e-4} for anode, cathode in pairs]
-amperes = np.array([[one.get(name, 0) for name in names] for one in currents])
+amperes = np.array([[one.get(name, 0) for name in cap.ch_names] for one in currents])
 
 
 def simulate(model):
-    volts = amperes @ mne_calderon.impedance_matrix(info, "fsaverage", model)
+    volts = amperes @ mne_calderon.impedance_matrix(info, trans, model)
     return np.where(amperes == 0, volts, np.nan)
 
 
 voltages = simulate(bem.with_conductivity({"skull": 0.012}))
 voltages *= np.random.default_rng(0).normal(1, 0.01, voltages.shape)
-fit = mne_calderon.fit_conductivity(info, "fsaverage", bem, currents, voltages, "skull")
+fit = mne_calderon.fit_conductivity(info, trans, bem, currents, voltages, "skull")
 print(fit)
 assert abs(fit.conductivity["skull"] / 0.012 - 1) < 0.05
 

@@ -1,10 +1,11 @@
-"""Turn ``n_jobs`` and MNE's log level into a thread budget with progress bars."""
+"""Run work with ``n_jobs`` threads, progress bars at MNE's log level, or its warnings kept."""
 
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import psutil
@@ -65,3 +66,15 @@ def _progress_bar(items: Iterable[Any], total: int, label: str) -> Iterator[Any]
 def running(n_jobs: int | None) -> AbstractContextManager[None]:
     """Enclose a computation."""
     return thread_budget(count_threads(n_jobs), _progress_bar)
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[str]]:
+    """Give a list that, once the block has ended, holds its warnings."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        try:
+            yield messages
+        finally:
+            messages += [str(warning.message) for warning in caught]

@@ -41,11 +41,17 @@ _SLIGHT_MOVE = 1e-3
 
 
 class Sources(NamedTuple):
-    """Source spaces in head coordinates, and their points in MRI coordinates."""
+    """Source spaces in head coordinates, and their points in MRI coordinates.
+
+    ``moves`` says how far each point is from its given place, and ``strays`` has those that
+    were dropped for lying outside.
+    """
 
     spaces: mne.SourceSpaces
     points: np.ndarray
     domains: np.ndarray
+    moves: np.ndarray
+    strays: np.ndarray
 
 
 def _looks_misplaced(
@@ -128,9 +134,11 @@ def _warn_of_other_frame(spaces: mne.SourceSpaces, head: Head) -> None:
             return
 
 
-def _report_moves(head: Head, moves: np.ndarray, strays: np.ndarray) -> None:
-    """Say what a meshed brain did to the sources. ``strays`` has the dropped ones' homes."""
-    parts = []
+def report_moves(head: Head, region: Collection[int], sources: Sources) -> None:
+    """Say what a meshed brain did to the sources."""
+    if not is_meshed_brain(head, region):
+        return
+    moves, strays, parts = sources.moves, sources.strays, []
     if moves.any():
         parts.append(
             f"Moved {np.count_nonzero(moves)} of {len(moves)} sources into the brain (into "
@@ -138,7 +146,7 @@ def _report_moves(head: Head, moves: np.ndarray, strays: np.ndarray) -> None:
             "keeps their vertices and given positions."
         )
     if len(strays):
-        homes, counts = np.unique(strays, return_counts=True)
+        homes, counts = np.unique(head.locate(strays), return_counts=True)
         places = ", ".join(f"{n} in {head.name_of(i)!r}" for i, n in zip(homes, counts))
         parts.append(
             f"Dropped {len(strays)} source(s) that are over {1e3 * REACH:g} mm from the "
@@ -205,15 +213,14 @@ def read_sources(
             f"outside the compartments {names}, so src seems out of place. Check that it "
             "belongs to this subject, and is in metres and the surfaces' MRI coordinates."
         )
-    if is_meshed_brain(head, region):
-        _report_moves(head, moves[kept], homes[~np.isin(homes, list(region))])
     if n_shallow:
         warn(
             f"{n_shallow} of {n_kept} sources are too shallow for the mesh: closer to a "
             "surface than a fifth of a triangle's edge, where the lead field loses "
             "accuracy. Raise mindist, or use finer surfaces or refine."
         )
-    return Sources(spaces, points[kept], domains[kept])
+    strays = points[~np.isin(homes, list(region))]
+    return Sources(spaces, points[kept], domains[kept], moves[kept], strays)
 
 
 def warn_of_sources_near_contacts(

@@ -9,13 +9,14 @@ import numpy as np
 from mne.transforms import apply_trans
 from mne.utils import verbose
 
-from .._adapter.channels.info import channel_positions, read_info
+from .._adapter.channels.info import eeg_positions, read_info
 from .._adapter.channels.sensors import read_channels
 from .._adapter.heads.model import read_model, source_region
 from .._adapter.outputs.forward import build_forward
 from .._adapter.private_mne import check_option, validate_type
 from .._adapter.sources import (
     read_sources,
+    report_moves,
     warn_of_insulated_sources,
     warn_of_sources_near_contacts,
 )
@@ -119,6 +120,7 @@ def make_forward_solution(
             on_inside=on_inside,
         )
         sources = read_sources(src, mri_head_t, head, region, mindist / 1000)
+        report_moves(head, region, sources)
         warn_of_sources_near_contacts(head, sources.points, channels.sensors)
         warn_of_insulated_sources(conductor, sources.domains, channels.sensors)
         # A Forward holds the gain twice.
@@ -231,10 +233,7 @@ def project_electrodes(
     """
     info = read_info(info)
     mri_head_t, head_mri, _ = read_trans(trans)
-    picks = mne.pick_types(info, eeg=True, exclude=[])
-    if len(picks) == 0:
-        raise ValueError("info has no EEG channels")
-    scalp = outer_surface(read_model(bem).head)
-    found = nearest(scalp, channel_positions(info, picks, head_mri))
+    given, scalp = eeg_positions(info, head_mri), outer_surface(read_model(bem).head)
+    found = nearest(scalp, given)
     positions = scalp.points_at(found.triangles, found.weights)
     return apply_trans(mri_head_t, positions), found.distances

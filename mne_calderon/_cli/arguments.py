@@ -111,7 +111,16 @@ def _add_coregistration(parser: argparse.ArgumentParser, required: bool) -> None
     )
 
 
-def _add_from_mri(parser: argparse.ArgumentParser) -> None:
+def _add_head(parser: argparse.ArgumentParser, choice: Any) -> None:
+    choice.add_argument("--bem", help="a -bem.fif, -bem-sol.fif or -bem.npz file")
+    _add_subject(parser, choice, 4, solved=True)
+    parser.add_argument(
+        "--csf",
+        nargs="?",
+        const=True,
+        metavar="ASEG",
+        help="add CSF around the brain of this file (default: the subject's mri/aseg.mgz)",
+    )
     parser.add_argument(
         "--from-mri",
         action="store_true",
@@ -200,6 +209,27 @@ def _add_mesh_command(subparsers: Any) -> None:
     )
 
 
+def _add_report_command(subparsers: Any) -> None:
+    parser = _add_command(
+        subparsers, "report", "Write a page that shows whether a head is right."
+    )
+    add, choice = (
+        parser.add_argument,
+        parser.add_mutually_exclusive_group(required=True),
+    )
+    add("-o", "--output", required=True, metavar="FILE", help="the .html file to write")
+    _add_head(parser, choice)
+    add(
+        "--mri",
+        metavar="FILE",
+        help="the image to draw (default: the subject's T1.mgz)",
+    )
+    add("--meas", "--info", help="a raw, epochs, evoked or info FIF file")
+    _add_coregistration(parser, required=False)
+    add("--src", help="a -src.fif file")
+    add("--fwd", help="a -fwd.fif file of this head")
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Describe all commands."""
     top = _Parser(
@@ -232,8 +262,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--src", required=True, help="a -src.fif file")
     add("--fwd", required=True, help="the -fwd.fif file to write")
     choice = parser.add_mutually_exclusive_group(required=True)
-    choice.add_argument("--bem", help="a -bem.fif, -bem-sol.fif or -bem.npz file")
-    _add_subject(parser, choice, 4, solved=True)
+    _add_head(parser, choice)
     add(
         "--mindist",
         type=float,
@@ -242,14 +271,6 @@ def make_parser() -> argparse.ArgumentParser:
         help="from the inner skull (default: 0)",
     )
     add("--compartments", nargs="+", metavar="NAME", help="where sources may lie")
-    _add_from_mri(parser)
-    add(
-        "--csf",
-        nargs="?",
-        const=True,
-        metavar="ASEG",
-        help="add CSF around the brain of this file (default: the subject's mri/aseg.mgz)",
-    )
     only = parser.add_mutually_exclusive_group()
     only.add_argument("--megonly", action="store_true", help="MEG channels only")
     only.add_argument("--eegonly", action="store_true", help="EEG channels only")
@@ -267,6 +288,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     _add_mesh_command(subparsers)
+    _add_report_command(subparsers)
 
     parser = _add_command(
         subparsers, "check", "Locate the faults of surfaces; exit 1 if fatal."
@@ -308,5 +330,8 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_subjects_dir(parser)
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: run here)")
+    add(
+        "--report", action="store_true", help="also write a page for each, and an index"
+    )
     add("--encoding", help="the table's code page, if not Unicode or Windows-1252")
     return top

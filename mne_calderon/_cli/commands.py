@@ -12,6 +12,7 @@ from .._adapter.channels.info import has_electrodes, read_info
 from .._adapter.channels.montage_files import with_montage
 from .._adapter.files import atomic_write, existing_file, writable_file
 from .._adapter.heads.freesurfer import subject_aseg, subject_folder, subject_surfaces
+from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
 from .._api.bem import SymmetricBEM, read_bem_solution
 from .._api.checks import check_surfaces
@@ -19,11 +20,12 @@ from .._api.forward import make_forward_solution
 from .._api.model import make_bem_model
 from .._api.montage import fit_montage
 from .._cohort.batch import SUMMARY, run_batch
+from .._cohort.job import NO_PAGE
 from .._cohort.recipe import Recipe
 from .figures import FIGURE_ENDINGS, write_sections
 from .meshing import mesh
 
-__all__ = ["batch", "bem", "check", "demo", "forward", "mesh"]
+__all__ = ["batch", "bem", "check", "demo", "forward", "mesh", "report"]
 
 
 def _recipe(args: Namespace, all_layers: bool) -> Recipe:
@@ -134,6 +136,37 @@ def check(args: Namespace) -> int:
     return int(not report.ok)
 
 
+def _plain_surfaces(args: Namespace, recipe: Recipe) -> Any:
+    """Read surfaces unchecked if nothing is to be done to them, so that faults are shown."""
+    changes = args.brainc, args.skullc, args.scalpc, args.csf, args.montage
+    if args.from_mri or args.refine or any(change is not None for change in changes):
+        return None
+    return recipe.bem or subject_surfaces(recipe.folder, recipe.ico, all_layers=False)
+
+
+def report(args: Namespace) -> int:
+    """Write the page of one head, and print its warnings."""
+    from .._report.facts import gather  # these import matplotlib, which is slow
+    from .._report.page import write_page
+
+    path = writable_file(args.output, args.overwrite, (".html",))
+    if bool(args.meas) != bool(args.trans or args.montage) and not (
+        args.fwd and args.meas
+    ):
+        raise ValueError("--info goes with one of --trans, --montage and --fwd")
+    recipe = _recipe(args, all_layers=False)
+    with caught_warnings() as of_head:
+        model, info, trans = _plain_surfaces(args, recipe), args.meas, args.trans
+        if model is None:
+            model, info, trans = _head_and_cap(args, recipe)
+    facts = gather(model, args.mri or recipe.mri(), info, trans, args.fwd, args.src)
+    write_page(path, args.subject or Path(args.bem).name, facts, of_head)
+    for finding in facts.findings:
+        print(f"mne-calderon: warning: {finding.text}", file=sys.stderr)
+    print(f"Wrote {path}: {len(facts.findings) or 'no'} warning(s)")
+    return 0
+
+
 def batch(args: Namespace) -> int:
     """Run a table of subjects."""
     summary = run_batch(
@@ -144,10 +177,11 @@ def batch(args: Namespace) -> int:
         encoding=args.encoding,
         n_jobs=args.n_jobs,
         overwrite=args.overwrite,
+        report=args.report,
         verbose="info",
     )
     for row in summary:
-        if row["status"] != "skipped" and row["message"]:
+        if row["message"] and (row["status"] != "skipped" or NO_PAGE in row["message"]):
             print(
                 f"{row['subject']}: {row['status']}: {row['message']}", file=sys.stderr
             )

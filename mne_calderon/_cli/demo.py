@@ -11,21 +11,15 @@ from .._adapter.files import atomic_write, writable_file
 from .._adapter.outputs.forward import write_forward_solution
 from .._api.bem import make_bem_solution
 from .._api.forward import make_forward_solution
+from .._api.montage import fit_montage
 from .._api.template import template_head
 from .._core.geometry.mesh import unit
+from .._report.facts import gather
+from .._report.page import write_page
 
 # In MRI coordinates, on no grid point.
 _POSITION, _AMPLITUDE = np.array([-0.0392, -0.0167, 0.0497]), 50e-9
 _SPACING_MM, _NOISE = 6.0, 0.1e-6
-
-
-def _make_info() -> mne.Info:
-    names = mne.channels.make_standard_montage("biosemi64").ch_names
-    info = mne.create_info(names, 1000.0, "eeg")
-    builtin = mne.channels.get_builtin_montages()
-    return info.set_montage(
-        "fsaverage_1005" if "fsaverage_1005" in builtin else "standard_1005"
-    )
 
 
 def _radial_sources(points: np.ndarray, center: np.ndarray) -> mne.SourceSpaces:
@@ -75,13 +69,14 @@ def _draw(
 
 
 def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> None:
-    """Compute a forward solution, localise a simulated source, and save both."""
+    """Compute a forward solution, localise a simulated source, and save them with a report."""
     folder.mkdir(parents=True, exist_ok=True)
-    fwd_path, figure_path = (
-        writable_file(folder / name, overwrite) for name in ("demo-fwd.fif", "demo.png")
-    )
+    names = "demo-fwd.fif", "demo.png", "demo.html"
+    fwd_path, figure_path, page = (writable_file(folder / n, overwrite) for n in names)
     print("The first run also compiles the kernels, which takes about half a minute.")
-    surfs, info = template_head(ico), _make_info()
+    surfs, cap = template_head(ico), mne.channels.make_standard_montage("biosemi64")
+    info = mne.create_info(cap.ch_names, 1000.0, "eeg").set_montage(cap)
+    info, trans = fit_montage(info, surfs)
     inner_skull = dict(rr=1e3 * surfs[-1]["rr"], tris=surfs[-1]["tris"])
     edge_mm = 112 / 2**ico
     (grid,) = mne.setup_volume_source_space(
@@ -92,14 +87,14 @@ def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> Non
 
     start = time.perf_counter()
     bem = make_bem_solution(surfs, n_jobs=n_jobs)
-    fwd = make_forward_solution(info, "fsaverage", src, bem)
+    fwd = make_forward_solution(info, trans, src, bem)
     print(
         f"Forward solution: {bem.n_unknowns:,} unknowns, {fwd['nchan']} electrodes and "
         f"{fwd['nsource']:,} sources in {time.perf_counter() - start:.1f} s"
     )
 
     truth = make_forward_solution(
-        info, "fsaverage", _radial_sources(_POSITION[None], center), bem
+        info, trans, _radial_sources(_POSITION[None], center), bem
     )
     data = truth["sol"]["data"] @ (_AMPLITUDE * truth["src"][0]["nn"][0])
     data += np.random.default_rng(0).normal(0, _NOISE, len(data))
@@ -116,4 +111,5 @@ def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> Non
 
     write_forward_solution(fwd_path, fwd, overwrite=overwrite)
     _draw(figure_path, evoked, points, power)
-    print(f"Wrote {fwd_path} and {figure_path}")
+    write_page(page, "The template head", gather(bem, None, info, trans, fwd, src))
+    print(f"Wrote {fwd_path}, {figure_path} and the report {page}")

@@ -12,7 +12,8 @@ from mne.utils import logger, verbose, warn
 from .._adapter.files import PathLike, existing_file
 from .._adapter.jobs import count_threads
 from .cluster import run_on_cluster
-from .job import Job, model_name, outcome, reason_to_redo, resolve, run_job
+from .job import NO_PAGE, Job, model_name, outcome, reason_to_redo, resolve, run_job
+from .pages import current_digest, write_cohort_index
 from .recipe import forget_model
 from .table import check_columns, earlier_messages, read_table, tidy_row, write_summary
 
@@ -71,6 +72,7 @@ def run_batch(
     encoding: str | None = None,
     n_jobs: int | None = None,
     overwrite: bool = False,
+    report: bool = False,
     verbose: Any = None,
 ) -> list[dict[str, Any]]:
     """Write a forward solution for every row of a table.
@@ -100,6 +102,9 @@ def run_batch(
     overwrite : bool
         Whether to compute all outputs that exist. By default they are skipped, unless
         their row or its files have changed since.
+    report : bool
+        Whether to write a page beside each output, as :func:`add_to_report` does, and an
+        ``index.html``. Pages that are up to date are kept.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
@@ -138,10 +143,13 @@ def run_batch(
         kept = os.path.isfile(job.output) and not overwrite
         reason = reason_to_redo(job) if kept else ""
         if kept and not reason:
-            summary.append(outcome(job, "skipped", earlier.get(str(job.output), "")))
+            message = earlier.get(str(job.output), "").partition(NO_PAGE)[0].strip()
+            summary.append(outcome(job, "skipped", message))
+            if report and current_digest(job.output) is None:
+                pending[index] = job._replace(forward=False, page=True)
         else:
             summary.append(outcome(job, "pending", reason))
-            pending[index] = job
+            pending[index] = job._replace(page=report)
     destination.mkdir(parents=True, exist_ok=True)
     error = _save_summary(destination / SUMMARY, summary)
 
@@ -152,10 +160,14 @@ def run_batch(
         else run_on_cluster(client, pending, n_jobs)
     )
     for count, (index, result) in enumerate(results, 1):
-        result["message"] = f"{result['message']} {summary[index]['message']}".strip()
+        own, mark, rest = result["message"].partition(NO_PAGE)
+        parts = own.strip(), summary[index]["message"], mark + rest
+        result["message"] = " ".join(filter(None, parts))
         summary[index] = result
         error = _save_summary(destination / SUMMARY, summary)
         logger.info(f"[{count}/{len(pending)}] {result['subject']}: {result['status']}")
+    if report:
+        write_cohort_index(destination, summary)
     if error:
         warn(
             f"{destination / SUMMARY} is out of date, as it could not be replaced "

@@ -10,7 +10,7 @@ from typing import Any
 
 from .._adapter.extras import import_extra
 from .._core.runtime.limits import memory_cap
-from .job import Job, one_line, outcome, run_job
+from .job import NO_PAGE, Job, one_line, outcome, run_job
 from .recipe import forget_model
 
 # Dask kills a worker at 95 % of its limit.
@@ -44,7 +44,8 @@ def _result(future: Any, job: Job) -> dict[str, Any]:
     try:
         return future.result()
     except Exception as error:  # as when the subject has killed several workers
-        return outcome(job, "failed", one_line(f"{type(error).__name__}: {error}"))
+        status, mark = ("failed", "") if job.forward else ("skipped", NO_PAGE)
+        return outcome(job, status, one_line(f"{mark}{type(error).__name__}: {error}"))
 
 
 def run_on_cluster(

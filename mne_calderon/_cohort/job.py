@@ -2,25 +2,29 @@
 
 import math
 import time
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import mne
+from mne.utils import warn
 
 from .._adapter.channels.info import has_electrodes, read_info
 from .._adapter.channels.montage_files import OWN, builtin_name, with_montage
 from .._adapter.files import remove_drafts, writable_file
 from .._adapter.heads.fiducials import is_file_name
 from .._adapter.heads.freesurfer import subject_aseg
+from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
 from .._api.forward import make_forward_solution
 from .._api.montage import fit_montage
+from .pages import forget_page, write_subject_page
 from .recipe import Recipe, shared_model
 from .record import UNFINISHED, make_record, read_record, write_record
 from .table import PROBLEM, lacking
 
+#: Starts the last part of a message, if only the page failed.
+NO_PAGE = "The report failed: "
 _TISSUES = {"brainc": "brain", "skullc": "skull", "scalpc": "scalp"}
 _TRUTH = dict.fromkeys(("1", "true", "yes", "y"), True) | dict.fromkeys(
     ("0", "false", "no", "n"), False
@@ -34,6 +38,9 @@ class Job(NamedTuple):
     folder: Path
     output: Path
     subjects_dir: Path | None
+    #: What is to be made: the forward file, its page, or both.
+    forward: bool = True
+    page: bool = False
 
 
 def resolve(cell: str, folder: Path) -> Path:
@@ -188,29 +195,42 @@ def _arguments(job: Job, n_jobs: int | None) -> dict[str, Any]:
     return settings | dict(bem=bem)
 
 
-def _compute(job: Job, n_jobs: int | None) -> None:
+def _compute(job: Job, n_jobs: int | None) -> tuple[dict[str, Any], list[str]]:
+    """Write the Forward if need be. Return its arguments, and the warnings of its head."""
     record = _current_record(job)
     job.output.parent.mkdir(parents=True, exist_ok=True)
     writable_file(job.output, True, FORWARD_ENDINGS)
     remove_drafts(job.output)
-    fwd = make_forward_solution(**_arguments(job, n_jobs))
-    write_record(job.output, UNFINISHED)
-    write_forward_solution(job.output, fwd, overwrite=True)
-    write_record(job.output, record)
+    with caught_warnings() as of_head:
+        arguments = _arguments(job, n_jobs)
+    if job.forward:
+        for message in of_head:
+            warn(message)
+        fwd = make_forward_solution(**arguments)
+        write_record(job.output, UNFINISHED)
+        forget_page(job.output)
+        write_forward_solution(job.output, fwd, overwrite=True)
+        write_record(job.output, record)
+    return arguments, of_head
 
 
 def run_job(job: Job, n_jobs: int | None) -> dict[str, Any]:
     """Compute one subject. Errors and warnings go into the outcome."""
-    start = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
-        warnings.simplefilter("always", RuntimeWarning)
+    start, errors = time.perf_counter(), []
+    status = "failed" if job.forward else "skipped"
+    with caught_warnings() as messages, mne.use_log_level("warning"):
         try:
-            _compute(job, n_jobs)
+            arguments, of_head = _compute(job, n_jobs)
+            status = "done" if job.forward else status
+            if job.page:
+                mri = read_settings(job)[0].mri()
+                write_subject_page(
+                    job.output, job.row["subject"], mri, arguments, of_head
+                )
         except Exception as error:  # whatever it is, the other subjects go on
-            status, messages = "failed", [f"{type(error).__name__}: {error}"]
-        else:
-            status, messages = "done", []
-    messages += [f"Warning: {warning.message}" for warning in caught]
-    return outcome(
-        job, status, one_line(" ".join(messages)), time.perf_counter() - start
-    )
+            errors = [
+                f"{NO_PAGE * (status != 'failed')}{type(error).__name__}: {error}"
+            ]
+    warned = [f"Warning: {message}" for message in messages]
+    text = " ".join(errors + warned if status == "failed" else warned + errors)
+    return outcome(job, status, one_line(text), time.perf_counter() - start)

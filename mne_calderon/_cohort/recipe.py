@@ -14,6 +14,7 @@ from .._adapter.heads.freesurfer import (
     subject_surfaces,
     surface_files,
 )
+from .._adapter.jobs import caught_warnings
 from .._api.anatomy import add_csf
 from .._api.bem import SymmetricBEM, as_bem
 from .._api.subject import subject_head
@@ -49,6 +50,8 @@ class Recipe(NamedTuple):
 
     def mri(self) -> Path | None:
         """Return an image to draw the head over."""
+        if not self.subject:
+            return None
         try:
             paths = self.folder / "mri" / "T1.mgz", subject_aseg(*self[1:3])
         except (OSError, ValueError):  # a BEM file needs no subject
@@ -101,10 +104,9 @@ def shared_model(
     last = _last[:]  # another thread may forget it
     if not last or last[0].key != key:
         del last[:], _last[:]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", RuntimeWarning)
+        with caught_warnings() as messages:
             bem = recipe.make(n_jobs)
-        last.append(_Made(key, bem, [str(warning.message) for warning in caught]))
+        last.append(_Made(key, bem, messages))
     for message in last[0].messages:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     if not conductivity:

@@ -2,19 +2,17 @@
 
 from typing import Any
 
-import mne
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from mne.transforms import apply_trans
 
-from .._adapter.channels.info import channel_positions, read_info
+from .._adapter.channels.info import eeg_positions, read_info
 from .._adapter.heads.model import read_model
 from .._adapter.transforms import read_trans
 from .._api.bem import solving
-from .._api.forward import project_electrodes
 from .._core.building.inspection import inspect_head, measure_gaps, outer_surface
+from .._core.caps.fitting import onto
 from .._core.geometry.mesh import Mesh
 from .._core.operators.unknowns import NONE
 from .._core.sensors.loads import dipole_as_sensor
@@ -23,7 +21,14 @@ from ._panels import PLANES, VIEWS, finish, make_panels
 _TOWARDS_VIEWER = (1, -1, 1)
 
 
-def _draw_values(
+def _shade(ax: Any, mesh: Mesh, axis: int, values: np.ndarray, **style: Any) -> Any:
+    back_to_front = np.argsort(_TOWARDS_VIEWER[axis] * mesh.centroids[:, axis])
+    x, y = 1e3 * mesh.vertices[:, PLANES[axis][1]].T
+    triangles = mesh.triangles[back_to_front]
+    return ax.tripcolor(x, y, values, triangles=triangles, shading="gouraud", **style)
+
+
+def draw_values(
     figure: Figure,
     row: np.ndarray,
     mesh: Mesh,
@@ -33,16 +38,7 @@ def _draw_values(
 ) -> None:
     """Colour a surface by vertex values, in three views."""
     for axis, ax in enumerate(row):
-        back_to_front = np.argsort(_TOWARDS_VIEWER[axis] * mesh.centroids[:, axis])
-        x, y = 1e3 * mesh.vertices[:, PLANES[axis][1]].T
-        shown = ax.tripcolor(
-            x,
-            y,
-            values,
-            triangles=mesh.triangles[back_to_front],
-            shading="gouraud",
-            **style,
-        )
+        shown = _shade(ax, mesh, axis, values, **style)
         ax.set_title(VIEWS[axis])
     figure.colorbar(shown, ax=row, label=label, shrink=0.8)
 
@@ -74,10 +70,35 @@ def plot_thickness(surfs: Any, *, show: bool = True) -> Figure:
             f"{names[a]} to {names[b]} (mm)",
             2e3 * np.median(abs(gap)),
         )
-        _draw_values(
+        draw_values(
             figure, row, meshes[a], 1e3 * gap, label, cmap=colors, vmin=0, vmax=top
         )
     return finish(figure, show)
+
+
+def draw_electrodes(
+    figure: Figure, row: np.ndarray, scalp: Mesh, given: np.ndarray
+) -> None:
+    """Draw electrodes over a scalp's outline, each joined to its projection."""
+    pairs = 1e3 * np.stack([given, onto(scalp, given)], axis=1)
+    distances = np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1)
+    style = dict(s=16, c=distances, cmap="plasma", vmin=0, vmax=max(distances.max(), 5))
+    for axis, (ax, view, (_, shown)) in enumerate(zip(row, VIEWS, PLANES)):
+        _shade(
+            ax,
+            scalp,
+            axis,
+            abs(scalp.vertex_normals[:, axis]),
+            cmap="gray",
+            vmin=-3,
+            vmax=1.2,
+        )
+        ax.add_collection(LineCollection(pairs[:, :, shown], color="k", lw=0.8))
+        ax.scatter(*pairs[:, 1, shown].T, s=6, color="k")
+        dots = ax.scatter(*pairs[:, 0, shown].T, zorder=3, **style)
+        ax.use_sticky_edges = False
+        ax.set_title(view)
+    figure.colorbar(dots, ax=row, label="distance to the scalp (mm)", shrink=0.8)
 
 
 def plot_electrodes(info: Any, trans: Any, bem: Any, *, show: bool = True) -> Figure:
@@ -101,32 +122,9 @@ def plot_electrodes(info: Any, trans: Any, bem: Any, *, show: bool = True) -> Fi
     """
     info, head_mri = read_info(info), read_trans(trans)[1]
     scalp = outer_surface(read_model(bem).head)
-    projected, distances = project_electrodes(info, trans, bem)
-    given = channel_positions(
-        info, mne.pick_types(info, eeg=True, exclude=[]), head_mri
-    )
-    pairs = 1e3 * np.stack([given, apply_trans(head_mri, projected)], axis=1)
+    given = eeg_positions(info, head_mri)
     figure, (row,) = make_panels(1)
-    for ax, view, (_, shown) in zip(row, VIEWS, PLANES):
-        ax.triplot(
-            *1e3 * scalp.vertices[:, shown].T,
-            scalp.triangles,
-            color="0.85",
-            lw=0.3,
-            zorder=0,
-        )
-        ax.add_collection(LineCollection(pairs[:, :, shown], color="k", lw=0.8))
-        ax.scatter(*pairs[:, 1, shown].T, s=6, color="k")
-        dots = ax.scatter(
-            *pairs[:, 0, shown].T,
-            s=16,
-            c=1e3 * distances,
-            cmap="plasma",
-            vmin=0,
-            zorder=3,
-        )
-        ax.set_title(view)
-    figure.colorbar(dots, ax=row, label="distance to the scalp (mm)", shrink=0.8)
+    draw_electrodes(figure, row, scalp, given)
     return finish(figure, show)
 
 
@@ -167,7 +165,7 @@ def plot_scalp_potential(
     values = 1e6 * solution[conductor.on_scalp] * (conductor.on_scalp != NONE)
     figure, (row,) = make_panels(1)
     top = abs(values).max()
-    _draw_values(
+    draw_values(
         figure, row, scalp, values, "potential (µV)", cmap="RdBu_r", vmin=-top, vmax=top
     )
     return finish(figure, show)

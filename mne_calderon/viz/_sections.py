@@ -4,6 +4,7 @@ from typing import Any
 
 import nibabel
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from mne.transforms import apply_trans
@@ -19,11 +20,14 @@ from .._core.geometry.mesh import Mesh, join
 from ._panels import PLANES, finish, make_panels
 
 _MOST_CUTS, _MARGIN_MM = 4, 12
+# More levels than these would only make a page larger.
+_GREYS = colormaps["gray"].resampled(40)
 
 
 def _section(mesh: Mesh, axis: int, level_mm: float) -> np.ndarray:
     """Return the segments, in mm, in which a plane cuts a mesh."""
-    start = 1e3 * mesh.corners
+    above = (1e3 * mesh.vertices[:, axis] > level_mm)[mesh.triangles].sum(axis=1)
+    start = 1e3 * mesh.corners[above % 3 > 0]
     end = np.roll(start, 1, axis=1)
     cut = (start[..., axis] > level_mm) != (end[..., axis] > level_mm)
     start, end = start[cut], end[cut]
@@ -33,7 +37,8 @@ def _section(mesh: Mesh, axis: int, level_mm: float) -> np.ndarray:
     )
 
 
-def _read_mri(mri: Any, t1: Any, head: Head) -> Image:
+def read_mri(mri: Any, t1: Any, head: Head) -> Image:
+    """Place an image in a head's frame."""
     header = open_image(mri, "mri")
     is_unplaced = head.frame.kind == SURFACE_RAS and head.frame.to_scanner is None
     if t1 is None and is_unplaced and isinstance(header.image, nibabel.MGHImage):
@@ -43,18 +48,21 @@ def _read_mri(mri: Any, t1: Any, head: Head) -> Image:
 
 def _draw_mri(ax: Any, image: Image, head: Head, axis: int, level_mm: float) -> None:
     shown = PLANES[axis][1]
-    outline, count = 1e3 * head.mesh.vertices[:, shown], 700
+    outline = 1e3 * head.mesh.vertices[:, shown]
     low, high = outline.min(axis=0) - _MARGIN_MM, outline.max(axis=0) + _MARGIN_MM
-    points = np.full((count, count, 3), level_mm)
-    points[..., shown] = np.stack(
-        np.meshgrid(*np.linspace(low, high, count).T), axis=-1
+    step = 1e3 * np.linalg.norm(image.affine[:3, :3], axis=0).min() / 2
+    lines = [np.arange(a, b, step) for a, b in zip(low, high)]
+    points = np.full((len(lines[1]), len(lines[0]), 3), level_mm)
+    points[..., shown] = np.stack(np.meshgrid(*lines), axis=-1)
+    voxels = apply_trans(np.linalg.inv(image.affine), points / 1e3)
+    values = map_coordinates(image.data, np.moveaxis(voxels, -1, 0), float, order=0)
+    extent = [end for line in lines for end in line[[0, -1]] + (-step / 2, step / 2)]
+    top = (
+        np.quantile(values, 0.997) or None
+    )  # a few bright voxels would darken the rest
+    ax.imshow(
+        values, _GREYS, vmax=top, origin="lower", extent=extent, interpolation="nearest"
     )
-    voxels = apply_trans(np.linalg.inv(image.affine), points.reshape(-1, 3) / 1e3)
-    data = image.data.astype(np.float32)
-    values = map_coordinates(data, voxels.T, order=0)
-    half = (high - low) / (count - 1) / 2
-    extent = np.column_stack([low - half, high + half]).ravel()
-    ax.imshow(values.reshape(count, -1), cmap="gray", origin="lower", extent=extent)
 
 
 def _outlines(head: Head) -> list[tuple[str, Mesh]]:
@@ -65,6 +73,26 @@ def _outlines(head: Head) -> list[tuple[str, Mesh]]:
         (head.names[tissue], join([p.mesh for p in head.patches if p.inside == tissue]))
         for tissue in dict.fromkeys(patch.inside for patch in head.patches)
     ]
+
+
+class Sections:
+    """Draw any cut through a head, over its image if there is one."""
+
+    def __init__(self, head: Head, image: Image | None) -> None:
+        self.head, self.image, self.outlines = head, image, _outlines(head)
+        self._width = 0.8 if any(patch.voxel for patch in head.patches) else 1.5
+
+    def draw(self, ax: Any, axis: int, level_mm: float) -> None:
+        """Fill an empty panel."""
+        if self.image is not None:
+            _draw_mri(ax, self.image, self.head, axis, level_mm)
+        for i, (name, mesh) in enumerate(self.outlines):
+            segments = _section(mesh, axis, level_mm)
+            lines = LineCollection(segments, color=f"C{i}", lw=self._width, label=name)
+            ax.add_collection(lines)
+        ax.margins(0.12 * (self.image is None))
+        ax.autoscale()
+        ax.set_title(f"{PLANES[axis][0]}, {'xyz'[axis]} = {level_mm:.0f} mm")
 
 
 def plot_surfaces(
@@ -98,10 +126,10 @@ def plot_surfaces(
         The figure.
     """
     model = read_model(surfs)
-    image = None if mri is None else _read_mri(mri, t1, model.head)
+    image = None if mri is None else read_mri(mri, t1, model.head)
     head, faults = inspect_head(model.head)
-    names, meshes = zip(*_outlines(head))
-    width = 0.8 if any(patch.voxel for patch in head.patches) else 1.5
+    sections = Sections(head, image)
+    meshes = [mesh for _, mesh in sections.outlines]
     inner = (
         min(meshes, key=lambda mesh: mesh.radius)
         if head.of_closed_surfaces
@@ -112,14 +140,8 @@ def plot_surfaces(
     cuts = cuts if position_mm is None else [position_mm]
     figure, axes = make_panels(len(cuts))
     for row, cut in zip(axes, np.array(cuts, float)):
-        for axis, (ax, (plane, shown)) in enumerate(zip(row, PLANES)):
-            if image is not None:
-                _draw_mri(ax, image, head, axis, cut[axis])
-            for i, (mesh, name) in enumerate(zip(meshes, names)):
-                segments = _section(mesh, axis, cut[axis])
-                ax.add_collection(
-                    LineCollection(segments, color=f"C{i}", lw=width, label=name)
-                )
+        for axis, (ax, (_, shown)) in enumerate(zip(row, PLANES)):
+            sections.draw(ax, axis, cut[axis])
             for fault in faults:
                 if abs(fault.position_mm[axis] - cut[axis]) < 5:
                     place = np.take(fault.position_mm, shown)
@@ -134,9 +156,6 @@ def plot_surfaces(
                         textcoords="offset points",
                         color=color,
                     )
-            ax.margins(0.12 * (image is None))
-            ax.autoscale()
-            ax.set_title(f"{plane}, {'xyz'[axis]} = {cut[axis]:.0f} mm")
     handles = axes[0, 0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=min(len(meshes), 6))
     return finish(figure, show)

@@ -64,3 +64,11 @@ def channel_positions(
             "these channels; marking them as bad is not enough."
         )
     return apply_trans(head_mri, positions)
+
+
+def eeg_positions(info: mne.Info, head_mri: np.ndarray) -> np.ndarray:
+    """Return those of all EEG channels, bad ones too."""
+    picks = mne.pick_types(info, eeg=True, exclude=[])
+    if len(picks) == 0:
+        raise ValueError("info has no EEG channels")
+    return channel_positions(info, picks, head_mri)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, lsq_linear
 from scipy.spatial.transform import Rotation
 
 from ..geometry.mesh import Mesh, unit
@@ -17,6 +17,8 @@ _INDEPENDENT = 30
 # Length, breadth and height of heads vary by about this share beside their common size.
 _STRETCH = 0.07
 _ROUNDS = 15
+# The usual height of a digitised point over the skin, in metres.
+_STANDS_OFF = 0.004
 
 
 class Pose(NamedTuple):
@@ -86,3 +88,22 @@ def fit_pose(
         normals = unit(placed - feet) * np.sqrt(weights)[:, None]
         x = least_squares(misfits, x, args=(feet, normals), max_nfev=3).x
     return pose_of(x)
+
+
+def best_shift(points: np.ndarray, scalp: Mesh) -> np.ndarray:
+    """Return the move that lays digitised points most evenly on a scalp.
+
+    Electrodes and hair stand off the skin, by a height that is not blamed on the move.
+    """
+    shift = np.zeros(3)
+    for _ in range(_ROUNDS):
+        found = nearest(scalp, points + shift)
+        normals = scalp.normals[found.triangles]
+        feet = scalp.points_at(found.triangles, found.weights)
+        heights = ((points + shift - feet) * normals).sum(axis=1)
+        weights = 1 / (1 + ((heights - np.median(heights)) / _STANDS_OFF / 2) ** 2)
+        design = np.c_[normals, -np.ones(len(points))] * weights[:, None]
+        wanted = -heights * weights
+        bounds = [-np.inf] * 3 + [0], [np.inf] * 3 + [2 * _STANDS_OFF]
+        shift += lsq_linear(design, wanted, bounds, "bvls").x[:3]
+    return shift

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from ..geometry.head import AIR, Head
 from ..geometry.mesh import Mesh
+from .volume import Volume
 
 # Columns are sampled this far off the grid, so that none meets an edge exactly.
 _NUDGE = 1e-6 * np.sqrt([2.0, 3.0, 5.0])
@@ -31,3 +33,14 @@ def rasterize(mesh: Mesh, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndar
     steps = np.zeros((*shape[:2], shape[2] + 1), np.int8)
     np.add.at(steps, (*columns[hit].T, above), np.sign(total).astype(np.int8))
     return np.cumsum(steps[:, :, :-1], axis=2, dtype=np.int8) != 0
+
+
+def rasterize_head(head: Head, spacing: float) -> Volume:
+    """Label cubes by the compartment at their middles."""
+    low, high = head.mesh.vertices.min(axis=0), head.mesh.vertices.max(axis=0)
+    affine = np.diag([spacing, spacing, spacing, 1.0])
+    affine[:3, 3] = low - spacing
+    labels = np.full(((high - low) / spacing).astype(int) + 3, AIR, np.int8)
+    for index in range(len(head.names)):
+        labels[rasterize(head.outline([index]), affine, labels.shape)] = index
+    return Volume(labels, affine)

@@ -1,0 +1,62 @@
+"""A page beside each output of a batch, and their index."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from .record import read_record, write_record
+
+INDEX = "index.html"
+
+
+def page_of(output: Path) -> Path:
+    """Name the page of a forward file."""
+    stem = output.name.removesuffix(".gz").removesuffix(".fif").removesuffix(".h5")
+    return output.with_name(f"{stem}.html")
+
+
+def current_digest(output: Path) -> dict[str, Any] | None:
+    """Return the digest of an output's page, if that was made from the output as it is."""
+    page = page_of(output)
+    stored = read_record(page) if page.is_file() else None
+    is_current = stored and "digest" in stored and stored["of"] == read_record(output)
+    return stored["digest"] if stored and is_current else None
+
+
+def forget_page(output: Path) -> None:
+    """Take away the page of an output that is being replaced."""
+    if read_record(page_of(output)) is not None:
+        page_of(output).unlink(missing_ok=True)
+
+
+def write_subject_page(
+    output: Path,
+    subject: str,
+    mri: Path | None,
+    arguments: Mapping[str, Any],
+    earlier: Sequence[str],
+) -> None:
+    """Take the arguments that the Forward was made with, and the warnings of its head."""
+    from .._report.facts import gather  # these import matplotlib, which is slow
+    from .._report.page import digest, write_page
+
+    bem, info, trans, src = (arguments[key] for key in ("bem", "info", "trans", "src"))
+    facts = gather(bem, mri, info, trans, output, src)
+    write_page(page_of(output), subject, facts, earlier)
+    write_record(page_of(output), dict(of=read_record(output), digest=digest(facts)))
+
+
+def write_cohort_index(folder: Path, summary: Sequence[Mapping[str, Any]]) -> None:
+    """List every row of a summary."""
+    from .._report.index import Entry, write_index
+
+    entries = [
+        Entry(
+            row["subject"],
+            page_of(output := Path(row["fwd"])),
+            None if row["status"] == "failed" else current_digest(output),
+            row["message"],
+        )
+        for row in summary
+    ]
+    write_index(folder / INDEX, entries)

@@ -1,0 +1,1 @@
+"""One page that shows whether a head is right."""

@@ -1,0 +1,63 @@
+"""The public way into the report."""
+
+from typing import Any
+
+import mne
+from mne.utils import verbose
+
+from .._adapter.private_mne import validate_type
+
+
+@verbose
+def add_to_report(
+    report: mne.Report,
+    bem: Any,
+    mri: Any = None,
+    info: Any = None,
+    trans: Any = None,
+    fwd: Any = None,
+    *,
+    src: Any = None,
+    section: str = "Head model",
+    verbose: Any = None,
+) -> list[str]:
+    """Add a section that shows whether a head is right, from as much as you have.
+
+    It has a verdict, each warning beside its place, the outlines in three planes, the layers'
+    thickness, the electrodes, the sources, the settings and a paragraph for a paper. It needs
+    no 3D back end and no network, and nothing is solved.
+
+    Parameters
+    ----------
+    report : mne.Report
+        The report to add to.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The model or its surfaces, which may be faulty.
+    mri : path-like | nibabel.spatialimages.SpatialImage | None
+        An image of this head, such as the subject's ``T1.mgz``.
+    info : mne.Info | path-like | None
+        The channels. The default is those of ``fwd``.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        The transform between head and MRI coordinates. The default is that of ``fwd``, or
+        else the identity.
+    fwd : mne.Forward | path-like | None
+        A forward solution of this head, for its sources and their sensitivity.
+    src : mne.SourceSpaces | path-like | None
+        The sources as they were given. A ``fwd`` does not know all that were dropped.
+    section : str
+        The section's name. One of that name is replaced.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    warnings : list of str
+        What the verdict warns of. It is empty for a sound head.
+    """
+    from .facts import gather  # these import matplotlib, which is slow
+    from .page import add_section
+
+    validate_type(report, mne.Report, "report")
+    facts = gather(bem, mri, info, trans, fwd, src)
+    add_section(report, facts, section)
+    return [finding.text for finding in facts.findings]

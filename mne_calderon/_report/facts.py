@@ -1,0 +1,111 @@
+"""All that a page says of a head, gathered before anything is drawn."""
+
+import os
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._adapter.channels.info import read_info
+from .._adapter.files import existing_file
+from .._adapter.heads.images import Image
+from .._adapter.heads.model import read_model
+from .._adapter.jobs import running
+from .._adapter.private_mne import validate_type
+from .._adapter.sources import Sources
+from .._adapter.transforms import read_trans
+from .._api.bem import SymmetricBEM, as_bem, is_own_file
+from .._core.building.inspection import inspect_head
+from .._core.building.layers import Layers, measure_layers
+from .._core.formulation.conductor import Conductor
+from .._core.geometry.head import Head
+from .._core.geometry.regions import default_sources
+from .._core.sensors.sensor_solver import SensorSolver
+from ..viz._sections import read_mri
+from . import findings as checks
+from .findings import Finding
+
+
+@dataclass
+class Facts:
+    """What the user gave, and what follows from it. All positions are in MRI coordinates."""
+
+    solver: SensorSolver
+    image: Image | None
+    fwd: mne.Forward | None
+    findings: list[Finding] = field(default_factory=list)
+    #: The names of the checks that were made.
+    checked: list[str] = field(default_factory=list)
+    layers: Layers | None = None
+    electrodes: np.ndarray | None = None
+    sources: Sources | None = None
+
+    @property
+    def head(self) -> Head:
+        """The geometry."""
+        return self.solver.conductor.head
+
+    def add(self, check: str, findings: list[Finding]) -> None:
+        """Record a check and its outcome."""
+        self.checked.append(check)
+        self.findings += findings
+
+
+def _read_forward(fwd: Any) -> mne.Forward | None:
+    validate_type(fwd, (mne.Forward, "path-like", None), "fwd")
+    if isinstance(fwd, str | os.PathLike):
+        return mne.read_forward_solution(existing_file(fwd, "fwd"), verbose=False)
+    return fwd
+
+
+def _channels(info: Any, fwd: mne.Forward | None) -> mne.Info | None:
+    """Beside a Forward, only the channels that it has count."""
+    if info is None:
+        return None if fwd is None else fwd["info"]
+    info = read_info(info)
+    used = np.flatnonzero(
+        np.isin(info["ch_names"], fwd["info"]["ch_names"] if fwd else [])
+    )
+    return mne.pick_info(info, used, verbose="error") if len(used) else info
+
+
+def _inspected(bem: Any) -> tuple[SensorSolver, list[Any]]:
+    bem = as_bem(bem, None) if is_own_file(bem) else bem
+    is_ours = isinstance(bem, SymmetricBEM)
+    given = bem._solver.conductor if is_ours else read_model(bem)
+    head, faults = inspect_head(given.head)
+    if is_ours:
+        return bem._solver, faults
+    if not any(fault.fatal for fault in faults):
+        head = replace(
+            head, sources=head.sources or default_sources(head, given.conductivity)
+        )
+    return SensorSolver(Conductor(head, given.conductivity)), faults
+
+
+def gather(bem: Any, mri: Any, info: Any, trans: Any, fwd: Any, src: Any) -> Facts:
+    """Read the arguments of ``add_to_report``, and make every check that they allow."""
+    fwd = _read_forward(fwd)
+    info = _channels(info, fwd)
+    mri_head_t, head_mri, _ = read_trans(
+        fwd["mri_head_t"] if fwd and trans is None else trans
+    )
+    with running(None):
+        solver, faults = _inspected(bem)
+        conductor, head = solver.conductor, solver.conductor.head
+        facts = Facts(solver, None if mri is None else read_mri(mri, None, head), fwd)
+        facts.add("the surfaces", checks.of_faults(faults))
+        if any(fault.fatal for fault in faults):  # nothing else can be measured
+            return facts
+        if (layers := measure_layers(head)).thickness:
+            facts.layers = layers
+            facts.add("the layers", checks.of_layers(layers))
+            facts.add("holes in the skull", checks.of_exposure(head))
+        if info is not None:
+            facts.electrodes, found = checks.of_channels(info, head_mri, conductor)
+            facts.add("the sensors", found)
+        if src is not None or fwd is not None:
+            facts.sources, found = checks.of_sources(src, fwd, mri_head_t, head)
+            facts.add("the sources", found)
+    return facts

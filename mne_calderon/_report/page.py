@@ -1,0 +1,113 @@
+"""Lay out the page of one head."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import mne
+import numpy as np
+
+from .._adapter.files import atomic_write
+from .._core.geometry.queries import nearest
+from ..viz._panels import PLANES
+from ..viz._sections import Sections
+from . import pictures, prose
+from .facts import Facts
+from .findings import LAYER_NAMES, Finding
+
+_TAGS = ("bem",)
+# A tissue's name may hold dollar signs.
+_STYLE = {"text.parse_math": False}
+
+
+def _picture_of(finding: Finding, facts: Facts, sections: Sections) -> str | None:
+    if finding.place is not None:
+        return pictures.data_url(pictures.close_up(sections, finding.place))
+    if finding.is_of_sensors and facts.electrodes is not None:
+        return pictures.data_url(pictures.electrodes(facts))
+    return None
+
+
+def _add_figures(report: mne.Report, facts: Facts, **where: Any) -> None:
+    def add(title: str, figure: Any, caption: str, before: str = "") -> None:
+        image = prose.picture(pictures.data_url(figure), title)
+        html = f'{before}<div class="text-center">{image}<p>{caption}</p></div>'
+        report.add_html(html, title, **where)
+
+    if facts.layers is not None:
+        caption = "The white line on each scale spans the usual medians."
+        add(
+            "Thickness",
+            pictures.thickness(facts.layers),
+            caption,
+            prose.thickness(facts.layers),
+        )
+    if facts.electrodes is not None:
+        caption = "Each point is joined to the closest point of the scalp."
+        add("Electrodes", pictures.electrodes(facts), caption)
+    if facts.sources is not None:
+        caption = "Those just outside a meshed brain are moved in; others are dropped."
+        add("Sources", pictures.sources(facts.sources), caption)
+    if facts.fwd is not None:
+        caption = "The strongest lead field along each line of sight, from 0 to 1."
+        add("Sensitivity", pictures.sensitivity(facts.fwd), caption)
+
+
+def add_section(report: mne.Report, facts: Facts, section: str) -> None:
+    """Add the verdict, the pictures, the settings and the paragraph."""
+    where: dict[str, Any] = dict(section=section, tags=_TAGS, replace=True)
+    add_html, sections = (
+        partial(report.add_html, **where),
+        Sections(facts.head, facts.image),
+    )
+    with matplotlib.rc_context(_STYLE):
+        shown = [_picture_of(finding, facts, sections) for finding in facts.findings]
+        add_html(prose.verdict(facts, shown), "Verdict")
+        for axis, (plane, _) in enumerate(PLANES):
+            images, captions = map(list, zip(*pictures.slices(sections, axis)))
+            report.add_figure(images, f"Outlines, {plane}", caption=captions, **where)
+        _add_figures(report, facts, **where)
+    add_html(prose.settings(facts), "Conductivities and settings")
+    add_html(prose.methods(facts), "For a methods section")
+
+
+def save_report(report: mne.Report, path: Path) -> None:
+    """Write a page atomically."""
+    with atomic_write(path) as draft:
+        report.save(draft, open_browser=False, verbose="error")
+
+
+def write_page(
+    path: Path, title: str, facts: Facts, earlier: Sequence[str] = ()
+) -> None:
+    """Write a page of its own. It also lists the ``earlier`` warnings of making the head."""
+    known = {finding.text for finding in facts.findings}
+    facts.findings += [
+        Finding(text) for text in dict.fromkeys(earlier) if text not in known
+    ]
+    report = mne.Report(title=title, verbose="error")
+    add_section(report, facts, "Head model")
+    save_report(report, path)
+
+
+def digest(facts: Facts) -> dict[str, Any]:
+    """Return what an index shows of a page, in plain types."""
+    layers = facts.layers.thickness if facts.layers else {}
+    figures = {
+        f"{LAYER_NAMES[role]}, mm": 1e3 * np.median(v) for role, v in layers.items()
+    }
+    if facts.electrodes is not None:
+        gaps = nearest(facts.head.scalp, facts.electrodes).distances
+        figures["off the scalp, mm"] = 1e3 * np.median(gaps)
+    if facts.sources is not None:
+        n_strays = len(facts.sources.strays)
+        figures["dropped, %"] = 100 * n_strays / (n_strays + len(facts.sources.points))
+    with matplotlib.rc_context(_STYLE):
+        thumbnail = pictures.thumbnail(Sections(facts.head, facts.image))
+    return dict(
+        warnings=[finding.text for finding in facts.findings],
+        figures={name: round(float(value), 1) for name, value in figures.items()},
+        thumbnail=pictures.data_url(thumbnail),
+    )

@@ -1,0 +1,144 @@
+"""The page's words, as HTML in which every name stays text."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.metadata import version
+
+import numpy as np
+
+from .._core.building.layers import USUAL, Layers
+from .._core.geometry.queries import nearest
+from .facts import Facts
+from .findings import LAYER_NAMES
+
+_REFERENCES = (
+    "Giunzioni V, Ortiz G. JE, Merlini A, Adrian SB, Andriulli FP (2022). On a "
+    "Calderón preconditioner for the symmetric formulation of the electroencephalography "
+    "forward problem without barycentric refinements. arXiv:2211.01967.",
+    "Gramfort A, Luessi M, Larson E, et al. (2013). MEG and EEG data analysis with "
+    "MNE-Python. Frontiers in Neuroscience 7:267.",
+    "Kybic J, Clerc M, Abboud T, Faugeras O, Keriven R, Papadopoulo T (2005). A common "
+    "formalism for the integral formulations of the forward EEG problem. IEEE Transactions on "
+    "Medical Imaging 24:12–28.",
+)
+
+
+class Markup(str):
+    """Text that is HTML already."""
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Lay out cells, of which all but ``Markup`` are escaped."""
+
+    def line(tag: str, cells: Sequence[object]) -> str:
+        texts = (c if isinstance(c, Markup) else escape(str(c)) for c in cells)
+        return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for text in texts)}</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    return f'<table class="table align-middle">{line("th", header)}{body}</table>'
+
+
+def picture(url: str, text: str) -> Markup:
+    """Show an image."""
+    return Markup(f'<img class="img-fluid" src="{escape(url)}" alt="{escape(text)}">')
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def verdict(facts: Facts, pictures: Sequence[str | None]) -> str:
+    """Say whether the head is right, with a picture's address or None for each finding."""
+    count = len(facts.findings)
+    mood, words = "success", "Nothing looks wrong with this head."
+    if count:
+        mood, words = (
+            "danger",
+            f"Check this head before you use it: {count} warning{'s' * (count > 1)}.",
+        )
+    rest = "No check can tell whether the outlines follow the anatomy, so look at them."
+    if facts.image is None:
+        rest = "There is no MRI here to compare the outlines with."
+    html = (
+        f'<div class="alert alert-{mood}"><strong>{words}</strong> '
+        f"The checks covered {_listed(facts.checked)}. {rest}</div>"
+    )
+    for finding, url in zip(facts.findings, pictures):
+        html += (
+            '<div class="row mb-3 align-items-center">'
+            f'<p class="col-md-4">{escape(finding.text)}</p>'
+            f'<div class="col-md-8">{picture(url, "Its place") if url else ""}</div></div>'
+        )
+    return html
+
+
+def thickness(layers: Layers) -> str:
+    """Set each layer beside its usual range."""
+    rows = [
+        [
+            LAYER_NAMES[role],
+            f"{1e3 * np.median(values):.1f}",
+            "{:.1f} to {:.1f}".format(*1e3 * np.quantile(values, [0.05, 0.95])),
+            "{:g} to {:g}".format(*1e3 * np.array(USUAL[role])),
+        ]
+        for role, values in layers.thickness.items()
+    ]
+    return table(["Layer", "Median, mm", "Middle 90 %, mm", "Usual medians, mm"], rows)
+
+
+def settings(facts: Facts) -> str:
+    """List the conductivities, and how the head is solved."""
+    solver, head = facts.solver, facts.head
+    tissues = [
+        [name, role or "none", f"{sigma:g}", "yes" * (i in head.sources)]
+        for i, (name, role, sigma) in enumerate(
+            zip(head.names, head.roles, solver.conductor.conductivity)
+        )
+    ]
+    rows = {
+        "Frame": head.frame,
+        "Triangles": f"{head.n_triangles:,}",
+        "Refinements": head.refinements,
+        "Solver": solver.last_solve.solver if solver.last_solve else solver.method,
+        "Relative residual": f"{solver.fineness.tol:g}",
+        "Versions": ", ".join(f"{n} {version(n)}" for n in ("mne-calderon", "mne")),
+    }
+    return table(["Tissue", "Role", "S/m", "Holds sources"], tissues) + table(
+        ["Setting", "Value"], rows.items()
+    )
+
+
+def _sensors_and_sources(facts: Facts) -> Iterable[str]:
+    if facts.electrodes is not None:
+        gaps = 1e3 * nearest(facts.head.scalp, facts.electrodes).distances
+        yield (
+            f"The {len(gaps)} points of the digitisation or cap lay {np.median(gaps):.1f} mm "
+            "(median) from the scalp, and any electrodes were projected onto it."
+        )
+    if facts.fwd is not None:
+        yield (
+            f"The lead field had {facts.fwd['nchan']} channels and {facts.fwd['nsource']:,} "
+            "sources."
+        )
+    if facts.sources is not None and facts.sources.moves.any():
+        yield (
+            f"Sources just outside the brain were moved into it, by up to "
+            f"{1e3 * facts.sources.moves.max():.1f} mm."
+        )
+
+
+def methods(facts: Facts) -> str:
+    """Write a paragraph for a paper, and its references."""
+    head, sigmas = facts.head, facts.solver.conductor.conductivity
+    tissues = [f"{name} ({sigma:g} S/m)" for name, sigma in zip(head.names, sigmas)]
+    sentences = [
+        "The forward model was computed by the symmetric boundary-element method (Kybic et "
+        "al., 2005) with a Calderón preconditioner (Giunzioni et al., 2022), using "
+        f"mne-calderon {version('mne-calderon')} and MNE-Python {version('mne')} "
+        "(Gramfort et al., 2013).",
+        f"The head had {head.n_triangles:,} triangles, and the compartments {_listed(tissues)}.",
+        head.origin,
+        *_sensors_and_sources(facts),
+    ]
+    items = "".join(f"<li>{escape(entry)}</li>" for entry in _REFERENCES)
+    return f"<p>{escape(' '.join(filter(None, sentences)))}</p><ul>{items}</ul>"

@@ -1,0 +1,231 @@
+"""The page and the index: what they flag, and how they behave in a browser."""
+
+import os
+import re
+import shutil
+
+import mne
+import nibabel
+import numpy as np
+import pytest
+from helpers import sources, spiral
+from phantoms import FOUR_TISSUES, four_spheres
+
+import mne_calderon as mc
+from mne_calderon._adapter.heads.freesurfer import subject_surfaces
+from mne_calderon._cli import main
+from mne_calderon._cohort import job
+from mne_calderon._report.facts import gather
+from mne_calderon._report.index import Entry, write_index
+
+TRAP = '<img src=x onerror="throw 1">$\\bad$'
+GRID = np.array([0, -0.02, 0.02]) + np.r_[0.02 * spiral(10), 0.04 * spiral(30)]
+
+
+def findings(bem, info=None, trans=None, fwd=None, src=None):
+    return gather(bem, None, info, trans, fwd, src).findings
+
+
+def biosemi():
+    cap = mne.channels.make_standard_montage("biosemi32")
+    return mne.create_info(cap.ch_names, 1000.0, "eeg").set_montage(cap)
+
+
+@pytest.fixture(scope="module")
+def head():
+    return mc.template_head(2)
+
+
+@pytest.fixture(scope="module")
+def study(head, tmp_path_factory):
+    """Return a folder, and the rows and the summary of its batch."""
+    folder = tmp_path_factory.mktemp("study")
+    named = [dict(surf, name=TRAP) if i == 2 else surf for i, surf in enumerate(head)]
+    mc.make_bem_solution(named).save(folder / "t-bem.npz")
+    sources(GRID).save(folder / "t-src.fif")
+    mne.io.write_info(folder / "t-info.fif", biosemi())
+    files = {key: folder / f"t-{key}.fif" for key in ("info", "src")}
+    files.update(bem=folder / "t-bem.npz")
+    rows = [
+        dict(files, subject=TRAP, montage="info", fwd="sound #1-fwd.fif"),
+        dict(files, subject="unfitted", trans="fsaverage"),
+        dict(files, subject="broken", trans="fsaverage", src="absent-src.fif"),
+    ]
+    return folder, rows, mc.run_batch(rows, folder, report=True)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    driver = shutil.which("chromedriver")
+    if driver is None:
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop("This needs Chromium and its chromedriver")
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium") or ""
+    options.set_capability("goog:loggingPrefs", dict(browser="ALL"))
+    for flag in (
+        "--headless",
+        "--disable-background-networking",
+        "--window-size=1300,900",
+    ):
+        options.add_argument(flag)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # root has no sandbox
+        options.add_argument("--no-sandbox")
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        yield chrome
+
+
+def assert_whole(browser, n_images):
+    widths = browser.execute_script(
+        "return [...document.images].map(i => i.naturalWidth)"
+    )
+    assert len(widths) >= n_images and min(widths) > 0
+    assert browser.get_log("browser") == []
+    assert (
+        browser.execute_script("return performance.getEntriesByType('resource')") == []
+    )
+    assert TRAP in browser.find_element("id", "content").text
+
+
+@pytest.mark.slow
+def test_a_page_and_the_index_in_a_browser(study, browser):
+    from selenium.webdriver import Keys
+    from selenium.webdriver.support.wait import WebDriverWait
+
+    browser.get((study[0] / "index.html").as_uri())
+    assert_whole(browser, 2)
+    rows = [
+        row.text for row in browser.find_elements("css selector", "#content tr")[1:]
+    ]
+    assert [re.search("Failed|Check|Sound", row)[0] for row in rows] == [
+        "Failed",
+        "Check",
+        "Sound",
+    ]
+    browser.find_element("link text", TRAP).click()
+    assert_whole(browser, 30)
+    assert "Nothing looks wrong" in browser.find_element("class name", "alert").text
+
+    def caption():
+        return browser.find_element(
+            "css selector", ".carousel-item.active figcaption"
+        ).text
+
+    before = caption()
+    browser.find_element("css selector", "input[type=range]").send_keys(Keys.END)
+    WebDriverWait(browser, 10).until(lambda _: caption() not in (before, ""))
+    assert caption().startswith("sagittal") and browser.get_log("browser") == []
+
+
+def test_a_rerun_keeps_pages_and_a_failed_one_costs_no_forward(
+    study, tmp_path, monkeypatch
+):
+    folder, rows, summary = study
+    assert [row["status"] for row in summary] == ["done", "done", "failed"]
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    page, other = copy / "unfitted-fwd.html", copy / "sound #1-fwd.html"
+    assert page.stat().st_size < 5e6
+    page.unlink()
+    stamps = [path.stat().st_mtime_ns for path in (other, copy / "unfitted-fwd.fif")]
+    with monkeypatch.context() as patch:
+        patch.setattr(job, "write_subject_page", lambda *_: 1 / 0)
+        new = dict(rows[0], subject="new", fwd="new-fwd.fif")
+        again = mc.run_batch([*rows[:2], new], copy, report=True)
+    assert [row["status"] for row in again] == ["skipped", "skipped", "done"]
+    assert ["report failed" in row["message"] for row in again] == [False, True, True]
+    assert mne.read_forward_solution(copy / "new-fwd.fif")["nsource"] == len(GRID)
+    again = mc.run_batch(rows[:2], copy, report=True)
+    assert again[1]["message"] == summary[1]["message"]
+    assert "fit_montage" in page.read_text(encoding="utf-8")
+    assert stamps == [p.stat().st_mtime_ns for p in (other, copy / "unfitted-fwd.fif")]
+    mc.run_batch([dict(rows[0], skullc=0.02)], copy)
+    assert not other.exists()  # it showed another head
+
+
+def test_outliers_come_before_the_rest(tmp_path):
+    skulls = dict(a=6.1, b=5.8, c=6.6, thin=2.6, e=6.3, f=7.2)
+    entries = [
+        Entry(
+            n, tmp_path / n, dict(warnings=[], figures=dict(skull=x), thumbnail=""), ""
+        )
+        for n, x in skulls.items()
+    ]
+    write_index(tmp_path / "index.html", entries)
+    html = (tmp_path / "index.html").read_text(encoding="utf-8")
+    assert re.findall(r'<td><a href="\w+">(\w+)<', html) == ["thin", *"abcef"]
+    assert re.findall("<mark>(.*?)</mark>", html) == ["2.6"]
+
+
+@pytest.mark.parametrize("way", [*np.eye(3), *-np.eye(3)])
+def test_a_trans_that_is_15_mm_off(way, sample_bem, sample_info, sample_trans):
+    assert findings(sample_bem, sample_info, sample_trans) == []
+    off = sample_trans.copy()
+    off["trans"][:3, 3] += 0.015 * way
+    assert any(
+        "trans" in found.text for found in findings(sample_bem, sample_info, off)
+    )
+
+
+def test_an_unfitted_cap(head):
+    (found,) = findings(head, biosemi(), "fsaverage")
+    assert "fit_montage" in found.text and found.is_of_sensors
+    assert findings(head, *mc.fit_montage(biosemi(), head)) == []
+
+
+def test_a_hole_in_the_vault(head):
+    image, where = four_spheres(3.0), np.array([30.0, 20, 76])
+    assert findings(mc.mesh_segmentation(image, FOUR_TISSUES, n_triangles=4000)) == []
+    labels = np.array(image.dataobj)
+    places = nibabel.affines.apply_affine(image.affine, np.indices(labels.shape).T).T
+    near = np.linalg.norm(places - where[:, None, None, None], axis=0) < 7
+    labels[near & (labels == 3)] = 4
+    with pytest.warns(RuntimeWarning, match="hole"):
+        holed = mc.mesh_segmentation(
+            nibabel.Nifti1Image(labels, image.affine), FOUR_TISSUES, n_triangles=4000
+        )
+    burr = np.array([-62.0, -12, 60])
+    for model, place in (
+        (holed, where),
+        (mc.add_skull_opening(head, burr / 1e3, 0.005), burr),
+    ):
+        (found,) = (f for f in findings(model) if "hole" in f.text)
+        assert np.linalg.norm(1e3 * found.place - place) < 15
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_watershed_surfaces_with_csf(data_file):
+    path = data_file("subjects/icbm152/mri/aseg.mgz")
+    shells = mc.repair_surfaces(subject_surfaces(path.parents[1], 3, all_layers=True))
+    aseg = nibabel.load(path).slicer[::2, ::2, ::2]
+    model = mc.add_csf(shells, aseg, n_triangles=12_000)
+    assert any("subject_head" in found.text for found in findings(model))
+
+
+def test_sources_that_a_forward_dropped_are_found_again(head):
+    src = mne.setup_volume_source_space(pos=20.0, sphere=(0, -0.02, 0.01, 0.095))
+    with pytest.warns(RuntimeWarning, match="too shallow"):
+        fwd = mc.make_forward_solution(*mc.fit_montage(biosemi(), head), src, head)
+    facts = gather(head, None, None, None, fwd, None)
+    assert facts.findings == [] and len(facts.electrodes) == 32
+    assert len(facts.sources.strays) == src[0]["nuse"] - fwd["nsource"] > 20
+
+
+def test_faulty_surfaces_get_a_page_from_the_command_and_from_python(
+    head, tmp_path, capsys
+):
+    (tmp_path / "s/bem").mkdir(parents=True)
+    crossed = [dict(surf, rr=surf["rr"].copy()) for surf in head]
+    crossed[2]["rr"][0] += [0, 0, 0.008]
+    for surf in crossed:
+        path = tmp_path / f"s/bem/{surf['name']}.surf"
+        mne.write_surface(path, 1e3 * surf["rr"], surf["tris"])
+    command = ["report", "-s", "s", "-d", str(tmp_path), "--ico", "none"]
+    assert main([*command, "-o", str(tmp_path / "s.html")]) == 0
+    assert "cannot be solved" in capsys.readouterr().err
+    assert "Check this head" in (tmp_path / "s.html").read_text(encoding="utf-8")
+    report = mne.Report()
+    assert "cross to a depth" in mc.add_to_report(report, crossed)[0]
+    assert len(report) == 6  # the verdict, three planes, the settings and the paragraph
