@@ -130,8 +130,8 @@ def machine():
         f"{name} {version(name)}" for name in ("mne", "numpy", "scipy", "numba")
     )
     return (
-        f"Measured on {usable_cores()} cores of {cpu} ({gemm_rate(np.float32) / 1e9:.0f} GFLOP/s "
-        f"in float32), with {packages}."
+        f"Measured on {usable_cores()} cores of {cpu} "
+        f"({gemm_rate(np.float32) / 1e9:.0f} GFLOP/s in float32), with {packages}."
     )
 
 

@@ -136,7 +136,7 @@ def methods(facts: Facts) -> str:
         "al., 2005) with a Calderón preconditioner (Giunzioni et al., 2022), using "
         f"mne-calderon {version('mne-calderon')} and MNE-Python {version('mne')} "
         "(Gramfort et al., 2013).",
-        f"The head had {head.n_triangles:,} triangles, and the compartments {_listed(tissues)}.",
+        f"The head had {head.n_triangles:,} triangles, and comprised {_listed(tissues)}.",
         head.origin,
         *_sensors_and_sources(facts),
     ]

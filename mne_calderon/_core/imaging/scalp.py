@@ -15,9 +15,11 @@ _CANAL, _NECK_OF_BLOB = 5.0, 2.5
 FLOOR = 55.0
 # The scalp swells by less than this over 40 mm. Ears and pads stand out by more.
 _SWELLING = 4.0
-# Ears and nose are narrower than twice the first. From the base of the skull, some 140 mm
-# wide, to the neck's 115 mm, each side comes in by the second for each mm.
-_EAR, _TAPER = 15.0, 0.25
+# Ears and nose are narrower than twice this.
+_EAR = 15.0
+# A neck is about two thirds as wide as the brain is long, and lies under the brain stem. The
+# jaws in front of it are half air and bone, so the head narrows to it at 45°.
+_NECK = 1 / 3
 
 
 def outline(image: np.ndarray, envelope: Envelope) -> np.ndarray:
@@ -67,10 +69,12 @@ def add_neck(head: np.ndarray, envelope: Envelope) -> float:
         return 0.0
     top = max(int(cut), bottom) + round(3 / voxel)
     margins = voxel * ndimage.distance_transform_edt(head[..., : top + 1].any(axis=2))
+    middle, length = ndimage.center_of_mass(under_stem), np.ptp(envelope.points[:, 1])
+    i, j = np.indices(under_stem.shape)
+    neck = voxel * np.hypot(i - middle[0], j - middle[1]) < _NECK * length
     for level in range(floor, top):
         # Ears and the nose end in the air, where a neck does not.
-        core = margins > _EAR + _TAPER * voxel * (top - level)
-        if core.any():
-            section = voxel * ndimage.distance_transform_edt(~core) <= _EAR
-            head[..., level] |= section & (level < lowest)
+        core = margins > _EAR + voxel * (top - level)
+        jaw = core.any() and voxel * ndimage.distance_transform_edt(~core) <= _EAR
+        head[..., level] |= (jaw | neck & (margins > 0)) & (level < lowest)
     return float(voxel * (cut - floor))
