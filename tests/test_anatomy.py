@@ -174,6 +174,7 @@ def test_add_csf_matches_the_series():
     assert np.median(percent_error(lead_field(bem, CAP, DIPOLES), exact)) < 2
 
 
+@pytest.mark.filterwarnings("ignore:The CSF is .* thick")
 def test_an_aseg_with_white_matter_and_a_ventricle():
     model = mc.add_csf(three_layers(2), ball_aseg(), white=True, n_triangles=3000)
     mesh, sides = as_mesh(model)
@@ -224,6 +225,7 @@ def test_a_brain_that_pokes_through_the_skull():
         mc.add_csf(three_layers(2), ball_aseg(center=(45, 0, 0)))
 
 
+@pytest.mark.filterwarnings("ignore:The CSF is .* thick")
 def test_overlapping_hemispheres(tmp_path):
     left, right = ball(0.02, (-0.0185, 0, 0), ico=4), ball(0.02, (0.0185, 0, 0), ico=4)
     mne.write_surface(tmp_path / "lh.pial", 1e3 * left["rr"], left["tris"][:, ::-1])
@@ -305,7 +307,7 @@ def test_outlines_lie_on_the_labels(spheres):
         ax.images[0].get_array(),
         ax.images[0].get_extent(),
     )
-    y, x = (np.argwhere(pixels == 1) + 0.5).T / len(pixels)
+    y, x = ((np.argwhere(pixels == 1) + 0.5) / pixels.shape).T
     reach = np.hypot(left + x * (right - left), bottom + y * (top - bottom))
     assert 78 < reach.max() < 79.6
     (brain,) = [lines for lines in ax.collections if lines.get_label() == "brain"]
@@ -327,7 +329,7 @@ def test_an_image_is_drawn_in_the_frame_that_it_was_meshed_in(frame):
     figure = mc.viz.plot_surfaces(model, mri=image, t1=t1, show=False)
     for ax in figure.axes:
         pixels, extent = ax.images[0].get_array(), ax.images[0].get_extent()
-        shares = (np.argwhere(pixels == 1)[:, ::-1] + 0.5) / len(pixels)
+        shares = (np.argwhere(pixels == 1)[:, ::-1] + 0.5) / pixels.shape[::-1]
         lit = extent[::2] + shares * np.subtract(extent[1::2], extent[::2])
         outline = np.vstack(ax.collections[0].get_segments())
         for end in (np.min, np.max):
@@ -335,6 +337,7 @@ def test_an_image_is_drawn_in_the_frame_that_it_was_meshed_in(frame):
 
 
 @pytest.mark.filterwarnings("ignore:.*too shallow")
+@pytest.mark.filterwarnings("ignore:The CSF is .* thick")
 def test_the_flag_and_the_column(tmp_path):
     (tmp_path / "s" / "mri").mkdir(parents=True)
     aseg, model = ball_aseg(70, voxel_mm=8.0), three_layers(2)

@@ -57,6 +57,7 @@ def models():
     ]
 
 
+@pytest.mark.filterwarnings("ignore:The CSF is .* thick")
 def test_a_model_places_an_aseg_by_its_own_frame(models, tmp_path):
     mc.make_bem_solution(models[1]).save(tmp_path / "a-bem.npz")
     stored = mc.read_bem_solution(tmp_path / "a-bem.npz")
@@ -139,6 +140,6 @@ def test_any_image_is_drawn_under_a_model_that_knows_its_place(models):
             mc.viz.plot_surfaces(model, mri=COPY, position_mm=shift).axes[2].images
         )
         pixels, extent = drawn.get_array(), np.reshape(drawn.get_extent(), (2, 2))
-        share = (np.argwhere(pixels > 0)[:, ::-1] + 0.5).mean(axis=0) / len(pixels)
+        share = ((np.argwhere(pixels > 0) + 0.5).mean(axis=0) / pixels.shape)[::-1]
         middle = extent[:, 0] + share * np.diff(extent)[:, 0]
         assert_allclose(middle, (CENTER + shift)[:2], atol=1.5)

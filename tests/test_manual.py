@@ -50,7 +50,8 @@ def test_the_data_are_fetched_from_local_copies_and_skips_name_the_command(tmp_p
     (tmp_path / "data/kit_raw.fif").write_text("kept")
     fetch_data.main([str(tmp_path / "data"), *flags])
     found = {p: p.read_text() for p in (tmp_path / "data").rglob("*") if p.is_file()}
-    assert found.pop(tmp_path / "data/kit_raw.fif") == "kept" and len(found) == 11
+    assert len(found) == sum(map(len, fetch_data.SOURCES.values()))
+    assert found.pop(tmp_path / "data/kit_raw.fif") == "kept"
     assert all(path == tmp_path / "data" / name for path, name in found.items())
     assert (
         fetch_data.hint("sample-trans.fif") == "python -m tests.fetch_data fetches it"

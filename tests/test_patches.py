@@ -340,7 +340,7 @@ def test_plots(plugged, cap):
         len(
             mc.viz.plot_electrodes(cap, None, plugged)
             .axes[0]
-            .collections[1]
+            .collections[-1]
             .get_offsets()
         )
         == 24

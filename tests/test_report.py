@@ -104,7 +104,7 @@ def test_a_page_and_the_index_in_a_browser(study, browser):
         "Check",
         "Sound",
     ]
-    browser.find_element("link text", TRAP).click()
+    browser.find_element("link text", TRAP).send_keys(Keys.ENTER)
     assert_whole(browser, 30)
     assert "Nothing looks wrong" in browser.find_element("class name", "alert").text
 
@@ -125,6 +125,8 @@ def test_a_rerun_keeps_pages_and_a_failed_one_costs_no_forward(
     folder, rows, summary = study
     assert [row["status"] for row in summary] == ["done", "done", "failed"]
     copy = shutil.copytree(folder, tmp_path / "copy")
+    listing = (copy / "summary.csv").read_bytes()
+    (copy / "summary.csv").write_bytes(listing.replace(bytes(folder), bytes(copy)))
     page, other = copy / "unfitted-fwd.html", copy / "sound #1-fwd.html"
     assert page.stat().st_size < 5e6
     page.unlink()
@@ -155,7 +157,7 @@ def test_outliers_come_before_the_rest(tmp_path):
     write_index(tmp_path / "index.html", entries)
     html = (tmp_path / "index.html").read_text(encoding="utf-8")
     assert re.findall(r'<td><a href="\w+">(\w+)<', html) == ["thin", *"abcef"]
-    assert re.findall("<mark>(.*?)</mark>", html) == ["2.6"]
+    assert re.findall("<td><mark>(.*?)</mark>", html) == ["2.6"]
 
 
 @pytest.mark.parametrize("way", [*np.eye(3), *-np.eye(3)])
@@ -218,7 +220,7 @@ def test_faulty_surfaces_get_a_page_from_the_command_and_from_python(
 ):
     (tmp_path / "s/bem").mkdir(parents=True)
     crossed = [dict(surf, rr=surf["rr"].copy()) for surf in head]
-    crossed[2]["rr"][0] += [0, 0, 0.008]
+    crossed[2]["rr"][head[2]["rr"][:, 2].argmax()] += [0, 0, 0.008]
     for surf in crossed:
         path = tmp_path / f"s/bem/{surf['name']}.surf"
         mne.write_surface(path, 1e3 * surf["rr"], surf["tris"])

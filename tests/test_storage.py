@@ -72,7 +72,7 @@ def test_a_segmented_file_of_version_2_keeps_its_roles(tmp_path):
     old = mc.read_bem_solution(VERSION_1.with_name("version-2-segmented-bem.npz"))
     old.save(tmp_path / "a-bem.npz")
     expected = np.load(VERSION_1.with_name("version-2-segmented-gain.npy"))
-    for bem in (old, tmp_path / "a-bem.npz", old.surfs):
+    for bem in (old, tmp_path / "a-bem.npz", mc.make_bem_solution(old.surfs, tol=1e-5)):
         gain = lead_field(bem, electrodes(0.09 * spiral(6)), DIPOLES)
         assert percent_error(gain, expected).max() < 0.01
     roles = {name: role for patch in old.surfs for name, role in patch["roles"].items()}

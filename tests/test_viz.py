@@ -41,7 +41,7 @@ def test_thickness():
 def test_electrodes(small_bem):
     vertices = small_head()[2]["rr"][:10]
     figure = mc.viz.plot_electrodes(electrodes(vertices * 97 / 92), None, small_bem)
-    _, feet, dots = figure.axes[2].collections
+    *_, feet, dots = figure.axes[2].collections
     assert_allclose(feet.get_offsets(), 1e3 * vertices[:, :2], atol=1e-9)
     assert_allclose(dots.get_array(), 5)
 

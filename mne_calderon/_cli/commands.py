@@ -60,7 +60,8 @@ def _head_and_cap(args: Namespace, recipe: Recipe) -> tuple[SymmetricBEM, Any, A
         return _model(args, recipe), args.meas, args.trans
     info = with_montage(read_info(args.meas), args.montage)
     fiducials, bem = recipe.fiducials(args.fiducials), _model(args, recipe)
-    return bem, *fit_montage(info, bem, fiducials)
+    info, trans = fit_montage(info, bem, fiducials)
+    return bem, info, trans
 
 
 def demo(args: Namespace) -> int:

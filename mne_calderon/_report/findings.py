@@ -81,7 +81,7 @@ def of_exposure(head: Head) -> list[Finding]:
     """Look for holes in the skull, and for air on the brain."""
     inner = np.isin(head.sides, head.with_role(*BRAIN, Role.CSF, Role.INTRACRANIAL))
     is_bone = np.isin(head.sides, head.with_role(Role.BONE))
-    if (inner | is_bone).all(axis=1)[inner.any(axis=1)].all():  # bone lies all round
+    if (inner | is_bone)[inner.any(axis=1)].all():  # bone lies all round
         return []
     volume = rasterize_head(head, _VOXEL)
     # With no brain of its own, a model has it wherever it has nothing else in the skull.

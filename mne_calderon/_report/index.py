@@ -28,8 +28,9 @@ class Entry(NamedTuple):
 
 
 def _outliers(entries: Sequence[Entry], name: str) -> np.ndarray:
-    figures = [entry.digest["figures"] if entry.digest else {} for entry in entries]
-    values = np.array([own.get(name, np.nan) for own in figures])
+    values = np.array(
+        [e.digest["figures"].get(name, np.nan) if e.digest else np.nan for e in entries]
+    )
     if np.isfinite(values).sum() < _FEWEST:
         return np.zeros(len(values), bool)
     gaps = abs(values - np.nanmedian(values))

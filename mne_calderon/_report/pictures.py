@@ -50,7 +50,8 @@ def slices(sections: Sections, axis: int) -> Iterator[tuple[np.ndarray, str]]:
     ax = figure.add_axes((0.1, 0.15, 0.87, 0.83))
     box = 1e3 * sections.head.mesh.vertices[:, PLANES[axis][1]]
     right, up = np.transpose([box.min(axis=0) - 8, box.max(axis=0) + 8])
-    for level in np.linspace(*_inner_range(sections)[:, axis], _N_SLICES + 2)[1:-1]:
+    first, last = _inner_range(sections)[:, axis]
+    for level in np.linspace(first, last, _N_SLICES + 2)[1:-1]:
         for artist in (*ax.images, *ax.collections):
             artist.remove()
         sections.draw(ax, axis, level)

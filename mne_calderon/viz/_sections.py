@@ -50,16 +50,15 @@ def _draw_mri(ax: Any, image: Image, head: Head, axis: int, level_mm: float) -> 
     shown = PLANES[axis][1]
     outline = 1e3 * head.mesh.vertices[:, shown]
     low, high = outline.min(axis=0) - _MARGIN_MM, outline.max(axis=0) + _MARGIN_MM
-    step = 1e3 * np.linalg.norm(image.affine[:3, :3], axis=0).min() / 2
+    step = min(1e3 * np.linalg.norm(image.affine[:3, :3], axis=0).min(), 1) / 2
     lines = [np.arange(a, b, step) for a, b in zip(low, high)]
     points = np.full((len(lines[1]), len(lines[0]), 3), level_mm)
     points[..., shown] = np.stack(np.meshgrid(*lines), axis=-1)
     voxels = apply_trans(np.linalg.inv(image.affine), points / 1e3)
     values = map_coordinates(image.data, np.moveaxis(voxels, -1, 0), float, order=0)
     extent = [end for line in lines for end in line[[0, -1]] + (-step / 2, step / 2)]
-    top = (
-        np.quantile(values, 0.997) or None
-    )  # a few bright voxels would darken the rest
+    # A few bright voxels would darken the rest.
+    top = np.quantile(values, 0.997) or None
     ax.imshow(
         values, _GREYS, vmax=top, origin="lower", extent=extent, interpolation="nearest"
     )

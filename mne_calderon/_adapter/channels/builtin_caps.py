@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -77,7 +77,8 @@ def recognise(cap: Cap) -> Recognised | None:
     if not found:
         return None
     _, name, pose = max(found, key=lambda item: item[0])
-    builtin, warp = _builtin_caps()[name], cast(Warp, pose)
+    builtin = _builtin_caps()[name]
+    warp: Warp = pose
     if name in _DRAWN_FROM:
         drawn, builtin = builtin, _builtin_caps()[_DRAWN_FROM[name]]
         twins = [builtin.names.index(twin) for twin in drawn.names]

@@ -14,6 +14,7 @@ from ..._core.geometry.frame import UNRECORDED, Frame
 from ..._core.geometry.head import Head, Patch, Role
 from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.regions import inside_of
+from ..._core.operators.fineness import EXACT
 from ..._core.sensors.sensor_solver import SensorSolver, SolveInfo
 from ..files import atomic_write
 from ..heads.frames import frame_from_dict, frame_to_dict
@@ -93,6 +94,7 @@ def _migrate_version_2(header: dict[str, Any]) -> None:
             for (inside, outside), tag in zip(header["sides"], header["ids"])
         ],
         origin="",
+        tol=header["tol"] or (EXACT.tol if segmented else None),  # as it was solved
         roles=[old_role(name, closed) for name in header["names"]],
         frame=frame_to_dict(Frame(UNRECORDED) if segmented else Frame()),
     )

@@ -1,6 +1,6 @@
 """Fit the size and pose of a layout to a scalp."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares, lsq_linear
@@ -21,7 +21,8 @@ _ROUNDS = 15
 _STANDS_OFF = 0.004
 
 
-class Pose(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Pose:
     """A stretch along each axis, then a turn and a shift."""
 
     scales: np.ndarray
@@ -38,7 +39,7 @@ def similarity(given: np.ndarray, wanted: np.ndarray) -> Pose:
     a, b = given - given.mean(axis=0), wanted - wanted.mean(axis=0)
     u, _, vt = np.linalg.svd(b.T @ a)
     turn = u * [1, 1, np.linalg.det(u @ vt)] @ vt
-    scale = np.linalg.norm(b) / max(np.linalg.norm(a), 1e-300)
+    scale = np.linalg.norm(b) / max(float(np.linalg.norm(a)), 1e-300)
     shift = wanted.mean(axis=0) - scale * turn @ given.mean(axis=0)
     return Pose(np.full(3, scale), turn, shift)
 
