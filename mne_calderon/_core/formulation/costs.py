@@ -10,7 +10,7 @@ from ..operators.head_operators import Operators
 from ..runtime.limits import free_memory, require_memory
 from ..runtime.simd import SLAB
 from ..runtime.threads import thread_count
-from ..solvers.gmres import SHORT_CYCLE
+from ..solvers.gmres import CYCLE
 from .coarse_space import count_functions
 from .conductor import Conductor
 from .factorization import plan_factorization
@@ -27,7 +27,7 @@ _LEAST_BYTES_PER_TRIANGLE = 12e3
 # The geometry's derived arrays the sparse factors and the local solves, for each unknown.
 _SPARSE_BYTES = 4e3
 # Held for each unknown and sensor of a block: loads, solutions, residuals and slabs.
-_WORK_BYTES = {"direct": 90, "gmres": 90 + 8 * (SHORT_CYCLE + 1), "cg": 220}
+_WORK_BYTES = {"direct": 90, "gmres": 90 + 4 * CYCLE, "cg": 220}
 # A skeleton has about this many poles, times a power of its cluster's unknowns.
 _RANK_FACTOR, _RANK_EXPONENT = 15.0, 0.3
 # Beyond this size no machine has the time or the memory for Cholesky.
@@ -64,7 +64,7 @@ def estimate_bytes(layout: Layout, fineness: Fineness) -> float:
     blocks = (
         sizes[layout.near].prod(axis=1).sum() + ranks[layout.far].prod(axis=1).sum()
     )
-    return float(4 * transfers + np.dtype(fineness.storage).itemsize * blocks)
+    return float(4 * transfers + 2 * blocks)
 
 
 def require_room_for_meshes(n_triangles: int) -> None:

@@ -90,13 +90,9 @@ class System:
             domain, order = conductor.head.domains[index], matrix.order
             indices, factors = conductor.restriction(index)
             response = factors[0] * response_to_constant(domain)
-            scales = matrix.scales
             is_potential = order < domain.mesh.n_vertices
             rows = _Restriction(
-                indices[order],
-                factors[order] * scales,
-                is_potential,
-                response[order] / scales,
+                indices[order], factors[order], is_potential, response[order]
             )
             self._terms.append((matrix, rows))
         self._terms.sort(key=lambda term: -len(term[0].values))

@@ -8,7 +8,7 @@ neighbours in the list.
 import numpy as np
 
 from ..geometry.vectors import Vector, row
-from ..runtime.jit import inlined, kernel
+from ..runtime.jit import bare_kernel, inlined
 
 Box = tuple[Vector, Vector]
 
@@ -53,7 +53,7 @@ def overlaps(boxes: np.ndarray, node: int, box: Box) -> bool:
     )
 
 
-@kernel
+@bare_kernel
 def enclose(boxes: np.ndarray, node: int, box: Box, margin: float) -> None:
     """Grow a node and its ancestors until they hold a box with a margin."""
     grown = True
@@ -68,7 +68,7 @@ def enclose(boxes: np.ndarray, node: int, box: Box, margin: float) -> None:
         node = (node - 1) // 4
 
 
-@kernel
+@bare_kernel
 def _enclose_all(
     boxes: np.ndarray, points: np.ndarray, triangles: np.ndarray, margin: float
 ) -> None:
@@ -85,7 +85,7 @@ def build_boxes(points: np.ndarray, triangles: np.ndarray, margin: float) -> np.
     return boxes
 
 
-@kernel
+@bare_kernel
 def find_in_box(
     boxes: np.ndarray, n_triangles: int, box: Box, found: np.ndarray
 ) -> int:

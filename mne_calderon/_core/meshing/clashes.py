@@ -7,7 +7,7 @@ that is just far enough apart, but never pass one that is not.
 import numpy as np
 
 from ..geometry.vectors import Vector, add_scaled, cross, dot, norm, row, scaled, sub
-from ..runtime.jit import inlined, kernel
+from ..runtime.jit import bare_kernel, inlined
 from ..runtime.threads import chunks, run_tasks
 from .boxes import box_of, build_boxes, find_in_box
 
@@ -54,7 +54,7 @@ def _parts(
     return (room > 0) & (room * room > gap * gap * dot(axis, axis))
 
 
-@kernel
+@bare_kernel
 def _grazes(p: Vector, q: Vector, triangle: Triangle, gap: float) -> bool:
     a, b, c = triangle
     p, q, b, c = sub(p, a), sub(q, a), sub(b, a), sub(c, a)
@@ -72,7 +72,7 @@ def _grazes(p: Vector, q: Vector, triangle: Triangle, gap: float) -> bool:
     )
 
 
-@kernel
+@bare_kernel
 def clash(
     points: np.ndarray, triangles: np.ndarray, t: int, u: int, gap: float
 ) -> bool:
@@ -116,7 +116,7 @@ def clash(
     )
 
 
-@kernel
+@bare_kernel
 def _mark_clashes(
     points: np.ndarray,
     triangles: np.ndarray,

@@ -7,7 +7,7 @@ signed volumes cancel for each compartment. A move is the collapse of (v, v).
 import numpy as np
 
 from ..geometry.vectors import Vector, add_scaled, combine, cross, dot, row, scaled, sub
-from ..runtime.jit import kernel
+from ..runtime.jit import bare_kernel
 from .clashes import normal_of, quality_of, triangle_at
 from .draft import GONE, Draft, Scratch, try_edit
 
@@ -18,7 +18,7 @@ _VOLUME = 100.0
 _PULLS = (0.01, 0.3)
 
 
-@kernel
+@bare_kernel
 def _gather(draft: Draft, scratch: Scratch, a: int, b: int) -> int:
     """List the triangles at ``a`` or ``b``, and what the collapse makes of them."""
     triangles, count = draft.triangles, 0
@@ -40,7 +40,7 @@ def _gather(draft: Draft, scratch: Scratch, a: int, b: int) -> int:
     return count
 
 
-@kernel
+@bare_kernel
 def _keeps_topology(draft: Draft, scratch: Scratch, count: int, a: int, b: int) -> bool:
     """Check the link condition, and that no compartments newly meet."""
     triangles, slots = draft.triangles, scratch.slots
@@ -74,7 +74,7 @@ def _keeps_topology(draft: Draft, scratch: Scratch, count: int, a: int, b: int) 
     return met_by_a & ~met_by_b == 0 or met_by_b & ~met_by_a == 0
 
 
-@kernel
+@bare_kernel
 def _place(
     draft: Draft, scratch: Scratch, count: int, a: int, b: int, pull: float
 ) -> tuple[Vector, float]:
@@ -121,7 +121,7 @@ def _place(
     return add_scaled(origin, shift, 1.0), cost
 
 
-@kernel
+@bare_kernel
 def _worst_qualities(
     draft: Draft, scratch: Scratch, count: int, a: int, place: Vector
 ) -> tuple[float, float]:
@@ -139,7 +139,7 @@ def _worst_qualities(
     return before, after
 
 
-@kernel
+@bare_kernel
 def price_edges(
     draft: Draft, scratch: Scratch, edges: np.ndarray, costs: np.ndarray
 ) -> None:
@@ -150,7 +150,7 @@ def price_edges(
         costs[i] = _place(draft, scratch, count, a, b, _PULLS[0])[1]
 
 
-@kernel
+@bare_kernel
 def collapse_edges(
     draft: Draft,
     scratch: Scratch,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..geometry.vectors import Vector, combine, dot, norm, row, sub
-from ..runtime.jit import kernel
+from ..runtime.jit import bare_kernel
 from .boxes import box_of, build_boxes, enclose, find_in_box, overlaps, widened
 from .clashes import clash, normal_of, triangle_at
 from .slabs import Slab
@@ -76,7 +76,7 @@ def make_scratch(draft: Draft) -> Scratch:
     )
 
 
-@kernel
+@bare_kernel
 def _sweeps_over(
     points: np.ndarray,
     triangles: np.ndarray,
@@ -111,7 +111,7 @@ def _sweeps_over(
     return False
 
 
-@kernel
+@bare_kernel
 def _swap_rows(triangles: np.ndarray, scratch: Scratch, n_slots: int) -> None:
     for i in range(n_slots):
         t = scratch.slots[i]
@@ -119,7 +119,7 @@ def _swap_rows(triangles: np.ndarray, scratch: Scratch, n_slots: int) -> None:
             triangles[t, k], scratch.rows[i, k] = scratch.rows[i, k], triangles[t, k]
 
 
-@kernel
+@bare_kernel
 def try_edit(
     draft: Draft, scratch: Scratch, n_slots: int, apex: int, place: Vector
 ) -> bool:

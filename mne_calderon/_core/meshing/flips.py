@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..geometry.vectors import dot, row, sub
-from ..runtime.jit import kernel
+from ..runtime.jit import bare_kernel
 from .clashes import normal_of, quality_of
 from .draft import Draft, Scratch, try_edit
 
 _GAIN = 1.1
 
 
-@kernel
+@bare_kernel
 def flip_edges(
     draft: Draft, scratch: Scratch, poor: np.ndarray, limits: np.ndarray
 ) -> None:

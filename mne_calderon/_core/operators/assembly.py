@@ -1,5 +1,6 @@
 """Assemble [[N, D*], [D, S]] on the boundary of one domain, in compressed form."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,17 @@ from ..geometry.topology import split_by_label
 from ..runtime.threads import run_batched
 from .close_pairs import ClosePairs
 from .clusters import Cluster, build_clusters, pair_clusters, slots_of
+from .cropping import Maps, crop
 from .fineness import Fineness
 from .galerkin import Selection, fill_block, make_elements
 from .hierarchical import HierarchicalMatrix, multiply
-from .packing import pack
 from .poles import fill_interactions
 from .skeletons import Skeleton, pick_skeletons
 
 # Up to this many unknowns, compression would save too little to repay its cost.
 _SMALL = 1500
+_SMOOTHNESS = 3.0
+_POWER = 0.5
 
 
 class Layout(NamedTuple):
@@ -43,77 +46,58 @@ def response_to_constant(domain: Domain) -> np.ndarray:
     return np.r_[np.zeros(domain.mesh.n_vertices), domain.mesh.areas / -2]
 
 
-def _scales(mesh: Mesh, layout: Layout, skeletons: dict[int, Skeleton]) -> np.ndarray:
-    """Return about the root of each diagonal entry, for unknowns and then skeletons."""
+def _scales(mesh: Mesh, order: np.ndarray) -> np.ndarray:
+    """Return the root of each unknown's energy, as part of a function smooth on a leaf."""
     energies = (mesh.curls**2).sum(axis=2) * mesh.areas[:, None] ** 1.5
-    own = np.r_[np.bincount(mesh.triangles.ravel(), energies.ravel()), mesh.areas**1.5]
-    poles = [
-        layout.clusters[i].radius ** np.where(skeletons[i].poles[3], -1, -3)
-        for i in sorted(skeletons)
-    ]
-    return np.sqrt(np.concatenate([own[layout.order], *poles]), dtype=np.float32)
+    potentials = np.bincount(mesh.triangles.ravel(), energies.ravel()) / _SMOOTHNESS**2
+    return np.sqrt(np.r_[potentials, mesh.areas**1.5][order], dtype=np.float32)
 
 
-def _allocate(
-    layout: Layout, skeletons: dict[int, Skeleton], scales: np.ndarray, storage: type
-) -> HierarchicalMatrix:
-    """Give cluster i the segments i, of a leaf's unknowns, and n + i, of its skeleton."""
-    n = len(layout.clusters)
-    ranks = np.zeros(n, np.int64)
-    ranks[list(skeletons)] = [len(skeleton.sizes) for skeleton in skeletons.values()]
+def _segments(layout: Layout, skeletons: dict[int, Skeleton]) -> np.ndarray:
+    """Give cluster i the segments i, of a leaf's unknowns, and n + i, of its basis."""
+    ranks = np.zeros(len(layout.clusters), np.int64)
+    ranks[list(skeletons)] = [len(s.strengths) for s in skeletons.values()]
     stops = len(layout.order) + np.cumsum(ranks)
     spans = [
         (c.span.start, c.span.stop) if not c.children else (0, 0)
         for c in layout.clusters
     ]
-    segments = np.vstack([spans, np.column_stack([stops - ranks, stops])])
-    transfers = [
-        (below, n + i)
-        for i in skeletons
-        for below in [n + child.index for child in layout.clusters[i].children] or [i]
-    ]
-    # All blocks with the same columns follow each other, and so form one tall panel.
-    pairs = np.vstack([layout.near, n + layout.far])[:, ::-1]
-    tables, sizes = [], []
-    for ends in (np.array(transfers, np.int64).reshape(-1, 2), pairs):
-        counts = np.diff(segments)[:, 0][ends].prod(axis=1)
-        tables.append(np.column_stack([ends, np.cumsum(counts) - counts]))
-        sizes.append(counts.sum())
-    no_corrections = (
-        np.zeros(1, np.int32),
-        np.zeros(0, np.int32),
-        np.zeros(0, np.float32),
-    )
-    return HierarchicalMatrix(
-        layout.order,
-        scales[: len(layout.order)],
-        segments,
-        tables[0],
-        np.empty(sizes[0], np.float32),
-        tables[1],
-        np.empty(sizes[1], storage),
-        np.empty(len(pairs), np.float32),
-        no_corrections,
-    )
+    return np.vstack([spans, np.column_stack([stops - ranks, stops])])
 
 
-def _rows(matrix: HierarchicalMatrix, segments: np.ndarray) -> np.ndarray:
-    """List the places of some segments in the extended vector."""
-    starts, stops = matrix.segments[segments].T
-    ends = np.cumsum(stops - starts)
-    return np.arange(ends[-1]) + np.repeat(stops - ends, stops - starts)
+def _with_offsets(table: np.ndarray) -> np.ndarray:
+    """Complete the list of blocks that are stored one after the other."""
+    sizes = table[:, 3] * table[:, 4]
+    return np.column_stack([table, np.cumsum(sizes) - sizes])
 
 
-def _store_transfers(
-    matrix: HierarchicalMatrix, skeletons: dict[int, Skeleton], scales: np.ndarray
-) -> None:
-    groups = np.split(
-        matrix.transfers, np.flatnonzero(np.diff(matrix.transfers[:, 1])) + 1
-    )
-    for skeleton, group in zip(skeletons.values(), groups):
-        own = scales[slice(*matrix.segments[group[0, 1]])]
-        scaled = skeleton.transfer * own / scales[_rows(matrix, group[:, 0]), None]
-        matrix.weights[group[0, 2] : group[0, 2] + scaled.size] = scaled.ravel()
+def _flattened(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, np.float32), *(a.ravel() for a in arrays)])
+
+
+def _transfers(
+    layout: Layout, skeletons: dict[int, Skeleton], scales: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    n, pairs, weights = len(layout.clusters), [], []
+    for i, skeleton in skeletons.items():
+        cluster = layout.clusters[i]
+        below = [n + child.index for child in cluster.children]
+        pairs += [(segment, n + i) for segment in below or [i]]
+        weights.append(skeleton.basis * (1 if below else scales[cluster.span, None]))
+    ends = np.array(pairs, np.int64).reshape(-1, 2)
+    return _with_offsets(np.c_[ends, 0 * ends[:, 0], sizes[ends]]), _flattened(weights)
+
+
+def _maps(layout: Layout, skeletons: dict[int, Skeleton], scales: np.ndarray) -> Maps:
+    """Return, by segment, what takes a leaf's unknowns or a cluster's poles to its basis."""
+    n = len(layout.clusters)
+    maps = [np.zeros((0, 0), np.float32)] * (2 * n)
+    for i, skeleton in skeletons.items():
+        maps[n + i] = skeleton.strengths
+        if not layout.clusters[i].children:
+            maps[i] = skeleton.basis.T / scales[layout.clusters[i].span]
+    starts = np.cumsum([0, *(m.size for m in maps)])
+    return Maps(_flattened(maps), starts, np.array([len(m) for m in maps]))
 
 
 class _Filler:
@@ -157,20 +141,17 @@ class _Filler:
     def with_exact_constant(self, matrix: HierarchicalMatrix) -> HierarchicalMatrix:
         """Correct the entries within each triangle, so that a constant is exact.
 
-        High contrast would magnify the little that quadrature, compression and packing
-        leave.
+        High contrast would magnify the little that quadrature and compression leave.
         """
-        order, scales = matrix.order, matrix.scales
-        x, y = matrix.new_slabs(1)
+        order, (x, y) = matrix.order, matrix.new_slabs(1)
         hats = np.flatnonzero(order < self.domain.mesh.n_vertices)
-        x[0, hats, 0] = scales[hats]
+        x[0, hats, 0] = 1
         multiply(matrix, x, y)
-        lack = response_to_constant(self.domain)[order] - scales * y[0, : len(order), 0]
+        lack = response_to_constant(self.domain)[order] - y[0, : len(order), 0]
         crossed = self.places[self.places[:, 3] >= 0]
         currents, corners = np.repeat(crossed[:, 3], 3), crossed[:, :3].ravel()
         rows, columns = np.r_[hats, currents, corners], np.r_[hats, corners, currents]
         entries = np.r_[lack[hats], lack[currents] / 3, lack[currents] / 3]
-        entries /= scales[rows] * scales[columns]
         fix = sparse.csr_array((entries.astype(np.float32), (rows, columns)))
         pattern = fix.indptr.astype(np.int32), fix.indices.astype(np.int32)
         return matrix._replace(corrections=(*pattern, fix.data))
@@ -179,31 +160,44 @@ class _Filler:
 def assemble(
     domain: Domain, layout: Layout, close: ClosePairs, fineness: Fineness
 ) -> HierarchicalMatrix:
-    """Pick the skeletons, and fill all blocks."""
+    """Pick the skeletons, then fill and crop all blocks."""
     filler, n = _Filler(domain, layout, close), len(layout.clusters)
+    scales = _scales(domain.mesh, layout.order)
+    counts = np.array([c.span.stop - c.span.start for c in layout.clusters])
+    tolerances = fineness.accuracy * (counts.min() / counts) ** _POWER
     skeletons = pick_skeletons(
-        domain.mesh, filler.places, layout.clusters, layout.far, fineness.accuracy
+        domain.mesh, filler.places, scales, layout.clusters, layout.far, tolerances
     )
-    scales = _scales(domain.mesh, layout, skeletons)
-    matrix = _allocate(layout, skeletons, scales, fineness.storage)
-    _store_transfers(matrix, skeletons, scales)
-    poles = {i + n: skeleton.poles for i, skeleton in skeletons.items()}
+    segments, maps = _segments(layout, skeletons), _maps(layout, skeletons, scales)
+    heights = np.diff(segments)[:, 0]
+    transfers = _transfers(layout, skeletons, scales, heights)
+    poles = {n + i: skeleton.poles for i, skeleton in skeletons.items()}
+    heights[list(poles)] = [some.shape[1] for some in poles.values()]
     del skeletons
+    # A potential that is smooth on a wider cluster has less energy, so errors weigh more.
+    leeway = np.tile((counts.min() / counts) ** 0.25, 2)
 
-    def fill(numbers: np.ndarray) -> None:
-        blocks = matrix.blocks[numbers]
-        rows, (_, own, start) = _rows(matrix, blocks[:, 0]), blocks[0]
-        columns = scales[slice(*matrix.segments[own])]
-        panel = np.zeros((len(rows), len(columns)), np.float32)
+    def fill(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        others, own = pairs[:, 0], pairs[0, 1]
+        panel = np.zeros((heights[others].sum(), heights[own]), np.float32)
         if own < n:
-            filler.fill_near(blocks, panel)
+            filler.fill_near(pairs, panel)
         else:
-            partners = np.concatenate([poles[i] for i in blocks[:, 0].tolist()], axis=1)
+            partners = np.concatenate([poles[i] for i in others.tolist()], axis=1)
             fill_interactions(partners, poles[own], panel)
-        heights = np.diff(matrix.segments[blocks[:, 0]]).ravel()
-        stored = matrix.values[start:], matrix.steps[numbers[0] :]
-        pack(panel, (scales[rows], columns), heights, *stored)
+        errors = fineness.crop * leeway[own] * leeway[others]
+        values, table = crop(panel, heights[others], maps, pairs, errors, n)
+        return values.copy(), table.copy()
 
-    panels = split_by_label(np.arange(len(matrix.blocks)), matrix.blocks[:, 1])
-    run_batched(fill, panels, "Assembling")
-    return filler.with_exact_constant(matrix)
+    # All blocks with the same columns follow each other, and so form one tall panel.
+    pairs = np.vstack([layout.near, n + layout.far])[:, ::-1]
+    values, tables = zip(
+        *run_batched(fill, split_by_label(pairs, pairs[:, 1]), "Assembling")
+    )
+    blocks = _with_offsets(np.vstack(tables))
+    no_corrections = np.zeros(1, np.int32), np.zeros(0, np.int32), _flattened([])
+    return filler.with_exact_constant(
+        HierarchicalMatrix(
+            layout.order, segments, *transfers, blocks, _flattened(values), no_corrections
+        )
+    )

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..geometry.head import Head
 
 
@@ -16,14 +14,14 @@ class Fineness(NamedTuple):
     accuracy: float
     #: The unknowns in a leaf. Small ones pay once far blocks are cheap.
     leaf: int
-    #: The type in which blocks are stored.
-    storage: type
+    #: The norm of what a block may lose, where a diagonal entry is about one.
+    crop: float
 
 
 #: Given surfaces are exact, so the solve adds a few thousandths of a per cent.
-EXACT = Fineness(1e-5, 1e-4, 64, np.float32)
+EXACT = Fineness(1e-5, 1e-4, 64, 3e-6)
 #: Surfaces from voxels are good to 1 % at best, so the solve may add a tenth of that.
-ROUGH = Fineness(1.5e-4, 2e-4, 48, np.int16)
+ROUGH = Fineness(5e-5, 3e-4, 48, 5e-5)
 
 
 def choose_fineness(head: Head, tol: float | None = None) -> Fineness:

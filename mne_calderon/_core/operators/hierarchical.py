@@ -4,32 +4,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import kernel
+from ..runtime.jit import bare_kernel, kernel
 from ..runtime.simd import SLAB, add_multiple, aligned_zeros, load_run, store_run
 from .small_products import add_product
 
+_UP, _DOWN, _BOTH = range(3)
+
 
 class HierarchicalMatrix(NamedTuple):
-    """The matrix S (Eᵀ B E + C) S, on the unknowns listed in ``order``.
+    """The matrix Eᵀ B E + C, on the unknowns listed in ``order``.
 
-    S is the diagonal of ``scales``, which callers apply, and leaves the rest of about unit
-    size. E extends the unknowns by the strengths of all skeletons, through ``transfers``
-    taken in turn. B is symmetric and made of ``blocks``: near ones couple unknowns,
-    far ones couple skeletons. C holds small ``corrections``, as compressed rows.
+    E extends the unknowns by their coordinates in the basis of each cluster, through
+    ``transfers`` taken in turn. B is symmetric and made of ``blocks``: those of close
+    neighbours couple unknowns, and the rest the leading coordinates. C holds small
+    ``corrections``, as compressed rows.
 
     The extended vector is cut into ``segments``, each a start and a stop. A transfer
-    or block names the segments of its rows and its columns, then its offset in
-    ``weights`` or in ``values``. The latter count in ``steps``, one for each block.
+    or block names the segments of its rows and its columns, its first row there, how many
+    rows and columns it has, and its offset in ``weights`` or in ``values``.
     """
 
     order: np.ndarray
-    scales: np.ndarray
     segments: np.ndarray
     transfers: np.ndarray
     weights: np.ndarray
     blocks: np.ndarray
     values: np.ndarray
-    steps: np.ndarray
     corrections: tuple[np.ndarray, np.ndarray, np.ndarray]
 
     @property
@@ -43,28 +43,27 @@ class HierarchicalMatrix(NamedTuple):
         return aligned_zeros(shape, dtype)
 
 
-@kernel
-def _add_block(
+@bare_kernel
+def _add_blocks(
     numbers: np.ndarray,
-    offset: int,
     segments: np.ndarray,
-    pair: np.ndarray,
-    side: int,
+    blocks: np.ndarray,
+    used: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
+    way: int,
 ) -> None:
-    """Add a block times x to y, or on ``side`` 1 its transpose."""
-    target, source = pair[side], pair[1 - side]
-    width = segments[pair[1], 1] - segments[pair[1], 0]
-    add_product(
-        numbers,
-        offset,
-        (1 if side else width, width if side else 1),
-        x,
-        (segments[source, 0], segments[source, 1]),
-        y,
-        (segments[target, 0], segments[target, 1]),
-    )
+    """Add to y the blocks times x, their transposes times x, or both."""
+    one = np.int64(1)  # or the literal is compiled for anew
+    for k in range(len(blocks)):
+        block = blocks[len(blocks) - 1 - k if way == _DOWN else k]
+        top, left = segments[block[0], 0] + block[2], segments[block[1], 0]
+        rows, columns = (top, top + block[3]), (left, left + block[4])
+        if way == _DOWN or way == _BOTH and used[block[1]]:
+            add_product(numbers, block[5], (block[4], one), x, columns, y, rows)
+        if way != _DOWN and used[block[0]] and block[0] != block[1]:
+            add_product(numbers, block[5], (one, block[4]), x, rows, y, columns)
+            used[block[1]] |= way == _UP
 
 
 @kernel
@@ -88,32 +87,17 @@ def multiply(matrix: HierarchicalMatrix, x: np.ndarray, y: np.ndarray) -> None:
 
     Segments of zeros are skipped, so vectors that are local cost little.
     """
-    order, _, segments, transfers, weights, blocks, values, steps, corrections = matrix
-    zero, one = np.int64(0), np.int64(1)  # or each literal is compiled for anew
-    used, widest = np.empty(len(segments), np.int64), zero
+    order, segments, transfers, weights, blocks, values, corrections = matrix
+    used = np.empty(len(segments), np.int64)
     for i in range(len(used)):
-        used[i], widest = 0, max(widest, segments[i, 1] - segments[i, 0])
+        used[i] = 0
         for row in range(segments[i, 0], min(segments[i, 1], len(order))):
             for slab in range(len(x)):
                 for j in range(SLAB):
                     used[i] |= x[slab, row, j] != 0
             if used[i]:
                 break
-    for pair in transfers:
-        if used[pair[0]]:
-            used[pair[1]] = 1
-            _add_block(weights, pair[2], segments, pair, one, x, x)
-    block = np.empty(widest * widest, np.float32)
-    for pair, step in zip(blocks, steps):
-        a, b, start = pair[0], pair[1], np.uint64(pair[2])
-        if used[a] or used[b]:
-            size = (segments[a, 1] - segments[a, 0]) * (segments[b, 1] - segments[b, 0])
-            for k in range(np.uint64(size)):
-                block[k] = step * np.float32(values[start + k])
-            if used[b]:
-                _add_block(block, zero, segments, pair, zero, x, y)
-            if used[a] and a != b:
-                _add_block(block, zero, segments, pair, one, x, y)
-    for k in range(len(transfers) - 1, -1, -1):
-        _add_block(weights, transfers[k, 2], segments, transfers[k], zero, y, y)
+    _add_blocks(weights, segments, transfers, used, x, x, np.int64(_UP))
+    _add_blocks(values, segments, blocks, used, x, y, np.int64(_BOTH))
+    _add_blocks(weights, segments, transfers, used, y, y, np.int64(_DOWN))
     _add_corrections(corrections, x, y)

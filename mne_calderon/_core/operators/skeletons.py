@@ -3,6 +3,7 @@
 Seen from afar, the unknowns of a cluster act like a few monopoles and normal dipoles
 on it. These *skeleton* poles are picked from the triangles' centroids in a leaf, and
 from the children's skeletons above, to match the field at *probes* on all that is far.
+What they stand for is then given an orthonormal basis, ordered by its field at the probes.
 """
 
 from typing import NamedTuple
@@ -25,14 +26,15 @@ _N_CANDIDATES, _FIRST_DIPOLE = 2, 2 + len(DEGREE_2)
 
 
 class Skeleton(NamedTuple):
-    """Poles, and the strength of each (column) for a unit of what they replace (row).
+    """A cluster's poles and its basis.
 
-    ``sizes`` has each pole's typical strength.
+    ``basis`` has a column for each vector, in a leaf's scaled unknowns or in the children's
+    bases. ``strengths`` has a row for each, with the poles that stand for it.
     """
 
     poles: np.ndarray
-    transfer: np.ndarray
-    sizes: np.ndarray
+    basis: np.ndarray
+    strengths: np.ndarray
 
 
 def _triangle_poles(mesh: Mesh, origin: np.ndarray) -> np.ndarray:
@@ -93,12 +95,13 @@ def _invert_about(samples: np.ndarray, center: np.ndarray, out: np.ndarray) -> N
 
 
 class _Picker:
-    def __init__(self, mesh: Mesh, places: np.ndarray, tolerance: float) -> None:
-        self.mesh, self.places, self.tolerance = mesh, places, tolerance
+    def __init__(
+        self, mesh: Mesh, places: np.ndarray, scales: np.ndarray, tolerances: np.ndarray
+    ) -> None:
+        self.mesh, self.places = mesh, places
+        self.scales, self.tolerances = scales, tolerances
         self.origin = mesh.vertices.mean(axis=0)
         self.poles = _triangle_poles(mesh, self.origin)
-        self.is_potential = np.zeros(places.max() + 1, bool)
-        self.is_potential[places[:, :3]] = True
 
     def sample(self, cluster: Cluster) -> np.ndarray:
         """Return normal dipoles spread over a cluster."""
@@ -130,44 +133,44 @@ class _Picker:
         probes = self.probes(cluster, samples)
         if below:
             poles = np.hstack([skeleton.poles for skeleton in below])
-            weights = np.concatenate([skeleton.sizes for skeleton in below])
-            fields, first_wanted = interactions(poles, probes), 0
+            fields = interactions(poles, probes)
+            parts = np.split(fields, [below[0].poles.shape[1]])
+            fields = np.vstack([fields, *(s.strengths @ f for s, f in zip(below, parts))])
         else:
-            own, span = self.poles[cluster.support], cluster.span
+            own, scales = self.poles[cluster.support], self.scales[cluster.span]
             poles = own[:, :, :_N_CANDIDATES].transpose(1, 0, 2).reshape(7, -1)
-            first_wanted = poles.shape[1]
-            # A potential of about the cluster's size goes with a current of one.
-            area = self.mesh.areas[cluster.support].mean()
-            weights = np.ones(first_wanted + span.stop - span.start, np.float32)
-            weights[1:first_wanted:2] = cluster.radius
-            weights[first_wanted:] = (
-                np.where(self.is_potential[span], cluster.radius, 1) / area
-            )
-            fields = np.zeros((len(weights), probes.shape[1]), np.float32)
-            _fill_leaf_fields(
-                own, self.places[cluster.support] - span.start, probes, fields
-            )
-        picked, transfer, sizes = interpolate_rows(
-            fields, weights, poles.shape[1], first_wanted, self.tolerance
+            fields = np.zeros((poles.shape[1] + len(scales), probes.shape[1]), np.float32)
+            slots = self.places[cluster.support] - cluster.span.start
+            _fill_leaf_fields(own, slots, probes, fields)
+            fields[-len(scales) :] /= scales[:, None]
+        # A dipole of about the cluster's size goes with a charge of one.
+        sizes = np.where(poles[3], 1, cluster.radius).astype(np.float32)
+        fields[: len(sizes)] *= sizes[:, None]
+        picked, factors, along = interpolate_rows(
+            fields, len(sizes), self.tolerances[cluster.index]
         )
-        return Skeleton(np.ascontiguousarray(poles[:, picked]), transfer.T, sizes)
+        # After the pivoting above, this orders the vectors nearly as an SVD would.
+        basis = np.linalg.qr(along.T, "reduced" if below else "complete")[0]
+        strengths = (basis.T @ factors.T) * sizes[picked]
+        return Skeleton(np.ascontiguousarray(poles[:, picked]), basis, strengths)
 
 
 def pick_skeletons(
     mesh: Mesh,
     places: np.ndarray,
+    scales: np.ndarray,
     clusters: list[Cluster],
     far: np.ndarray,
-    tolerance: float,
+    tolerances: np.ndarray,
 ) -> dict[int, Skeleton]:
     """Return, from the leaves up, those of the clusters that have anything far away.
 
     ``places`` has the position in tree order of each triangle's potentials and current.
-    The poles' positions are relative to the mean vertex.
+    ``scales`` gives the unknowns there like sizes. The poles' positions are relative to the mean vertex.
     """
     if len(far) == 0:
         return {}
-    picker = _Picker(mesh, places, tolerance)
+    picker = _Picker(mesh, places, scales, tolerances)
     samples = {i: picker.sample(clusters[i]) for i in np.unique(far).tolist()}
     seen: list[list[np.ndarray]] = [[] for _ in clusters]
     for a, b in far.tolist():

@@ -5,11 +5,14 @@ BLAS would copy both factors first, which at this size costs as much as the prod
 
 import numpy as np
 
-from ..runtime.jit import kernel
+from ..runtime.jit import bare_kernel
 from ..runtime.simd import SLAB, add_multiple, load_run, store_run
 
+#: Six rows fill twelve of AVX2's sixteen registers.
+ROWS_AT_ONCE = 6
 
-@kernel
+
+@bare_kernel
 def add_product(
     values: np.ndarray,
     offset: int,
@@ -23,8 +26,8 @@ def add_product(
 
     The block starts at ``offset``, and has the given steps between rows and columns.
     """
-    # Six rows fill twelve of AVX2's sixteen registers. Those past the end repeat the last.
-    for first in range(rows[0], rows[1], 6):
+    # Rows past the end repeat the last.
+    for first in range(rows[0], rows[1], ROWS_AT_ONCE):
         last = rows[1] - 1 - first
         i1, i2, i3, i4, i5 = (
             min(1, last),

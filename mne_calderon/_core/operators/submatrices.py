@@ -28,7 +28,7 @@ def lumped_poles(mesh: Mesh) -> np.ndarray:
 @kernel
 def _add_entries(
     matrix: HierarchicalMatrix,
-    panels: np.ndarray,
+    near: tuple[np.ndarray, np.ndarray],
     leaves: np.ndarray,
     rows: tuple[np.ndarray, np.ndarray, np.ndarray],
     entries: np.ndarray,
@@ -38,7 +38,7 @@ def _add_entries(
 
     ``leaves`` has each leaf's segment, and the range of ``rows`` that lies in it.
     """
-    segments, blocks, scales = matrix.segments, matrix.blocks, matrix.scales
+    segments, (blocks, panels) = matrix.segments, near
     places, slots, factors = rows
     for b in range(len(leaves)):
         left, right = segments[leaves[b, 0], 0], segments[leaves[b, 0], 1]
@@ -48,11 +48,10 @@ def _add_entries(
                     top = segments[leaves[a, 0], 0]
                     for i in range(leaves[a, 1], leaves[a, 2]):
                         at = (
-                            blocks[block, 2] + (places[i] - top) * (right - left) - left
+                            blocks[block, 5] + (places[i] - top) * (right - left) - left
                         )
                         for j in range(leaves[b, 1], leaves[b, 2]):
-                            value = matrix.steps[block] * matrix.values[at + places[j]]
-                            value *= scales[places[i]] * scales[places[j]]
+                            value = matrix.values[at + places[j]]
                             entries[i, j] = entries[j, i] = value
     for i in range(len(slots)):
         for j in range(len(slots)):
@@ -60,12 +59,13 @@ def _add_entries(
 
 
 class Submatrices:
-    """Near entries are the matrix's own, and far ones those of single poles."""
+    """Entries of close neighbours are the matrix's own, and the rest those of single poles."""
 
     def __init__(self, mesh: Mesh, matrix: HierarchicalMatrix) -> None:
         self._matrix, self._poles = matrix, lumped_poles(mesh)[:, matrix.order]
         spans = matrix.segments[: len(matrix.segments) // 2]
-        self._panels = np.searchsorted(matrix.blocks[:, 1], np.arange(len(spans) + 1))
+        blocks = matrix.blocks[matrix.blocks[:, 1] < len(spans)]
+        self._near = blocks, np.searchsorted(blocks[:, 1], np.arange(len(spans) + 1))
         by_start = np.argsort(spans[:, 0])
         self._leaf_of = np.repeat(by_start, np.diff(spans)[by_start, 0])
 
@@ -81,4 +81,4 @@ class Submatrices:
         starts = np.flatnonzero(np.diff(leaf_of, prepend=-1))
         leaves = np.column_stack([leaf_of[starts], starts, [*starts[1:], len(places)]])
         rows, far = (places, slots, factors), interactions(poles, poles)
-        _add_entries(self._matrix, self._panels, leaves, rows, far, out)
+        _add_entries(self._matrix, self._near, leaves, rows, far, out)

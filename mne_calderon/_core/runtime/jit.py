@@ -27,6 +27,14 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, fastmath=_FAST_MATH)
 
 
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that makes no array, and so need not count references to any.
+
+    Each count is an atomic operation, which in short calls can cost more than their work.
+    """
+    return _compile(function, fastmath=_FAST_MATH, _nrt=False)
+
+
 def exact_kernel(function: Callable[..., Any]) -> Any:
     """Compile a kernel whose logic depends on strict IEEE rounding."""
     return _compile(function, fastmath=False)

@@ -1,21 +1,21 @@
 """Restarted GMRES for many vectors in step, each in a Krylov space of its own."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.limits import free_memory
-from ..runtime.threads import tasks_side_by_side
 from .coarse import CoarseSolver
 from .tall import Operator, add_multiples, column_dots, column_norms
 
-#: The iterations before a restart: always the first, and up to the second if memory is
-#: to spare and they are slow. Each keeps two vectors for every right-hand side.
-SHORT_CYCLE, _LONG_CYCLE = 8, 40
-_QUICK_GAIN, _MAX_CYCLES = 1e-3, 200
-# A product and the end of a cycle take up to this many blocks.
-_SPARE = 30
+#: The iterations before a restart. Each keeps one vector for every right-hand side.
+CYCLE = 24
+# A new vector is made orthogonal to this many before it, which keeps the basis well
+# conditioned. More would need the metric times each, and so twice the memory.
+_ORTHOGONAL = 2
+# Of products in single precision.
+_ROUNDING = 1e-6
 
 
 def _reciprocal(values: np.ndarray) -> np.ndarray:
@@ -25,6 +25,19 @@ def _reciprocal(values: np.ndarray) -> np.ndarray:
 def _is_one_step_short(step: int, gain: float, residual: float, tol: float) -> bool:
     """Tell whether convergence is quick, and half the last gain would reach ``tol``."""
     return step >= 3 and gain < 0.2 and 2 * gain * residual < tol < residual
+
+
+def _minimize(
+    hessenberg: np.ndarray, gram: np.ndarray, initial: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the best weights of the steps, and their residual in the basis, and its norm."""
+    squares, axes = np.linalg.eigh(gram)
+    root = (axes * np.sqrt(np.maximum(squares, _ROUNDING))[:, None]).transpose(0, 2, 1)
+    steps, start = hessenberg[..., :-1], root[..., :1] * initial[:, None, None]
+    weights = np.linalg.pinv(root @ steps) @ start
+    left = -steps @ weights
+    left[:, 0, 0] += initial
+    return weights[..., 0], left[..., 0], np.linalg.norm(root @ left, axis=(1, 2))
 
 
 def _combine(blocks: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
@@ -57,72 +70,52 @@ class GMRES:
         mean *= 0.5
         return mean
 
-    def _cycle(
-        self,
-        residual: np.ndarray,
-        x: np.ndarray,
-        tol: float,
-        report: Callable[[float], None],
-    ) -> float:
-        """Update x and its residual in place, and return the worst norm of that.
+    def correct(
+        self, b: np.ndarray, tol: float, report: Callable[[float], None]
+    ) -> np.ndarray:
+        """Run one cycle. The caller checks the true residual, and restarts from it.
 
-        A last step that should reach ``tol`` is taken blind, with no product, and then 0
-        is returned. The caller computes the true residual anyway.
+        So a last step that should reach ``tol`` is taken blind, with no product.
         """
-        n_vectors, block = residual.shape[1], residual
-        basis, weighted, shifts = list[np.ndarray](), list[np.ndarray](), []
-        spare = _SPARE * block.nbytes * tasks_side_by_side()
-        hessenberg = np.zeros((n_vectors, _LONG_CYCLE + 1, _LONG_CYCLE))
-        for step in range(_LONG_CYCLE + 1):
+        block = b.astype(np.float32, order="C")
+        first_shift, shifts = self.coarse.match(block, None), []
+        basis, weighted = list[np.ndarray](), deque[np.ndarray](maxlen=_ORTHOGONAL)
+        hessenberg, gram = np.zeros((2, b.shape[1], CYCLE + 1, CYCLE + 1))
+        for step in range(CYCLE + 1):
             image = self.metric(block)
             norms = column_norms(block, image)
-            for vectors, kept in ((block, basis), (image, weighted)):
+            for vectors in (block, image):
                 vectors *= _reciprocal(norms).astype(np.float32)
-                kept.append(vectors)
+            gram[:, step, step] = 1
+            for i, earlier in enumerate(basis[:-_ORTHOGONAL]):
+                gram[:, step, i] = column_dots(earlier, image)
+            basis.append(block)
+            weighted.append(image)
             if step == 0:
                 initial, worst = norms, float(norms.max())
             else:
                 hessenberg[:, step, step - 1] = norms
-                known = hessenberg[:, : step + 1, :step]
-                weights = np.linalg.pinv(known)[:, :, 0] * initial[:, None]
-                left = -np.einsum("vij,vj->vi", known, weights)
-                left[:, 0] += initial
-                before, worst = worst, float(np.linalg.norm(left, axis=1).max())
+                known = (m[:, : step + 1, : step + 1] for m in (hessenberg, gram))
+                weights, left, lengths = _minimize(*known, initial)
+                before, worst = worst, float(lengths.max())
                 report(worst)
                 blind = _is_one_step_short(step, worst / before, worst, tol)
-                enough = step == SHORT_CYCLE and worst < _QUICK_GAIN * initial.max()
-                cramped = step >= SHORT_CYCLE and free_memory() < spare
-                if not worst > tol or step == _LONG_CYCLE or enough or cramped or blind:
+                if not worst > tol or step == CYCLE or blind:
                     break
             block = self.operator(self._precondition(block, image))
             shifts.append(self.coarse.match(block, basis[-1]))
-            for i in range(step + 1):
-                hessenberg[:, i, step] = overlaps = column_dots(weighted[i], block)
+            for i, image in enumerate(weighted, step + 1 - len(weighted)):
+                hessenberg[:, i, step] = overlaps = column_dots(image, block)
                 add_multiples(block, basis[i], -overlaps)
 
-        image = _combine(weighted, weights)
-        del weighted, kept, vectors
-        # The residual's own array has served as the first of the basis.
-        block, residual[:] = _combine(basis, weights), _combine(basis, left)
+        del weighted, image, vectors
+        block, residual = _combine(basis, weights), _combine(basis, left)
         del basis
-        x += self._precondition(block, image)
-        shift = np.einsum("icv,vi->cv", shifts, weights)
+        shift = np.einsum("icv,vi->cv", shifts, weights) - first_shift
+        x = self._precondition(block, self.metric(block)).astype(float)
         if blind:
             report(tol)
             x += (last := self._precondition(residual, self.metric(residual)))
-            shift += self.coarse.complete(last, residual)
+            shift = shift + self.coarse.complete(last, residual)
         x += self.coarse.expand(shift)
-        return 0.0 if blind else worst
-
-    def correct(
-        self, b: np.ndarray, tol: float, report: Callable[[float], None]
-    ) -> np.ndarray:
-        """Run cycles until the estimated residual is small, or no longer falls."""
-        residual, worst = b.astype(np.float32, order="C"), np.inf
-        x, first_shift = np.zeros(b.shape), self.coarse.match(residual, None)
-        for _ in range(_MAX_CYCLES):
-            before, worst = worst, self._cycle(residual, x, tol, report)
-            if not tol < worst < 0.98 * before:
-                break
-        x -= self.coarse.expand(first_shift)
         return x
