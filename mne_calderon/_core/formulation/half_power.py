@@ -14,6 +14,8 @@ from ..solvers.tall import BlockDiagonal, Operator
 from .conductor import Conductor
 
 _ROOT_ACCURACY = 0.1
+# Smaller entries of the factors, half of them all, change the root by far less than that.
+_LEAST = 1e-4
 
 
 def inverse_root_fractions(
@@ -57,7 +59,7 @@ def _half_power(
         weights, poles = -weights / poles**2, 1 / poles
     diagonal = (constant / masses[:, None]).astype(np.float32)
     factors = run_tasks(
-        lambda term: SparseFactor((shifted + term[1] * mass) / term[0], np.float32),
+        lambda term: SparseFactor((shifted + term[1] * mass) / term[0], np.float32, _LEAST),
         list(zip(weights, poles)),
     )
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from ..geometry.domains import Domain
 from ..geometry.mesh import Mesh
 from ..geometry.topology import split_by_label
+from ..runtime.limits import release_freed_memory
 from ..runtime.threads import run_batched
 from .close_pairs import ClosePairs
 from .clusters import Cluster, build_clusters, pair_clusters, slots_of
@@ -65,6 +66,13 @@ def _segments(layout: Layout, skeletons: dict[int, Skeleton]) -> np.ndarray:
     return np.vstack([spans, np.column_stack([stops - ranks, stops])])
 
 
+def _places(spans: np.ndarray) -> np.ndarray:
+    """List all that lies between each start and stop."""
+    starts, stops = spans.T
+    ends = np.cumsum(stops - starts)
+    return np.arange(ends[-1]) + np.repeat(stops - ends, stops - starts)
+
+
 def _with_offsets(table: np.ndarray) -> np.ndarray:
     """Complete the list of blocks that are stored one after the other."""
     sizes = table[:, 3] * table[:, 4]
@@ -76,26 +84,27 @@ def _flattened(arrays: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _transfers(
-    layout: Layout, skeletons: dict[int, Skeleton], scales: np.ndarray, sizes: np.ndarray
+    layout: Layout, skeletons: dict[int, Skeleton], sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    n, pairs, weights = len(layout.clusters), [], []
-    for i, skeleton in skeletons.items():
-        cluster = layout.clusters[i]
-        below = [n + child.index for child in cluster.children]
-        pairs += [(segment, n + i) for segment in below or [i]]
-        weights.append(skeleton.basis * (1 if below else scales[cluster.span, None]))
+    n = len(layout.clusters)
+    pairs = [
+        (below, n + i)
+        for i in skeletons
+        for below in [n + child.index for child in layout.clusters[i].children] or [i]
+    ]
     ends = np.array(pairs, np.int64).reshape(-1, 2)
-    return _with_offsets(np.c_[ends, 0 * ends[:, 0], sizes[ends]]), _flattened(weights)
+    table = _with_offsets(np.c_[ends, 0 * ends[:, 0], sizes[ends]])
+    return table, _flattened(skeleton.basis for skeleton in skeletons.values())
 
 
-def _maps(layout: Layout, skeletons: dict[int, Skeleton], scales: np.ndarray) -> Maps:
+def _maps(layout: Layout, skeletons: dict[int, Skeleton]) -> Maps:
     """Return, by segment, what takes a leaf's unknowns or a cluster's poles to its basis."""
     n = len(layout.clusters)
     maps = [np.zeros((0, 0), np.float32)] * (2 * n)
     for i, skeleton in skeletons.items():
         maps[n + i] = skeleton.strengths
         if not layout.clusters[i].children:
-            maps[i] = skeleton.basis.T / scales[layout.clusters[i].span]
+            maps[i] = skeleton.basis.T
     starts = np.cumsum([0, *(m.size for m in maps)])
     return Maps(_flattened(maps), starts, np.array([len(m) for m in maps]))
 
@@ -141,17 +150,19 @@ class _Filler:
     def with_exact_constant(self, matrix: HierarchicalMatrix) -> HierarchicalMatrix:
         """Correct the entries within each triangle, so that a constant is exact.
 
-        High contrast would magnify the little that quadrature and compression leave.
+        High contrast would magnify the little that quadrature, compression and rounding
+        leave.
         """
-        order, (x, y) = matrix.order, matrix.new_slabs(1)
+        order, scales, (x, y) = matrix.order, matrix.scales, matrix.new_slabs(1)
         hats = np.flatnonzero(order < self.domain.mesh.n_vertices)
-        x[0, hats, 0] = 1
+        x[0, hats, 0] = scales[hats]
         multiply(matrix, x, y)
-        lack = response_to_constant(self.domain)[order] - y[0, : len(order), 0]
+        lack = response_to_constant(self.domain)[order] - scales * y[0, : len(order), 0]
         crossed = self.places[self.places[:, 3] >= 0]
         currents, corners = np.repeat(crossed[:, 3], 3), crossed[:, :3].ravel()
         rows, columns = np.r_[hats, currents, corners], np.r_[hats, corners, currents]
         entries = np.r_[lack[hats], lack[currents] / 3, lack[currents] / 3]
+        entries /= scales[rows] * scales[columns]
         fix = sparse.csr_array((entries.astype(np.float32), (rows, columns)))
         pattern = fix.indptr.astype(np.int32), fix.indices.astype(np.int32)
         return matrix._replace(corrections=(*pattern, fix.data))
@@ -168,36 +179,40 @@ def assemble(
     skeletons = pick_skeletons(
         domain.mesh, filler.places, scales, layout.clusters, layout.far, tolerances
     )
-    segments, maps = _segments(layout, skeletons), _maps(layout, skeletons, scales)
+    segments, maps = _segments(layout, skeletons), _maps(layout, skeletons)
     heights = np.diff(segments)[:, 0]
-    transfers = _transfers(layout, skeletons, scales, heights)
+    transfers = _transfers(layout, skeletons, heights)
     poles = {n + i: skeleton.poles for i, skeleton in skeletons.items()}
     heights[list(poles)] = [some.shape[1] for some in poles.values()]
     del skeletons
     # A potential that is smooth on a wider cluster has less energy, so errors weigh more.
     leeway = np.tile((counts.min() / counts) ** 0.25, 2)
 
-    def fill(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def fill(pairs: np.ndarray) -> list[np.ndarray]:
         others, own = pairs[:, 0], pairs[0, 1]
         panel = np.zeros((heights[others].sum(), heights[own]), np.float32)
         if own < n:
             filler.fill_near(pairs, panel)
+            panel /= scales[_places(segments[others]), None]
+            panel /= scales[slice(*segments[own])]
         else:
             partners = np.concatenate([poles[i] for i in others.tolist()], axis=1)
             fill_interactions(partners, poles[own], panel)
         errors = fineness.crop * leeway[own] * leeway[others]
-        values, table = crop(panel, heights[others], maps, pairs, errors, n)
-        return values.copy(), table.copy()
+        parts = crop(panel, heights[others], maps, pairs, errors, fineness.storage)
+        return [part.copy() for part in parts]
 
     # All blocks with the same columns follow each other, and so form one tall panel.
     pairs = np.vstack([layout.near, n + layout.far])[:, ::-1]
-    values, tables = zip(
-        *run_batched(fill, split_by_label(pairs, pairs[:, 1]), "Assembling")
-    )
-    blocks = _with_offsets(np.vstack(tables))
+    panels = run_batched(fill, split_by_label(pairs, pairs[:, 1]), "Assembling")
+    del maps
+    values, table, steps = map(np.concatenate, zip(*panels))
+    del panels
+    release_freed_memory()
     no_corrections = np.zeros(1, np.int32), np.zeros(0, np.int32), _flattened([])
+    blocks = _with_offsets(table), values, steps
     return filler.with_exact_constant(
         HierarchicalMatrix(
-            layout.order, segments, *transfers, blocks, _flattened(values), no_corrections
+            layout.order, scales, segments, *transfers, *blocks, no_corrections
         )
     )

@@ -1,12 +1,16 @@
 """Clusters of a boundary's unknowns, and the pairs of them that are far apart."""
 
 from dataclasses import dataclass, field
+from itertools import count
 
 import numpy as np
 from scipy import sparse
 
 from ..geometry.mesh import Mesh
 from ..geometry.subdivision import icosphere
+from ..geometry.tree import build_tree
+from ..geometry.vectors import corners_of, dot, sub
+from ..runtime.jit import bare_kernel
 from .close_pairs import CLOSE
 
 # Clusters are far apart if the gap exceeds both of these, times the summed radii of the
@@ -22,12 +26,12 @@ class Cluster:
     ``reach`` is how far those extend along each of a fixed set of directions.
     """
 
+    index: int
     span: slice
-    level: int
+    center: np.ndarray
+    level: int = 0
     children: list["Cluster"] = field(default_factory=list)
-    index: int = 0
     support: np.ndarray = field(init=False)
-    center: np.ndarray = field(init=False)
     radius: float = field(init=False)
     element_radius: float = field(init=False)
     reach: np.ndarray = field(init=False)
@@ -35,24 +39,28 @@ class Cluster:
 
 def bisect(points: np.ndarray, n_leaves: int) -> tuple[np.ndarray, list[Cluster]]:
     """Cut points along principal axes. Return their order, and clusters from the root."""
-    order = np.arange(len(points))
-    clusters, shares = [Cluster(slice(0, len(points)), 0)], [n_leaves]
-    for index, (cluster, share) in enumerate(zip(clusters, shares)):
-        cluster.index, members = index, order[cluster.span]
-        cluster.center = points[members].mean(axis=0)
-        if share == 1:
-            members.sort()
-            continue
-        offsets = points[members] - cluster.center
-        axis = np.linalg.eigh(offsets.T @ offsets)[1][:, -1]
-        members[:] = members[np.argsort(offsets @ axis, kind="stable")]
-        start, stop = cluster.span.start, cluster.span.stop
-        middle = start + len(members) * (share // 2) // share
-        for span in (slice(start, middle), slice(middle, stop)):
-            cluster.children.append(Cluster(span, cluster.level + 1))
-        clusters += cluster.children
-        shares += [share // 2, share - share // 2]
+    order, starts, stops, centers, _ = build_tree(points, np.zeros(len(points)), n_leaves)
+    spans = map(slice, starts.tolist(), stops.tolist())
+    clusters = [Cluster(*fields) for fields in zip(count(), spans, centers)]
+    taken = 1
+    for cluster in clusters:
+        children = clusters[taken : taken + 2]
+        if children and cluster.span == slice(children[0].span.start, children[1].span.stop):
+            cluster.children, taken = children, taken + 2
+            children[0].level = children[1].level = cluster.level + 1
+        else:
+            order[cluster.span].sort()
     return order, clusters
+
+
+@bare_kernel
+def _farthest(corners: np.ndarray, triangles: np.ndarray, center: np.ndarray) -> float:
+    square = 0.0
+    for t in triangles:
+        for corner in corners_of(corners, t):
+            offset = sub(corner, (center[0], center[1], center[2]))
+            square = max(square, dot(offset, offset))
+    return np.sqrt(square)
 
 
 def build_clusters(
@@ -70,17 +78,20 @@ def build_clusters(
     carriers = sparse.csr_array(
         (np.ones(len(carried), bool), (carried, np.arange(len(carried)) // 4))
     )[order]
+    heights = mesh.vertices @ _DIRECTIONS.T
     for cluster in reversed(clusters):
-        first, last = carriers.indptr[[cluster.span.start, cluster.span.stop]]
-        cluster.support = np.unique(carriers.indices[first:last]).astype(np.int64)
-        corners = mesh.corners[cluster.support].reshape(-1, 3)
-        cluster.radius = np.sqrt(((corners - cluster.center) ** 2).sum(axis=1).max())
-        cluster.element_radius = mesh.radii[cluster.support].max()
-        cluster.reach = (
-            np.maximum(*(child.reach for child in cluster.children))
-            if cluster.children
-            else (corners @ _DIRECTIONS.T).max(axis=0)
-        )
+        if children := cluster.children:
+            # A stable sort merges the two runs.
+            both = np.sort(np.concatenate([c.support for c in children]), kind="stable")
+            cluster.reach = np.maximum(children[0].reach, children[1].reach)
+        else:
+            first, last = (carriers.indptr[i] for i in (cluster.span.start, cluster.span.stop))
+            both = np.sort(carriers.indices[first:last]).astype(np.int64)
+        cluster.support = support = both[np.append(True, both[1:] != both[:-1])]
+        if not children:
+            cluster.reach = heights[mesh.triangles[support].ravel()].max(axis=0)
+        cluster.radius = _farthest(mesh.corners, support, cluster.center)
+        cluster.element_radius = mesh.radii[support].max()
     return order, clusters
 
 

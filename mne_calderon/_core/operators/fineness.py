@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..geometry.head import Head
 
 
@@ -16,12 +18,14 @@ class Fineness(NamedTuple):
     leaf: int
     #: The norm of what a block may lose, where a diagonal entry is about one.
     crop: float
+    #: The type in which blocks are stored.
+    storage: type
 
 
 #: Given surfaces are exact, so the solve adds a few thousandths of a per cent.
-EXACT = Fineness(1e-5, 1e-4, 64, 3e-6)
+EXACT = Fineness(1e-5, 1e-4, 64, 3e-6, np.float32)
 #: Surfaces from voxels are good to 1 % at best, so the solve may add a tenth of that.
-ROUGH = Fineness(5e-5, 3e-4, 48, 5e-5)
+ROUGH = Fineness(5e-5, 3e-4, 48, 5e-5, np.int16)
 
 
 def choose_fineness(head: Head, tol: float | None = None) -> Fineness:

@@ -4,32 +4,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import bare_kernel, kernel
+from ..runtime.jit import bare_kernel, inlined
 from ..runtime.simd import SLAB, add_multiple, aligned_zeros, load_run, store_run
 from .small_products import add_product
 
-_UP, _DOWN, _BOTH = range(3)
-
 
 class HierarchicalMatrix(NamedTuple):
-    """The matrix Eᵀ B E + C, on the unknowns listed in ``order``.
+    """The matrix S (Eᵀ B E + C) S, on the unknowns listed in ``order``.
 
-    E extends the unknowns by their coordinates in the basis of each cluster, through
+    S is the diagonal of ``scales``, which callers apply, and leaves the rest of about unit
+    size. E extends the unknowns by their coordinates in the basis of each cluster, through
     ``transfers`` taken in turn. B is symmetric and made of ``blocks``: those of close
     neighbours couple unknowns, and the rest the leading coordinates. C holds small
     ``corrections``, as compressed rows.
 
     The extended vector is cut into ``segments``, each a start and a stop. A transfer
     or block names the segments of its rows and its columns, its first row there, how many
-    rows and columns it has, and its offset in ``weights`` or in ``values``.
+    rows and columns it has, and its offset in ``weights`` or in ``values``. The latter are
+    ``unpacked`` with ``steps``, one for each block.
     """
 
     order: np.ndarray
+    scales: np.ndarray
     segments: np.ndarray
     transfers: np.ndarray
     weights: np.ndarray
     blocks: np.ndarray
     values: np.ndarray
+    steps: np.ndarray
     corrections: tuple[np.ndarray, np.ndarray, np.ndarray]
 
     @property
@@ -43,30 +45,31 @@ class HierarchicalMatrix(NamedTuple):
         return aligned_zeros(shape, dtype)
 
 
+@inlined
+def unpacked(value: float, step: float) -> float:
+    """Return the entry that a stored value stands for."""
+    return step * np.float32(value) * abs(np.float32(value))
+
+
 @bare_kernel
-def _add_blocks(
+def _add_block(
     numbers: np.ndarray,
+    offset: int,
     segments: np.ndarray,
-    blocks: np.ndarray,
-    used: np.ndarray,
+    block: np.ndarray,
+    transposed: bool,
     x: np.ndarray,
     y: np.ndarray,
-    way: int,
 ) -> None:
-    """Add to y the blocks times x, their transposes times x, or both."""
-    one = np.int64(1)  # or the literal is compiled for anew
-    for k in range(len(blocks)):
-        block = blocks[len(blocks) - 1 - k if way == _DOWN else k]
-        top, left = segments[block[0], 0] + block[2], segments[block[1], 0]
-        rows, columns = (top, top + block[3]), (left, left + block[4])
-        if way == _DOWN or way == _BOTH and used[block[1]]:
-            add_product(numbers, block[5], (block[4], one), x, columns, y, rows)
-        if way != _DOWN and used[block[0]] and block[0] != block[1]:
-            add_product(numbers, block[5], (one, block[4]), x, rows, y, columns)
-            used[block[1]] |= way == _UP
+    top, left, one = segments[block[0], 0] + block[2], segments[block[1], 0], np.int64(1)
+    rows, columns = (top, top + block[3]), (left, left + block[4])
+    if transposed:
+        add_product(numbers, offset, (one, block[4]), x, rows, y, columns)
+    else:
+        add_product(numbers, offset, (block[4], one), x, columns, y, rows)
 
 
-@kernel
+@bare_kernel
 def _add_corrections(
     corrections: tuple[np.ndarray, np.ndarray, np.ndarray], x: np.ndarray, y: np.ndarray
 ) -> None:
@@ -81,23 +84,45 @@ def _add_corrections(
             store_run(y, SLAB * (first + i), total)
 
 
-@kernel
-def multiply(matrix: HierarchicalMatrix, x: np.ndarray, y: np.ndarray) -> None:
-    """Extend the slabs x in place, and add their product with Eᵀ B E + C to y.
-
-    Segments of zeros are skipped, so vectors that are local cost little.
-    """
-    order, segments, transfers, weights, blocks, values, corrections = matrix
-    used = np.empty(len(segments), np.int64)
+@bare_kernel
+def _multiply(
+    matrix: HierarchicalMatrix,
+    x: np.ndarray,
+    y: np.ndarray,
+    used: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    order, _, segments, transfers, weights, blocks, values, steps, corrections = matrix
+    zero, no, yes = np.int64(0), np.bool_(0), np.bool_(1)  # or each is compiled for anew
     for i in range(len(used)):
-        used[i] = 0
         for row in range(segments[i, 0], min(segments[i, 1], len(order))):
             for slab in range(len(x)):
                 for j in range(SLAB):
                     used[i] |= x[slab, row, j] != 0
             if used[i]:
                 break
-    _add_blocks(weights, segments, transfers, used, x, x, np.int64(_UP))
-    _add_blocks(values, segments, blocks, used, x, y, np.int64(_BOTH))
-    _add_blocks(weights, segments, transfers, used, y, y, np.int64(_DOWN))
+    for block in transfers:
+        if used[block[0]]:
+            used[block[1]] = True
+            _add_block(weights, block[5], segments, block, yes, x, x)
+    for block, step in zip(blocks, steps):
+        a, b, start = block[0], block[1], np.uint64(block[5])
+        if used[a] or used[b]:
+            for k in range(np.uint64(block[3] * block[4])):
+                room[k] = unpacked(values[start + k], step)
+            if used[b]:
+                _add_block(room, zero, segments, block, no, x, y)
+            if used[a] and a != b:
+                _add_block(room, zero, segments, block, yes, x, y)
+    for k in range(len(transfers) - 1, -1, -1):
+        _add_block(weights, transfers[k, 5], segments, transfers[k], no, y, y)
     _add_corrections(corrections, x, y)
+
+
+def multiply(matrix: HierarchicalMatrix, x: np.ndarray, y: np.ndarray) -> None:
+    """Extend the slabs x in place, and add their product with Eᵀ B E + C to y.
+
+    Segments of zeros are skipped, so vectors that are local cost little.
+    """
+    room = np.empty(np.diff(matrix.segments).max() ** 2, np.float32)
+    _multiply(matrix, x, y, np.zeros(len(matrix.segments), bool), room)

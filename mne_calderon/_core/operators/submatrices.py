@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..geometry.mesh import Mesh
-from ..runtime.jit import kernel
-from .hierarchical import HierarchicalMatrix
+from ..runtime.jit import bare_kernel
+from .hierarchical import HierarchicalMatrix, unpacked
 from .poles import dipoles, interactions, monopoles
 
 
@@ -25,10 +25,10 @@ def lumped_poles(mesh: Mesh) -> np.ndarray:
     return np.hstack([hats, charges]).astype(np.float32)
 
 
-@kernel
+@bare_kernel
 def _add_entries(
     matrix: HierarchicalMatrix,
-    near: tuple[np.ndarray, np.ndarray],
+    near: tuple[np.ndarray, np.ndarray, np.ndarray],
     leaves: np.ndarray,
     rows: tuple[np.ndarray, np.ndarray, np.ndarray],
     entries: np.ndarray,
@@ -38,7 +38,7 @@ def _add_entries(
 
     ``leaves`` has each leaf's segment, and the range of ``rows`` that lies in it.
     """
-    segments, (blocks, panels) = matrix.segments, near
+    segments, scales, (blocks, steps, panels) = matrix.segments, matrix.scales, near
     places, slots, factors = rows
     for b in range(len(leaves)):
         left, right = segments[leaves[b, 0], 0], segments[leaves[b, 0], 1]
@@ -51,7 +51,8 @@ def _add_entries(
                             blocks[block, 5] + (places[i] - top) * (right - left) - left
                         )
                         for j in range(leaves[b, 1], leaves[b, 2]):
-                            value = matrix.values[at + places[j]]
+                            value = unpacked(matrix.values[at + places[j]], steps[block])
+                            value *= scales[places[i]] * scales[places[j]]
                             entries[i, j] = entries[j, i] = value
     for i in range(len(slots)):
         for j in range(len(slots)):
@@ -64,8 +65,9 @@ class Submatrices:
     def __init__(self, mesh: Mesh, matrix: HierarchicalMatrix) -> None:
         self._matrix, self._poles = matrix, lumped_poles(mesh)[:, matrix.order]
         spans = matrix.segments[: len(matrix.segments) // 2]
-        blocks = matrix.blocks[matrix.blocks[:, 1] < len(spans)]
-        self._near = blocks, np.searchsorted(blocks[:, 1], np.arange(len(spans) + 1))
+        plain = matrix.blocks[:, 1] < len(spans)
+        panels = np.searchsorted(matrix.blocks[plain, 1], np.arange(len(spans) + 1))
+        self._near = matrix.blocks[plain], matrix.steps[plain], panels
         by_start = np.argsort(spans[:, 0])
         self._leaf_of = np.repeat(by_start, np.diff(spans)[by_start, 0])
 

@@ -47,10 +47,10 @@ def _substitute(
 
 
 def _negated_rows(
-    matrix: sparse.csr_matrix, diagonal: np.ndarray, dtype: type
+    matrix: sparse.csr_matrix, diagonal: np.ndarray, dtype: type, least: float
 ) -> _Rows:
-    """Leave out the unit diagonal, and what is below rounding and could be subnormal."""
-    kept = abs(matrix.data) >= np.finfo(dtype).eps
+    """Leave out the unit diagonal, and small entries."""
+    kept = abs(matrix.data) >= max(least, np.finfo(dtype).eps)
     kept &= matrix.indices != np.repeat(diagonal, np.diff(matrix.indptr))
     starts = np.r_[0, np.cumsum(kept)][matrix.indptr].astype(np.int64)
     return (
@@ -66,7 +66,8 @@ class SparseFactor:
     SuperLU factorises it, but would take the vectors one by one.
     """
 
-    def __init__(self, matrix: sparse.sparray, dtype: type) -> None:
+    def __init__(self, matrix: sparse.sparray, dtype: type, least: float = 0.0) -> None:
+        """Drop what is under ``least`` in the unit triangles, which keeps definiteness."""
         lu = splu(
             sparse.csc_matrix(matrix),
             permc_spec="MMD_AT_PLUS_A",
@@ -78,7 +79,7 @@ class SparseFactor:
         pivots = 1 / upper.diagonal()
         upper.data *= np.repeat(pivots, np.diff(upper.indptr))
         both = sparse.vstack([lu.L.tocsr(), upper.tocsr()[::-1]], "csr")
-        self._factor = _negated_rows(both, np.r_[down, down[::-1]], dtype)
+        self._factor = _negated_rows(both, np.r_[down, down[::-1]], dtype, least)
         self._pivots: np.ndarray = pivots.astype(dtype)
         self._order = np.r_[np.argsort(lu.perm_r), np.argsort(lu.perm_c)[::-1]]
 
