@@ -50,7 +50,7 @@ def choose_budget(n_triangles: int | None, n_given: int, volume: Volume) -> Budg
         area = n_faces * abs(np.linalg.det(volume.affine)) ** (2 / 3)
         wanted = int(np.clip(area / _AREA_PER_TRIANGLE, *_DEFAULT_RANGE))
         # More than one for two faces would only describe the voxels' staircase.
-        return Budget(min(wanted, max(n_faces // 2, 2000)), _DEFAULT_RANGE[1])
+        return Budget(min(wanted, max(n_faces // 2, 2000)), 2 * _DEFAULT_RANGE[1])
     if n_triangles < n_given + _FEWEST_TRIANGLES:
         given = f", since the model already has {n_given:,}" if n_given else ""
         raise ValueError(
@@ -168,7 +168,7 @@ def mesh_segmentation(
         any tissue with a role.
     n_triangles : int | None
         The most triangles in the model. ``None`` follows the area between tissues, up
-        to 160,000.
+        to 160,000, or twice that where ragged layers need it.
     roles : dict | None
         What a tissue is, by its name: ``"brain"``, ``"white"``, ``"csf"``, ``"bone"``,
         ``"scalp"`` or ``None``. Usual names need no entry, and any other has no role.

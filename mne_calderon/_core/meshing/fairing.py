@@ -4,10 +4,13 @@ Smoothing alternates with giving back, along the normals, the volume that it too
 each neighbourhood. No vertex leaves the cube of voxel centres around it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from ..geometry.mesh import Mesh
+from ..runtime.threads import chunks, run_tasks, shares
 from .boxes import spatial_order
 from .clashes import find_clashes
 from .net import Net
@@ -20,20 +23,27 @@ _REACH = 0.5
 _LEAST_QUALITY = 0.15
 
 
-def _incidence(quads: np.ndarray, n_items: int) -> sparse.csr_array:
-    starts = np.arange(0, quads.size + 1, 4)
+def _incidence(rows: np.ndarray, n_items: int) -> sparse.csr_array:
+    starts = np.arange(0, rows.size + 1, rows.shape[1])
     return sparse.csr_array(
-        (np.ones(quads.size, np.float32), quads.ravel(), starts), (len(quads), n_items)
+        (np.ones(rows.size, np.float32), rows.ravel(), starts), (len(rows), n_items)
     )
 
 
-def _averaging(quads: np.ndarray, n_items: int) -> sparse.csr_array:
-    """Return the mean over each item's neighbours, by the sides of the quads."""
+def _averaging(quads: np.ndarray, n_items: int, share: float) -> sparse.csr_array:
+    """Return a step towards the mean of each item's neighbours, by the sides of the quads."""
     ends = quads.ravel(), np.roll(quads, 1, axis=1).ravel()
     links = sparse.csr_array((np.ones(quads.size, np.float32), ends), (n_items,) * 2)
     links = links + links.T
-    links.data /= np.repeat(links.sum(axis=1), np.diff(links.indptr))
-    return links
+    links.data *= share / np.repeat(links.sum(axis=1), np.diff(links.indptr))
+    return links + (1 - share) * sparse.eye_array(n_items, dtype=np.float32)
+
+
+def _by_rows(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the product with a matrix, shared between the threads."""
+    matrix = matrix.tocsr()
+    bands = [matrix[rows] for rows in shares(matrix.shape[0])]
+    return lambda x: np.concatenate(run_tasks(lambda band: band @ x, bands))
 
 
 def _smooth(net: Net) -> np.ndarray:
@@ -45,31 +55,41 @@ def _smooth(net: Net) -> np.ndarray:
         quads * (patch.max() + 1) + patch[:, None], return_inverse=True
     )
     vertex, nodes = keys // (patch.max() + 1), nodes.reshape(-1, 4)
-    to_nodes = _incidence(nodes, len(keys)).T.tocsr()
-    to_vertices = sparse.csr_array(
-        (np.ones(len(keys), np.float32), (vertex, np.arange(len(keys))))
+    to_nodes, to_vertices, smooth, spread = run_tasks(
+        lambda make: make(),
+        [
+            lambda: _incidence(nodes, len(keys)).T.tocsr() / 8,
+            lambda: _incidence(vertex[:, None], n_points).T.tocsr(),
+            lambda: _averaging(quads, n_points, 0.6),
+            lambda: _averaging(nodes, len(keys), 0.75).T.tocsr(),
+        ],
     )
-    mean, spread = _averaging(quads, n_points), _averaging(nodes, len(keys)).T.tocsr()
+    to_nodes, to_vertices, smooth, spread = map(
+        _by_rows, (to_nodes, to_vertices, smooth, spread)
+    )
 
     def area_vectors(points: np.ndarray) -> np.ndarray:
-        a, b, c, d = (points.take(corner, axis=0) for corner in quads.T)
-        return to_nodes @ np.cross(c - a, d - b) / 8
+        def of_quads(part: slice) -> np.ndarray:
+            a, b, c, d = (points.take(corner, axis=0) for corner in quads[part].T)
+            return np.cross(c - a, d - b)
+
+        return to_nodes(np.vstack(run_tasks(of_quads, chunks(len(quads), 2**15))))
 
     start = net.corners.astype(np.float32)
     points, first = net.points.astype(np.float32), area_vectors(start)
     for round_ in range(_ROUNDS + 2):
         for _ in range(_SMOOTHING_STEPS * (round_ < _ROUNDS)):
-            points += 0.6 * (mean @ points - points)
+            points = smooth(points)
         points = np.clip(points, start - _REACH, start + _REACH)
         areas = area_vectors(points)
         simpson = (first + 4 * area_vectors((start + points) / 2) + areas) / 6
-        swept = np.einsum("ij,ij->i", simpson, (points - start)[vertex])
+        swept = np.einsum("ij,ij->i", simpson, (points - start).take(vertex, 0))
         sizes = np.linalg.norm(areas, axis=1) + 1e-3
         both = np.column_stack([swept, sizes])
         for _ in range(_SPREADING_STEPS):
-            both = (both + 3 * (spread @ both)) / 4
-        push = to_vertices @ (areas * (both[:, 0] / both[:, 1])[:, None])
-        points -= push / (to_vertices @ sizes)[:, None]
+            both = spread(both)
+        push = to_vertices(areas * (both[:, 0] / both[:, 1])[:, None])
+        points -= push / to_vertices(sizes)[:, None]
     return np.clip(points, start - _REACH, start + _REACH).astype(float)
 
 
@@ -98,7 +118,9 @@ def fair(
     suspect = np.ones(len(triangles), bool)
     while suspect.any():
         faulty = find_clashes(points, triangles, suspect, gap)
-        faulty[suspect] |= Mesh(points, triangles[suspect]).quality < _LEAST_QUALITY
+        listed = np.array_split(triangles[suspect], suspect.sum() // 2**15 + 1)
+        quality = run_tasks(lambda some: Mesh(points, some).quality, listed)
+        faulty[suspect] |= np.concatenate(quality) < _LEAST_QUALITY
         moved = np.zeros(len(points), bool)
         moved[triangles[faulty]] = True
         moved &= n_left > 0

@@ -21,6 +21,8 @@ _SHARE = 0.25
 # The quality that a collapse must leave. The next is taken when passes stall.
 _QUALITIES = (0.4, 0.2, 0.1)
 _STALLED = 0.003
+# A free pass removes about a fifth. Under this share, junctions and tunnels hold the rest.
+_STRAINED = 0.05
 # Triangles below this quality are flipped and relaxed.
 _POOR = 0.6
 # Even a flat surface carries a varying field. It is meshed as if its radius of
@@ -150,12 +152,14 @@ def simplify(
     weights: np.ndarray,
     gap: float,
     advance: Callable[[float], None] = lambda fraction: None,
+    n_allowed: int = 0,
 ) -> tuple[Mesh, np.ndarray]:
     """Return a mesh of ``n_triangles``, or as few as is sound, and each one's origin.
 
     ``sides`` holds the compartments behind and in front of each triangle, or -1.
     ``weights`` scales the squared error at each vertex, and infinity freezes it.
     Triangles that an edit touches end at least ``gap`` from all that they do not adjoin.
+    Up to ``n_allowed`` are left where fewer could only be had by distorting the shapes.
     """
     state = _Simplifier(mesh, sides, weights, gap)
     qualities = list(_QUALITIES)
@@ -164,6 +168,8 @@ def simplify(
         n_left = len(state.triangles)
         if n_left < 4 * n_triangles:
             state.polish()
+        if exhausted and (1 - _STRAINED) * n_before <= n_left <= n_allowed:
+            break
         if exhausted and n_before - n_left <= _STALLED * n_before:
             del qualities[0]
             state.n_refused = 0

@@ -150,7 +150,7 @@ def mesh_volume(
     # No tissue may vanish for being small, so its crumbs are also measured against it.
     counts = np.bincount(ranked.ravel(), minlength=len(sigmas))
     gap, voxel = least_gap(affine), abs(np.linalg.det(affine))
-    target = budget.target + walls.n_triangles
+    target, limit = (count + walls.n_triangles for count in budget)
     _logger.info(f"Meshing {n_faces:,} voxel faces into {budget.target:,} triangles")
     crumbs = min(_CRUMB_VOLUME, _CRUMB_VOXELS * voxel) * np.array(_CRUMB_GROWTH)
     for attempt, crumb in enumerate(crumbs, 1):
@@ -166,7 +166,7 @@ def mesh_volume(
             weights[fine.n_vertices - walls.n_vertices :] = np.inf
             advance(0.3)
             mesh, origins = simplify(
-                fine, sides, target, weights, gap, lambda x: advance(0.3 + 0.7 * x)
+                fine, sides, target, weights, gap, lambda x: advance(0.3 + 0.7 * x), limit
             )
         own = origins < fine.n_triangles - walls.n_triangles
         if own.sum() <= budget.limit:
