@@ -1,6 +1,6 @@
-"""Heads from segmentations: their errors, and their cost beside MNE's three layers.
+"""Heads from segmentations: their errors against known surfaces.
 
-Name the parts to run, or none for all: spheres, folded, colin, sample, speed, figure.
+Name the parts to run, or none for all: spheres, folded, sample, figure.
 """
 
 import warnings
@@ -27,20 +27,13 @@ from .common import (
     ASEG,
     DATA,
     RESULTS,
-    in_fresh_process,
-    machine,
-    peak_gb,
     run_parts,
     sample_model,
     standard_inputs,
-    timed,
     write_table,
 )
-from .speed import peer
 
-COLIN = DATA / "colin27-labels.nii.gz"
-FIVE = {1: "scalp", 2: "skull", 3: "csf", 4: "grey", 5: "white", 6: "air"}
-TISSUES = dict(four=FIVE | {5: "grey"}, five=FIVE)
+FOUR = {1: "scalp", 2: "skull", 3: "csf", 4: "grey"}
 HEADER = ["Head", "Triangles", "Sources kept", "Total, %", "Shape, %"]
 warnings.filterwarnings(
     "ignore", ".*(too shallow|sources into the brain|no cerebellum)"
@@ -105,24 +98,13 @@ def folded():
         labels[rasterize(mesh, affine, labels.shape)] = label
     image = nibabel.Nifti1Image(labels, np.diag([1e3, 1e3, 1e3, 1]) @ affine)
     models = {
-        "Sampled on 1 mm voxels": mc.mesh_segmentation(image, TISSUES["four"]),
+        "Sampled on 1 mm voxels": mc.mesh_segmentation(image, FOUR),
         "`add_csf`, hemispheres overlapping": mc.add_csf(
             mc.make_bem_model(surfaces, [0.43, 0.01, 0.33]), overlapping
         ),
     }
     rows = [compare(k, m, solve(m, *inputs), *reference) for k, m in models.items()]
     write_table("anatomy_folded", HEADER, rows)
-
-
-def colin():
-    voxels, rows = np.load(DATA / "reference/voxel-colin27-eeg.npz"), []
-    for name, tissues in TISSUES.items():
-        model = mc.mesh_segmentation(COLIN, tissues)
-        result = solve(model, electrodes(voxels["pos"]), sources(voxels["rr"]))
-        rows.append(compare(f"Colin27, {name} tissues", model, result, voxels[name]))
-    write_table(
-        "anatomy_colin", HEADER, rows, f"The peak memory was {peak_gb():.1f} GB."
-    )
 
 
 def sample():
@@ -139,37 +121,6 @@ def sample():
     write_table("anatomy_sample", HEADER, rows)
 
 
-def colin_job():
-    first, model = timed(mc.mesh_segmentation, COLIN, TISSUES["four"])
-    scalp = next(patch["rr"] for patch in model if patch["name"] == "scalp/air")
-    center = np.array([0, -0.018, 0])
-    rays = (scalp - center) / np.linalg.norm(scalp - center, axis=1, keepdims=True)
-    info = electrodes(scalp[(rays @ spiral(128)[:64].T).argmax(axis=0)])
-    src = sources(np.load(DATA / "reference/voxel-colin27-eeg.npz")["rr"])
-    return first, timed(solve, model, info, src)[0], peak_gb()
-
-
-def sample_job():
-    (info, trans, src), three_layers = standard_inputs(), sample_model()
-    first, model = timed(mc.add_csf, three_layers, ASEG)
-    return first, timed(solve, model, info, src, trans, meg=True)[0], peak_gb()
-
-
-def speed():
-    stock, rows = in_fresh_process(peer, "mne", ["eeg", "meg"]), []
-    for label, job, case in (
-        ("Colin27, four tissues, 64 electrodes", colin_job, "eeg"),
-        ("Sample subject, `add_csf`, MEG + EEG", sample_job, "meg"),
-    ):
-        meshing, solving, memory = in_fresh_process(job)
-        times = [f"{seconds:.0f}" for seconds in (meshing, solving, stock[case][0])]
-        ratio = (meshing + solving) / stock[case][0]
-        rows.append([label, *times, f"{ratio:.1f}", f"{memory:.1f}"])
-        print(rows[-1], flush=True)
-    header = ["Case", "Meshing, s", "Solving, s", "MNE, s", "Ours / MNE", "Ours, GB"]
-    write_table("anatomy_speed", header, rows, machine())
-
-
 def figure():
     model = mc.add_csf(sample_model(), ASEG)
     drawn = mc.viz.plot_surfaces(model, position_mm=(-22, 5, 45), show=False)
@@ -181,4 +132,4 @@ def figure():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, spheres, folded, colin, sample, speed, figure)
+    run_parts(__doc__, spheres, folded, sample, figure)

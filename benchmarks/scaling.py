@@ -1,10 +1,7 @@
 """Growth with the mesh, each stage against its limit, and an FMM for comparison."""
 
 import argparse
-import threading
 import time
-from collections import defaultdict
-from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -12,15 +9,9 @@ import psutil
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
 from mne_calderon._api.bem import as_bem
-from mne_calderon._core.formulation import local_solves, system
-from mne_calderon._core.operators import assembly, head_operators, quadrature
-from mne_calderon._core.runtime.threads import tasks_side_by_side
-from mne_calderon._core.sensors import lead_field, sensor_solver
-from mne_calderon._core.solvers import coarse, tall
 
 from .common import (
     folded_head,
-    gemm_rate,
     in_fresh_process,
     machine,
     peak_gb,
@@ -29,6 +20,7 @@ from .common import (
     timed,
     write_table,
 )
+from .stages import Stages
 
 HEADS = {
     "Standard": {"ico-3": (3, 0), "ico-4": (4, 0), "ico-5": (4, 1)},
@@ -68,87 +60,12 @@ def growth():
 
 def stages():
     inputs, model = standard_inputs(), sample_model()
-    rates = {name: gemm_rate(name) for name in ("float32", "float64")}
     warm = mc.make_bem_solution(sample_model(3), solver="gmres")
     mc.make_forward_solution(*inputs, warm, meg=False)  # loads the kernels
-    seconds, work = defaultdict(float), defaultdict(float)
-    stacks, lock = defaultdict(lambda: [None]), threading.Lock()
-
-    def watch(owner, name, stage, count=None):
-        """Time a function less the stages that it calls, averaged over the threads."""
-        original = getattr(owner, name)
-
-        def wrapper(*args):
-            (stack := stacks[threading.get_ident()]).append(stage)
-            taken, result = timed(original, *args)
-            flops = count(result, *args) if count else 0
-            with lock:
-                seconds[stack.pop()] += taken / tasks_side_by_side()
-                seconds[stack[-1]] -= taken / tasks_side_by_side()
-                work[stage] += flops
-            return result
-
-        patch.object(owner, name, wrapper).start()
-
-    def close_flops(close, mesh, _):
-        """Count six points for each ordered pair, and more for the 13 that touch."""
-        extra = 13 * (len(quadrature.EDGE_GRADED) - 6) * mesh.n_triangles
-        return 300 * (6 * len(close.columns) + extra)
-
-    def skeleton_flops(skeletons, *_):
-        return sum(4 * 200 * skeleton.transfer.size for skeleton in skeletons.values())
-
-    def panel_flops(_, domain, layout, *__):
-        sizes = np.array([len(cluster.support) for cluster in layout.clusters])
-        return 200 * sizes[layout.near].prod(axis=1).sum()
-
-    def product_flops(_, matrix, x, *__):
-        stored = sum(len(term.values) for term, _ in matrix._terms)
-        return 4 * stored * np.count_nonzero(x) / len(x)
-
-    def gain_flops(gain, field, *_):
-        mesh = field.conductor.head.domains[-1].mesh
-        rows = mesh.n_vertices + mesh.n_triangles
-        return 2 * gain.size * rows + 100 * gain.shape[1] * mesh.n_triangles
-
-    set_up = "Setting up the preconditioners"
-    watch(head_operators, "integrate_close_pairs", "Close pairs", close_flops)
-    watch(assembly, "pick_skeletons", "Skeletons", skeleton_flops)
-    watch(head_operators, "assemble", "Near and far blocks", panel_flops)
-    for name in ("half_power", "LocalSolves", "coarse_functions", "CoarseSolver"):
-        watch(sensor_solver, name, set_up)
-    watch(system.System, "__call__", "Products with Z", product_flops)
-    watch(
-        coarse.CoarseSolver,
-        "match",
-        "Coarse corrections",
-        lambda c, _, b, __: 2 * len(c) * b.size,
-    )
-    watch(
-        local_solves.LocalSolves,
-        "__call__",
-        "Local solves",
-        lambda y, *_: 2 * local_solves.SIZE * y.size,
-    )
-    watch(tall.BlockDiagonal, "__call__", "Half power")
-    watch(lead_field.LeadField, "at", "Lead field", gain_flops)
-    first, bem = timed(mc.make_bem_solution, model)
-    second, _ = timed(mc.make_forward_solution, *inputs, bem)
-    patch.stopall()
-
-    rest = first + second + seconds.pop(None)
-    rows = []
-    for stage, taken in seconds.items():
-        rate = rates["float64" if stage == "Close pairs" else "float32"]
-        rows.append(
-            [stage, f"{taken:.2f}", f"{work[stage] / rate:.2f}" if work[stage] else ""]
-        )
-    rows.append(["Checks, clusters, loads and copies", f"{rest:.2f}", ""])
-    note = (
-        f"The limits are {rates['float32'] / 1e9:.0f} GFLOP/s in float32, and "
-        f"{rates['float64'] / 1e9:.0f} GFLOP/s in float64 for the close pairs."
-    )
-    write_table("stages", ["Stage", "Time, s", "At the limit, s"], rows, note)
+    with Stages() as watched:
+        bem = mc.make_bem_solution(model)
+        mc.make_forward_solution(*inputs, bem)
+    write_table("stages", *watched.table())
     return bem
 
 

@@ -182,11 +182,10 @@ def test_a_last_step_without_a_product_is_checked(cap, monkeypatch):
     assert bem.last_solve.residuals[3] < 0.7 * bem.last_solve.residuals[2]
 
 
-def test_gmres_restarts_when_memory_is_short(cap, monkeypatch):
+def test_gmres_restarts(cap, monkeypatch):
     surfs = sphere_surfaces((0.083, 0.084, 0.085, 0.092), (0.3, 1.79, 0.001, 0.3), 2)
     expected = lead_field(mc.make_bem_solution(surfs, solver="direct"), cap, DIPOLES)
-    monkeypatch.setattr(gmres, "free_memory", lambda: 0)
-    monkeypatch.setattr(gmres, "SHORT_CYCLE", 3)
+    monkeypatch.setattr(gmres, "CYCLE", 3)
     bem = mc.make_bem_solution(surfs, solver="gmres")
     assert percent_error(lead_field(bem, cap, DIPOLES), expected).max() < 0.02
     assert bem.last_solve.n_iter > 6

@@ -1,11 +1,11 @@
-"""Estimates of memory and time, and the choice of solver that follows from them."""
+"""Estimates of memory and work, and the choice of solver that follows from them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..operators.assembly import Layout
-from ..operators.fineness import Fineness
+from ..operators.fineness import ROUGH, Fineness
 from ..operators.head_operators import Operators
 from ..runtime.limits import free_memory, require_memory
 from ..runtime.simd import SLAB
@@ -24,12 +24,19 @@ _COARSER = (
 _OVERHEAD = 2e8
 # No head that was measured takes less, operators and solver together.
 _LEAST_BYTES_PER_TRIANGLE = 12e3
-# The geometry's derived arrays the sparse factors and the local solves, for each unknown.
+# The geometry's derived arrays, the sparse factors and the local solves, for each unknown.
 _SPARSE_BYTES = 4e3
 # Held for each unknown and sensor of a block: loads, solutions, residuals and slabs.
 _WORK_BYTES = {"direct": 90, "gmres": 90 + 4 * CYCLE, "cg": 220}
-# A skeleton has about this many poles, times a power of its cluster's unknowns.
-_RANK_FACTOR, _RANK_EXPONENT = 15.0, 0.3
+# The entries that cropping leaves for each unknown and for each far pair, and those of the
+# bases and tables. They are means over smooth, folded and ragged domains, which lie within
+# a fifth of them, and they grow slowly as less is cropped.
+_OWN_ENTRIES, _PAIR_ENTRIES, _BASIS_ENTRIES, _GROWTH = 260, 2500, 190, 0.2
+# GMRES takes about this many products for each sensor. One with a local function of the
+# coarse space, or with a column of Z, skips all but this share of the blocks.
+_PRODUCTS, _COARSE_SHARE, _COLUMN_SHARE = 12, 0.4, 0.2
+# The operations that GMRES's many small steps in Python are worth.
+_PYTHON = 2e10
 # Beyond this size no machine has the time or the memory for Cholesky.
 _LARGEST_DIRECT = 150_000
 
@@ -54,17 +61,17 @@ class Strategy(NamedTuple):
 
 
 def estimate_bytes(layout: Layout, fineness: Fineness) -> float:
-    """Count the near blocks of a domain, and estimate those that are compressed."""
-    sizes = np.array([c.span.stop - c.span.start for c in layout.clusters], float)
-    ranks = _RANK_FACTOR * sizes**_RANK_EXPONENT
-    below = [
-        sum(ranks[c.index] for c in cluster.children) for cluster in layout.clusters
-    ]
-    transfers = ranks @ np.where(below, below, sizes) if len(layout.far) else 0
-    blocks = (
-        sizes[layout.near].prod(axis=1).sum() + ranks[layout.far].prod(axis=1).sum()
-    )
-    return float(4 * transfers + 2 * blocks)
+    """Estimate the memory of a domain's matrix."""
+    if len(layout.far) == 0:
+        sizes = np.array([c.span.stop - c.span.start for c in layout.clusters], float)
+        blocks, bases = sizes[layout.near].prod(axis=1).sum(), 0.0
+    else:
+        growth = (ROUGH.crop / fineness.crop) ** _GROWTH
+        blocks = growth * (
+            _OWN_ENTRIES * len(layout.order) + _PAIR_ENTRIES * len(layout.far)
+        )
+        bases = growth * _BASIS_ENTRIES * len(layout.order)
+    return float(4 * bases + np.dtype(fineness.storage).itemsize * blocks)
 
 
 def require_room_for_meshes(n_triangles: int) -> None:
@@ -94,27 +101,29 @@ def choose_strategy(
     to_assemble = sum(estimate_bytes(layout, operators.fineness) for layout in layouts)
     base = to_assemble + output + 8 * n_unknowns * n_sensors
     base += 0 if prepared else _OVERHEAD + _SPARSE_BYTES * n_unknowns
-    # Seconds on two cores, for one product and then for each solver. Only ratios matter.
-    product = (to_assemble + operators.nbytes) / 1e11 + 4e-8 * n_unknowns
+    # The solvers are compared by their operations. A product has about one for each byte
+    # of the operators, and as many for the sparse parts that go with it.
+    product = to_assemble + operators.nbytes + _SPARSE_BYTES * n_unknowns
     n_coarse = count_functions(n_unknowns) * ("gmres" not in prepared)
     setups = {"gmres": 4.0 * n_unknowns * n_coarse, "cg": 0.0}
-    seconds = {"gmres": 0.2 + product * (0.4 * n_coarse + 12 * (n_sensors + 10))}
+    n_products = _COARSE_SHARE * n_coarse + _PRODUCTS * (n_sensors + SLAB)
+    work = {"gmres": _PYTHON + product * n_products}
     if solver == "direct" or (solver == "auto" and n_unknowns < _LARGEST_DIRECT):
         plan, is_new = plan_factorization(conductor), "direct" not in prepared
         setups["direct"] = 4.0 * plan.n_entries * is_new
-        seconds["direct"] = n_sensors * (plan.n_entries / 3e10 + 2 * product)
-        seconds["direct"] += is_new * (
-            plan.n_operations / 13e10 + 0.2 * n_unknowns * product
+        work["direct"] = n_sensors * (4 * plan.n_entries + 2 * product)
+        work["direct"] += is_new * (
+            plan.n_operations + _COLUMN_SHARE * n_unknowns * product
         )
-    ranked = sorted(seconds, key=seconds.__getitem__) if solver == "auto" else [solver]
+    ranked = sorted(work, key=work.__getitem__) if solver == "auto" else [solver]
     free, least = free_memory(), float("inf")
     for name in ranked:
         widest = min(2 * SLAB * max(thread_count(), 2), 8 * SLAB) * (
             1 + (name != "gmres")
         )
         for width in (widest, 2 * SLAB, SLAB):
-            work = _WORK_BYTES[name] * max(min(width, n_sensors), SLAB)
-            need = base + setups[name] + n_unknowns * work
+            vectors = _WORK_BYTES[name] * max(min(width, n_sensors), SLAB)
+            need = base + setups[name] + n_unknowns * vectors
             least = min(least, need)
             if need <= free:
                 why = "as requested" if solver != "auto" else "expected to be fastest"

@@ -59,7 +59,9 @@ def _half_power(
         weights, poles = -weights / poles**2, 1 / poles
     diagonal = (constant / masses[:, None]).astype(np.float32)
     factors = run_tasks(
-        lambda term: SparseFactor((shifted + term[1] * mass) / term[0], np.float32, _LEAST),
+        lambda term: SparseFactor(
+            (shifted + term[1] * mass) / term[0], np.float32, _LEAST
+        ),
         list(zip(weights, poles)),
     )
 

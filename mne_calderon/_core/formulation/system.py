@@ -92,7 +92,10 @@ class System:
             response = factors[0] * response_to_constant(domain)
             is_potential = order < domain.mesh.n_vertices
             rows = _Restriction(
-                indices[order], factors[order] * matrix.scales, is_potential, response[order] / matrix.scales
+                indices[order],
+                factors[order] * matrix.scales,
+                is_potential,
+                response[order] / matrix.scales,
             )
             self._terms.append((matrix, rows))
         self._terms.sort(key=lambda term: -len(term[0].values))

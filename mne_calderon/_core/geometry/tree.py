@@ -49,7 +49,11 @@ def _select(keys: np.ndarray, order: np.ndarray, low: int, cut: int, high: int) 
 
 @bare_kernel
 def _fill(
-    points: np.ndarray, radii: np.ndarray, cuts: np.ndarray, keys: np.ndarray, tree: Tree
+    points: np.ndarray,
+    radii: np.ndarray,
+    cuts: np.ndarray,
+    keys: np.ndarray,
+    tree: Tree,
 ) -> None:
     order = tree.order
     for node, cut in enumerate(cuts):
@@ -60,7 +64,11 @@ def _fill(
         tree.centers[node, 0], tree.centers[node, 1], tree.centers[node, 2] = center
         for i in range(start, stop):
             d = sub(row(points, order[i]), center)
-            x, y, z = add_scaled(x, d, d[0]), add_scaled(y, d, d[1]), add_scaled(z, d, d[2])
+            x, y, z = (
+                add_scaled(x, d, d[0]),
+                add_scaled(y, d, d[1]),
+                add_scaled(z, d, d[2]),
+            )
             tree.radii[node] = max(tree.radii[node], norm(d) + radii[order[i]])
         if cut < stop:
             axis = _principal_axis(x, y, z)

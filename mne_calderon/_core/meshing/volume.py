@@ -166,7 +166,13 @@ def mesh_volume(
             weights[fine.n_vertices - walls.n_vertices :] = np.inf
             advance(0.3)
             mesh, origins = simplify(
-                fine, sides, target, weights, gap, lambda x: advance(0.3 + 0.7 * x), limit
+                fine,
+                sides,
+                target,
+                weights,
+                gap,
+                lambda x: advance(0.3 + 0.7 * x),
+                limit,
             )
         own = origins < fine.n_triangles - walls.n_triangles
         if own.sum() <= budget.limit:

@@ -22,8 +22,10 @@ from .skeletons import Skeleton, pick_skeletons
 
 # Up to this many unknowns, compression would save too little to repay its cost.
 _SMALL = 1500
+_LEAF = 64
+# Against a current, a potential that is smooth on a leaf has less energy than its hats,
+# by about the leaf's radius in edges.
 _SMOOTHNESS = 3.0
-_POWER = 0.5
 
 
 class Layout(NamedTuple):
@@ -37,7 +39,7 @@ class Layout(NamedTuple):
 
 def lay_out(domain: Domain, crossed: np.ndarray, fineness: Fineness) -> Layout:
     """Tile the matrix of all vertices and the ``crossed`` triangles."""
-    order, clusters = build_clusters(domain.mesh, crossed, fineness.leaf)
+    order, clusters = build_clusters(domain.mesh, crossed, _LEAF)
     compress = fineness.accuracy > 0 and len(order) > _SMALL
     return Layout(order, clusters, *pair_clusters(clusters, compress))
 
@@ -174,10 +176,16 @@ def assemble(
     """Pick the skeletons, then fill and crop all blocks."""
     filler, n = _Filler(domain, layout, close), len(layout.clusters)
     scales = _scales(domain.mesh, layout.order)
+    # A potential that is smooth on a wider cluster has less energy, so errors weigh more.
     counts = np.array([c.span.stop - c.span.start for c in layout.clusters])
-    tolerances = fineness.accuracy * (counts.min() / counts) ** _POWER
+    leeway = np.sqrt(counts.min() / counts)
     skeletons = pick_skeletons(
-        domain.mesh, filler.places, scales, layout.clusters, layout.far, tolerances
+        domain.mesh,
+        filler.places,
+        scales,
+        layout.clusters,
+        layout.far,
+        fineness.accuracy * leeway,
     )
     segments, maps = _segments(layout, skeletons), _maps(layout, skeletons)
     heights = np.diff(segments)[:, 0]
@@ -185,8 +193,6 @@ def assemble(
     poles = {n + i: skeleton.poles for i, skeleton in skeletons.items()}
     heights[list(poles)] = [some.shape[1] for some in poles.values()]
     del skeletons
-    # A potential that is smooth on a wider cluster has less energy, so errors weigh more.
-    leeway = np.tile((counts.min() / counts) ** 0.25, 2)
 
     def fill(pairs: np.ndarray) -> list[np.ndarray]:
         others, own = pairs[:, 0], pairs[0, 1]
@@ -198,7 +204,7 @@ def assemble(
         else:
             partners = np.concatenate([poles[i] for i in others.tolist()], axis=1)
             fill_interactions(partners, poles[own], panel)
-        errors = fineness.crop * leeway[own] * leeway[others]
+        errors = fineness.crop * np.sqrt(leeway[pairs % n].prod(axis=1))
         parts = crop(panel, heights[others], maps, pairs, errors, fineness.storage)
         return [part.copy() for part in parts]
 

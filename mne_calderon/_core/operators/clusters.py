@@ -39,13 +39,17 @@ class Cluster:
 
 def bisect(points: np.ndarray, n_leaves: int) -> tuple[np.ndarray, list[Cluster]]:
     """Cut points along principal axes. Return their order, and clusters from the root."""
-    order, starts, stops, centers, _ = build_tree(points, np.zeros(len(points)), n_leaves)
+    order, starts, stops, centers, _ = build_tree(
+        points, np.zeros(len(points)), n_leaves
+    )
     spans = map(slice, starts.tolist(), stops.tolist())
     clusters = [Cluster(*fields) for fields in zip(count(), spans, centers)]
     taken = 1
     for cluster in clusters:
         children = clusters[taken : taken + 2]
-        if children and cluster.span == slice(children[0].span.start, children[1].span.stop):
+        if children and cluster.span == slice(
+            children[0].span.start, children[1].span.stop
+        ):
             cluster.children, taken = children, taken + 2
             children[0].level = children[1].level = cluster.level + 1
         else:
@@ -85,7 +89,9 @@ def build_clusters(
             both = np.sort(np.concatenate([c.support for c in children]), kind="stable")
             cluster.reach = np.maximum(children[0].reach, children[1].reach)
         else:
-            first, last = (carriers.indptr[i] for i in (cluster.span.start, cluster.span.stop))
+            first, last = (
+                carriers.indptr[i] for i in (cluster.span.start, cluster.span.stop)
+            )
             both = np.sort(carriers.indices[first:last]).astype(np.int64)
         cluster.support = support = both[np.append(True, both[1:] != both[:-1])]
         if not children:

@@ -33,7 +33,11 @@ def _fill_lengths(block: np.ndarray, spare: float, lengths: np.ndarray) -> int:
     """Find the columns that each band needs, with this sum of squares left out at most."""
     area, squares = 0, np.empty(block.shape[1], np.float32)
     for band in range(-(-len(block) // _BAND)):
-        rows, count, left = block[_BAND * band : _BAND * (band + 1)], len(squares), spare
+        rows, count, left = (
+            block[_BAND * band : _BAND * (band + 1)],
+            len(squares),
+            spare,
+        )
         squares[:] = 0
         for i in range(len(rows)):
             for j in range(count):
@@ -83,7 +87,9 @@ def crop(
     """
     (numbers, starts, ranks), own, width = maps, pairs[0, 1], panel.shape[1]
     rank, n_rows, n_clusters = ranks[own], 0, len(ranks) // 2
-    across = np.dot(panel, numbers[starts[own] : starts[own + 1]].reshape(rank, width).T)
+    across = np.dot(
+        panel, numbers[starts[own] : starts[own + 1]].reshape(rank, width).T
+    )
     for k in range(len(pairs)):
         n_rows += max(heights[k], ranks[pairs[k, 0]])
     values = np.empty(n_rows * max(width, rank), storage)

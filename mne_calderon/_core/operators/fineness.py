@@ -12,20 +12,18 @@ class Fineness(NamedTuple):
 
     #: The relative residual of each sensor.
     tol: float
-    #: The relative accuracy of far blocks. With 0, nothing is compressed.
+    #: The relative accuracy of skeletons. With 0, nothing is compressed.
     accuracy: float
-    #: The unknowns in a leaf. Small ones pay once far blocks are cheap.
-    leaf: int
-    #: The norm of what a block may lose, where a diagonal entry is about one.
+    #: The norm of what a band of a block may lose, beside diagonal entries of about one.
     crop: float
     #: The type in which blocks are stored.
     storage: type
 
 
 #: Given surfaces are exact, so the solve adds a few thousandths of a per cent.
-EXACT = Fineness(1e-5, 1e-4, 64, 3e-6, np.float32)
+EXACT = Fineness(1e-5, 3e-5, 1.5e-5, np.float32)
 #: Surfaces from voxels are good to 1 % at best, so the solve may add a tenth of that.
-ROUGH = Fineness(5e-5, 3e-4, 48, 5e-5, np.int16)
+ROUGH = Fineness(5e-5, 3e-4, 5e-5, np.int16)
 
 
 def choose_fineness(head: Head, tol: float | None = None) -> Fineness:

@@ -61,7 +61,11 @@ def _add_block(
     x: np.ndarray,
     y: np.ndarray,
 ) -> None:
-    top, left, one = segments[block[0], 0] + block[2], segments[block[1], 0], np.int64(1)
+    top, left, one = (
+        segments[block[0], 0] + block[2],
+        segments[block[1], 0],
+        np.int64(1),
+    )
     rows, columns = (top, top + block[3]), (left, left + block[4])
     if transposed:
         add_product(numbers, offset, (one, block[4]), x, rows, y, columns)
@@ -93,7 +97,11 @@ def _multiply(
     room: np.ndarray,
 ) -> None:
     order, _, segments, transfers, weights, blocks, values, steps, corrections = matrix
-    zero, no, yes = np.int64(0), np.bool_(0), np.bool_(1)  # or each is compiled for anew
+    zero, no, yes = (
+        np.int64(0),
+        np.bool_(0),
+        np.bool_(1),
+    )  # or each is compiled for anew
     for i in range(len(used)):
         for row in range(segments[i, 0], min(segments[i, 1], len(order))):
             for slab in range(len(x)):

@@ -135,11 +135,15 @@ class _Picker:
             poles = np.hstack([skeleton.poles for skeleton in below])
             fields = interactions(poles, probes)
             parts = np.split(fields, [below[0].poles.shape[1]])
-            fields = np.vstack([fields, *(s.strengths @ f for s, f in zip(below, parts))])
+            fields = np.vstack(
+                [fields, *(s.strengths @ f for s, f in zip(below, parts))]
+            )
         else:
             own, scales = self.poles[cluster.support], self.scales[cluster.span]
             poles = own[:, :, :_N_CANDIDATES].transpose(1, 0, 2).reshape(7, -1)
-            fields = np.zeros((poles.shape[1] + len(scales), probes.shape[1]), np.float32)
+            fields = np.zeros(
+                (poles.shape[1] + len(scales), probes.shape[1]), np.float32
+            )
             slots = self.places[cluster.support] - cluster.span.start
             _fill_leaf_fields(own, slots, probes, fields)
             fields[-len(scales) :] /= scales[:, None]

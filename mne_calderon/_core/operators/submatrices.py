@@ -51,7 +51,9 @@ def _add_entries(
                             blocks[block, 5] + (places[i] - top) * (right - left) - left
                         )
                         for j in range(leaves[b, 1], leaves[b, 2]):
-                            value = unpacked(matrix.values[at + places[j]], steps[block])
+                            value = unpacked(
+                                matrix.values[at + places[j]], steps[block]
+                            )
                             value *= scales[places[i]] * scales[places[j]]
                             entries[i, j] = entries[j, i] = value
     for i in range(len(slots)):

@@ -1,0 +1,194 @@
+"""Heads with CSF, from the files to the Forward, beside MNE's three layers.
+
+Name the parts to run, or none for all: cost, loads, exactness.
+"""
+
+import warnings
+
+import mne
+import numpy as np
+import psutil
+
+import mne_calderon as mc
+from mne_calderon._core.operators import fineness
+from mne_calderon._core.sensors import sensor_solver
+from tests.helpers import directions, electrodes, gain_of, sources
+from tests.phantoms import REAL_HEADS
+
+from .anatomy import HEADER, compare
+from .common import (
+    ASEG,
+    DATA,
+    dense_cap_inputs,
+    in_fresh_process,
+    machine,
+    peak_gb,
+    run_parts,
+    sample_model,
+    standard_inputs,
+    timed,
+    write_table,
+)
+from .speed import peer
+from .stages import Stages
+
+CASES = [
+    ("Sample, `add_csf`, EEG", "add_csf", "eeg"),
+    ("Sample, `subject_head`, EEG", "subject_head", "eeg"),
+    ("Sample, `add_csf`, MEG + EEG", "add_csf", "meg"),
+    ("Sample, `subject_head`, MEG + EEG", "subject_head", "meg"),
+    ("Colin27, four tissues", "four", "eeg"),
+    ("Colin27, five tissues", "five", "eeg"),
+    ("New York Head", "newyork", "eeg"),
+    ("Colin27, nine tissues", "nine", "eeg"),
+]
+VOXELS = DATA / "reference/voxel-colin27-eeg.npz"
+
+
+def build(head):
+    if head == "add_csf":
+        return mc.add_csf(sample_model(), ASEG)
+    if head == "subject_head":
+        return mc.subject_head("sample", DATA / "subjects")
+    name, tissues = REAL_HEADS.get(head, REAL_HEADS["colin27"])
+    tissues = tissues | ({5: "grey"} if head == "four" else {})
+    sigmas = dict(glia=0.33, connective=0.3) if head == "nine" else None
+    return mc.mesh_segmentation(DATA / name, tissues, sigmas)
+
+
+def inputs_for(head):
+    if head in ("add_csf", "subject_head"):
+        return standard_inputs()
+    reference = np.load(VOXELS)  # all these heads are in the MNI's frame
+    return electrodes(reference["pos"]), None, sources(reference["rr"])
+
+
+def job(label, head, kind):
+    warnings.simplefilter("ignore")
+    inputs, choose, estimates = inputs_for(head), sensor_solver.choose_strategy, []
+
+    def noting(*args, **options):
+        strategy = choose(*args, **options)
+        estimates.append(psutil.Process().memory_info().rss + strategy.n_bytes)
+        return strategy
+
+    sensor_solver.choose_strategy = noting  # this process ends with the job
+    with Stages() as stages:
+        meshing, model = timed(build, head)
+        first, bem = timed(mc.make_bem_solution, model)
+        second, fwd = timed(mc.make_forward_solution, *inputs, bem, meg=kind == "meg")
+    figures = bem.n_unknowns, meshing, first + second, bem.last_solve.n_iter
+    figures += peak_gb(), 1e-9 * max(estimates)
+    errors = None
+    if head in ("four", "five"):
+        result = gain_of(fwd), fwd["src"][0]["vertno"]
+        errors = compare(label, model, result, np.load(VOXELS)[head])
+    print(label, figures, errors, flush=True)
+    return figures, stages.table(), errors
+
+
+def cost():
+    """Time MNE before and after each half of the cases."""
+    stock, runs = [in_fresh_process(peer, "mne", ["eeg", "meg"])], []
+    for half in (CASES[:4], CASES[4:]):
+        print(stock[-1], flush=True)
+        runs += [in_fresh_process(job, *case) for case in half]
+        stock.append(in_fresh_process(peer, "mne", ["eeg", "meg"]))
+    theirs = {k: np.median([run[k][0] for run in stock]) for k in ("eeg", "meg")}
+    rows = [
+        [label, f"{size:,}", f"{meshing:.0f}", f"{solving:.0f}"]
+        + [
+            f"{(meshing + solving) / theirs[kind]:.2f}",
+            n_iter,
+            f"{peak:.1f}",
+            f"{estimate:.1f}",
+        ]
+        for (label, _, kind), (
+            (size, meshing, solving, n_iter, peak, estimate),
+            *_,
+        ) in zip(CASES, runs)
+    ]
+    header = [
+        "Case",
+        "Unknowns",
+        "Meshing, s",
+        "Solving, s",
+        "Ours / MNE",
+        "Iterations",
+    ]
+    note = "MNE took {eeg:.0f} s for EEG and {meg:.0f} s for MEG + EEG. ".format(
+        **theirs
+    )
+    write_table(
+        "whole_cost", [*header, "Peak, GB", "Estimate, GB"], rows, note + machine()
+    )
+    write_table("whole_stages", *runs[0][1])
+    write_table("anatomy_colin", HEADER, [run[2] for run in runs if run[2]])
+
+
+def loads():
+    warnings.simplefilter("ignore")
+    bem, (info, trans, src) = mc.make_bem_solution(build("add_csf")), standard_inputs()
+
+    def forward(info, src):
+        seconds, fwd = timed(mc.make_forward_solution, info, trans, src, bem, meg=False)
+        print(seconds, flush=True)
+        return seconds, fwd
+
+    forward(mne.pick_info(info, [info.ch_names.index("EEG 001")]), src)
+    bem._solver.solutions.clear()  # the preconditioner stays
+    runs = {
+        "Solving and lead field": forward(info, src),
+        "The same for a dense cap": forward(dense_cap_inputs()[0], src),
+        "Lead field alone": forward(info, src),
+        "The same for a 2.5 mm grid": forward(info, standard_inputs(2.5)[2]),
+    }
+    rows = [
+        [label, fwd["nchan"], f"{fwd['nsource']:,}", f"{seconds:.1f}"]
+        for label, (seconds, fwd) in runs.items()
+    ]
+    fwd = runs["Lead field alone"][1]
+    maps = np.einsum(
+        "esx,sx->es", gain_of(fwd)[:, ::350][:, :21], 1e-8 * directions(21)
+    )
+    eeg = mne.pick_info(info, mne.pick_types(info, eeg=True, exclude=[]))
+
+    def fit(n_dipoles):
+        evoked = mne.EvokedArray(maps[:, :n_dipoles], eeg)
+        return timed(mc.fit_dipole, evoked, mne.make_ad_hoc_cov(eeg), bem, trans)[0]
+
+    first = fit(1)
+    note = f"`fit_dipole` takes {first:.1f} s for one dipole, and {(fit(21) - first) / 20:.2f} s for each further one."
+    write_table("whole_loads", ["Work", "Electrodes", "Sources", "Time, s"], rows, note)
+
+
+def exactness():
+    warnings.simplefilter("ignore")
+    model, (info, trans, src) = build("add_csf"), standard_inputs()
+    info = mne.pick_info(info, mne.pick_types(info, meg=True, eeg=True)[::4])
+    fineness.EXACT = fineness.Fineness(4e-6, 1e-5, 2e-6, np.float32)
+    gain, reference = (
+        gain_of(
+            mc.make_forward_solution(
+                info, trans, src, mc.make_bem_solution(model, tol=tol)
+            )
+        )
+        for tol in (None, fineness.EXACT.tol)
+    )
+    rows = []
+    for kind in ("eeg", "mag", "grad"):
+        picks = mne.channel_indices_by_type(info)[kind]
+        a, b = (
+            g[picks] - (kind == "eeg") * g[picks].mean(0) for g in (gain, reference)
+        )
+        errors = (
+            100 * np.linalg.norm(a - b, axis=(0, 2)) / np.linalg.norm(b, axis=(0, 2))
+        )
+        figures = np.percentile(errors, [50, 99, 100])
+        rows.append([kind.upper(), len(picks), *(f"{e:.2g}" for e in figures)])
+    header = ["Kind", "Channels", "Median, %", "99th percentile", "Worst source"]
+    write_table("whole_exactness", header, rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, cost, loads, exactness)
