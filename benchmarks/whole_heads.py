@@ -13,7 +13,7 @@ import mne_calderon as mc
 from mne_calderon._core.operators import fineness
 from mne_calderon._core.sensors import sensor_solver
 from tests.helpers import directions, electrodes, gain_of, sources
-from tests.phantoms import REAL_HEADS
+from tests.phantoms import FOUR_TISSUES, REAL_HEADS, four_spheres
 
 from .anatomy import HEADER, compare
 from .common import (
@@ -87,8 +87,19 @@ def job(label, head, kind):
     return figures, stages.table(), errors
 
 
+def compile_kernels():
+    warnings.simplefilter("ignore")
+    model = mc.mesh_segmentation(four_spheres(4), FOUR_TISSUES, None, 4000)
+    info, trans, src = standard_inputs(20.0)
+    info = mne.pick_info(info, mne.pick_types(info, meg=True, eeg=True)[::60])
+    for head in (sample_model(3), model):
+        bem = mc.make_bem_solution(head, solver="gmres")
+        mc.make_forward_solution(info, trans, src, bem, meg=head is not model)
+
+
 def cost():
     """Time MNE before and after each half of the cases."""
+    in_fresh_process(compile_kernels)
     stock, runs = [in_fresh_process(peer, "mne", ["eeg", "meg"])], []
     for half in (CASES[:4], CASES[4:]):
         print(stock[-1], flush=True)
@@ -158,7 +169,8 @@ def loads():
         return timed(mc.fit_dipole, evoked, mne.make_ad_hoc_cov(eeg), bem, trans)[0]
 
     first = fit(1)
-    note = f"`fit_dipole` takes {first:.1f} s for one dipole, and {(fit(21) - first) / 20:.2f} s for each further one."
+    further = (fit(21) - first) / 20
+    note = f"`fit_dipole` takes {first:.1f} s for one dipole, then {further:.2f} s for each."
     write_table("whole_loads", ["Work", "Electrodes", "Sources", "Time, s"], rows, note)
 
 

@@ -27,7 +27,7 @@ _LEAST_BYTES_PER_TRIANGLE = 12e3
 # The geometry's derived arrays, the sparse factors and the local solves, for each unknown.
 _SPARSE_BYTES = 4e3
 # Held for each unknown and sensor of a block: loads, solutions, residuals and slabs.
-_WORK_BYTES = {"direct": 90, "gmres": 90 + 4 * CYCLE, "cg": 220}
+_WORK_BYTES = {"direct": 90, "gmres": 55 + 4 * CYCLE, "cg": 220}
 # The entries that cropping leaves for each unknown and for each far pair, and those of the
 # bases and tables. They are means over smooth, folded and ragged domains, which lie within
 # a fifth of them, and they grow slowly as less is cropped.

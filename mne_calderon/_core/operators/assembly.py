@@ -211,7 +211,6 @@ def assemble(
     # All blocks with the same columns follow each other, and so form one tall panel.
     pairs = np.vstack([layout.near, n + layout.far])[:, ::-1]
     panels = run_batched(fill, split_by_label(pairs, pairs[:, 1]), "Assembling")
-    del maps
     values, table, steps = map(np.concatenate, zip(*panels))
     del panels
     release_freed_memory()

@@ -51,7 +51,7 @@ def _fill_lengths(block: np.ndarray, spare: float, lengths: np.ndarray) -> int:
 
 
 @bare_kernel
-def _store(rows: np.ndarray, length: int, out: np.ndarray) -> float:
+def _store(rows: np.ndarray, length: int, out: np.ndarray) -> np.float32:
     """Store the leading columns as signed roots of multiples of a step, which is returned.
 
     Most entries are far below the largest, and as roots they lose less to rounding.

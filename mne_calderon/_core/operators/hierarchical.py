@@ -1,6 +1,6 @@
 """A symmetric matrix in nested low-rank (H²) form."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class HierarchicalMatrix(NamedTuple):
 
 
 @inlined
-def unpacked(value: float, step: float) -> float:
+def unpacked(value: float, step: float) -> Any:
     """Return the entry that a stored value stands for."""
     return step * np.float32(value) * abs(np.float32(value))
 

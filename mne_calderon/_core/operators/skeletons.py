@@ -170,7 +170,8 @@ def pick_skeletons(
     """Return, from the leaves up, those of the clusters that have anything far away.
 
     ``places`` has the position in tree order of each triangle's potentials and current.
-    ``scales`` gives the unknowns there like sizes. The poles' positions are relative to the mean vertex.
+    ``scales`` gives the unknowns there like sizes.
+    The poles' positions are relative to the mean vertex.
     """
     if len(far) == 0:
         return {}

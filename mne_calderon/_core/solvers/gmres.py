@@ -10,7 +10,7 @@ from .coarse import CoarseSolver
 from .tall import Operator, add_multiples, column_dots, column_norms
 
 #: The iterations before a restart. Each keeps one vector for every right-hand side.
-CYCLE = 24
+CYCLE = 20
 # A new vector is made orthogonal to this many before it, which keeps the basis well
 # conditioned. More would need the metric times each, and so twice the memory.
 _ORTHOGONAL = 2
@@ -95,8 +95,10 @@ class GMRES:
                 initial, worst = norms, float(norms.max())
             else:
                 hessenberg[:, step, step - 1] = norms
-                known = (m[:, : step + 1, : step + 1] for m in (hessenberg, gram))
-                weights, left, lengths = _minimize(*known, initial)
+                known = np.s_[:, : step + 1, : step + 1]
+                weights, left, lengths = _minimize(
+                    hessenberg[known], gram[known], initial
+                )
                 before, worst = worst, float(lengths.max())
                 report(worst)
                 blind = _is_one_step_short(step, worst / before, worst, tol)
