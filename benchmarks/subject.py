@@ -1,9 +1,11 @@
 """Heads from a T1 and an aseg: their errors, their steadiness and their cost.
 
-Name the parts to run, or none for all: errors, surfaces, cost, figure.
+Name the parts to run, or none for all: errors, surfaces, cost, figure, page.
 """
 
+import tempfile
 import warnings
+from pathlib import Path
 
 import mne
 import nibabel
@@ -17,7 +19,14 @@ from mne_calderon._adapter.jobs import running
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
 from mne_calderon._core.imaging import scalp
-from tests.helpers import IDENTITY, electrodes, gain_of, percent_error, sources
+from tests.helpers import (
+    IDENTITY,
+    electrodes,
+    gain_of,
+    open_chromium,
+    percent_error,
+    sources,
+)
 from tests.phantoms import spoiled
 
 from .common import (
@@ -29,6 +38,7 @@ from .common import (
     peak_gb,
     run_parts,
     sample_model,
+    standard_inputs,
     timed,
     write_table,
 )
@@ -151,6 +161,24 @@ def figure():
     plt.close(drawn)
 
 
+def page():
+    """Photograph the report of the sample subject, which must find nothing."""
+    info, trans, src = standard_inputs()
+    info = mne.pick_info(info, mne.pick_types(info, eeg=True)[::4])
+    bem = mc.make_bem_solution(whole("sample"), tol=TOL)
+    fwd, report = (
+        mc.make_forward_solution(info, trans, src, bem),
+        mne.Report(title="sample"),
+    )
+    with tempfile.TemporaryDirectory() as folder, open_chromium() as browser:
+        path, mri = Path(folder, "sample.html"), SUBJECTS / "sample/mri/T1.mgz"
+        first, found = timed(mc.add_to_report, report, bem, mri, info, trans, fwd)
+        second, _ = timed(report.save, path, open_browser=False)
+        print(f"{first + second:.1f} s, {path.stat().st_size / 1e6:.1f} MB, {found}")
+        browser.get(path.as_uri())
+        browser.save_screenshot(str(RESULTS / "report.png"))
+
+
 if __name__ == "__main__":
     mne.set_log_level("warning")
-    run_parts(__doc__, errors, surfaces, cost, figure)
+    run_parts(__doc__, errors, surfaces, cost, figure, page)

@@ -3,6 +3,8 @@
 Spheres sit at the origin, and head and MRI coordinates coincide.
 """
 
+import os
+import shutil
 import warnings
 from contextlib import contextmanager
 from functools import cache
@@ -209,4 +211,23 @@ def two_inclusions():
         dipoles,
         homes,
         openmeeg_gain(surfs, [1, 2, -1, 0, 0], points, dipoles, homes),
+    )
+
+
+def open_chromium():
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium") or ""
+    options.set_capability("goog:loggingPrefs", dict(browser="ALL"))
+    for flag in (
+        "--headless",
+        "--disable-background-networking",
+        "--window-size=1300,900",
+    ):
+        options.add_argument(flag)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # root has no sandbox
+        options.add_argument("--no-sandbox")
+    return webdriver.Chrome(
+        options, webdriver.ChromeService(shutil.which("chromedriver"))
     )

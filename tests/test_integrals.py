@@ -21,6 +21,7 @@ from mne_calderon._core.operators import (
     triangle,
 )
 from mne_calderon._core.operators.close_pairs import integrate_close_pairs
+from mne_calderon._core.operators.clusters import bisect
 from mne_calderon._core.operators.fineness import EXACT
 from mne_calderon._core.operators.head_operators import Operators
 from mne_calderon._core.operators.hierarchical import multiply
@@ -193,6 +194,24 @@ def test_compression_keeps_the_product():
         x = scales[:, None] * np.random.default_rng(0).normal(size=(len(scales), 4))
         exact, quick = (scales[:, None] * product(m, x) for m in (dense, compressed))
         assert np.linalg.norm(quick - exact) < 5e-5 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("n_points, n_leaves", [(1, 1), (37, 5), (400, 64), (90, 90)])
+def test_a_tree_halves_along_principal_axes(n_points, n_leaves):
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    line = rng.permutation(n_points)[:, None] // 2 * turn[0]  # each point twice
+    order, clusters = bisect(line, n_leaves)
+    assert sorted(order) == list(range(n_points))
+    sizes = [c.span.stop - c.span.start for c in clusters if not c.children]
+    assert len(sizes) == n_leaves and max(sizes) - min(sizes) <= 1
+    for cluster in clusters:
+        assert_allclose(
+            cluster.center, line[order[cluster.span]].mean(axis=0), atol=1e-9
+        )
+        if cluster.children:
+            a, b = (line[order[c.span]] @ turn[0] for c in cluster.children)
+            assert a.max() <= b.min() + 1e-9 or b.max() <= a.min() + 1e-9
 
 
 def test_dual_matrices_against_an_explicit_barycentric_mesh(mesh):

@@ -12,8 +12,10 @@ import mne_calderon as mc
 from mne_calderon._core.geometry.contacts import find_contacts
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.topology import orient
+from mne_calderon._core.meshing import slabs
 from mne_calderon._core.meshing.clashes import find_clashes
 from mne_calderon._core.meshing.raster import rasterize
+from mne_calderon._core.meshing.volume import Budget, Volume, mesh_volume
 
 NAMES = ["scalp", "compact_bone", "csf", "spongy_bone", "grey"]
 # Volumes that are all crumbs cannot keep them, and say so.
@@ -117,11 +119,14 @@ def test_crumbs_and_loose_bodies_go_and_are_logged(capsys):
     assert volume_of(*as_mesh(model), "csf") == pytest.approx(512e-9, rel=0.01)
 
 
-def test_the_mesh_is_the_same_on_every_run():
+def test_the_mesh_is_the_same_on_every_run(monkeypatch):
+    monkeypatch.setattr(
+        slabs, "_FEWEST_TRIANGLES", 1000
+    )  # as many slabs as a real head has
     image = four_spheres(3.0).slicer[32:, 32:, 20:]
     first, second = (
         mc.mesh_segmentation(image, FOUR_TISSUES, n_triangles=5000, n_jobs=n)
-        for n in (1, 2)
+        for n in (1, 3)
     )
     np.testing.assert_equal(first, second)
 
@@ -135,6 +140,18 @@ def test_a_budget_that_is_too_small(capsys):
     with pytest.raises(ValueError, match="n_triangles is too small.*need about"):
         mc.mesh_segmentation(image, {1: "scalp"}, n_triangles=100, verbose=True)
     assert "100 allowed. Starting again, try 2 of 3" in capsys.readouterr().out
+
+
+def test_tunnels_keep_the_triangles_that_a_default_budget_allows(capsys):
+    labels = np.zeros((24, 24, 6), np.int8)
+    labels[1::3, 1::3] = -1
+    volume, sigma = Volume(labels, np.diag([3e-3, 3e-3, 3e-3, 1])), np.ones(1)
+    roomy = mesh_volume(volume, [None], sigma, Budget(100, 10_000))
+    assert 64 * 6 < roomy.mesh.n_triangles < 2500
+    tight = mesh_volume(
+        volume, [None], sigma, Budget(*[roomy.mesh.n_triangles - 40] * 2)
+    )
+    assert roomy.offset < tight.offset
 
 
 def test_a_budget_that_blurs_the_surfaces_warns_and_a_fair_one_does_not():

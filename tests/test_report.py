@@ -8,7 +8,7 @@ import mne
 import nibabel
 import numpy as np
 import pytest
-from helpers import sources, spiral
+from helpers import open_chromium, sources, spiral
 from phantoms import FOUR_TISSUES, four_spheres
 
 import mne_calderon as mc
@@ -56,24 +56,10 @@ def study(head, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    driver = shutil.which("chromedriver")
-    if driver is None:
+    if shutil.which("chromedriver") is None:
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
         stop("This needs Chromium and its chromedriver")
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium") or ""
-    options.set_capability("goog:loggingPrefs", dict(browser="ALL"))
-    for flag in (
-        "--headless",
-        "--disable-background-networking",
-        "--window-size=1300,900",
-    ):
-        options.add_argument(flag)
-    if hasattr(os, "geteuid") and os.geteuid() == 0:  # root has no sandbox
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+    with open_chromium() as chrome:
         yield chrome
 
 

@@ -80,6 +80,20 @@ def test_a_segmented_file_of_version_2_keeps_its_roles(tmp_path):
     assert old.surfs[0]["frame"]["kind"] == "unrecorded"
 
 
+def test_version_3_still_opens():
+    """The file holds three spheres from voxels, solved for three electrodes."""
+    bem, info = (
+        mc.read_bem_solution(VERSION_1.with_name("version-3-bem.npz")),
+        electrodes(0.09 * np.eye(3)),
+    )
+    gain = lead_field(bem, info, DIPOLES)
+    assert bem._solver.operators.nbytes == 0
+    assert percent_error(gain, lead_field(bem.surfs, info, DIPOLES)).max() < 0.1
+    roles = {name: role for patch in bem.surfs for name, role in patch["roles"].items()}
+    assert roles == dict(thalamus="brain", skull="bone", scalp="scalp")
+    assert bem.surfs[0]["frame"]["kind"] == "image"
+
+
 def test_a_refined_file_of_version_1_keeps_its_own_rule():
     """Its facets do not straddle a surface, so new electrodes are read linearly too."""
     bem = mc.read_bem_solution(VERSION_1.with_name("version-1-refined-bem.npz"))
