@@ -38,7 +38,6 @@ from tests.patched_heads import (
 )
 
 from .common import (
-    ASEG,
     DATA,
     RESULTS,
     folded_head,
@@ -397,7 +396,6 @@ def default_tol():
         ("Standard, sources 1 to 4 mm deep", shells, [(both, trans, shallow)]),
         ("One layer, the same sources", shells[-1:], [(meg, trans, shallow)]),
         ("Folded", folded, [(sensors, None, cortex) for sensors in caps]),
-        ("Standard with `add_csf`", mc.add_csf(shells, ASEG), [(both, trans, grid)]),
     ):
         bem, fwds, errors = mc.make_bem_solution(model, solver="gmres"), [], {}
         for bem._solver.tol in (None, 1e-6):

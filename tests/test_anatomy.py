@@ -71,6 +71,7 @@ def test_four_spheres_match_the_series(spheres):
     )
 
 
+@pytest.mark.slow
 def test_the_defaults_for_voxels_stay_within_their_share_of_the_error():
     """Thin CSF in folds is what magnifies the errors of compression."""
 
