@@ -374,8 +374,9 @@ def test_an_image_is_drawn_in_the_frame_that_it_was_meshed_in(frame):
         shares = (np.argwhere(pixels == 1)[:, ::-1] + 0.5) / pixels.shape[::-1]
         lit = extent[::2] + shares * np.subtract(extent[1::2], extent[::2])
         outline = np.vstack(ax.collections[0].get_segments())
-        for end in (np.min, np.max):
-            assert_allclose(end(lit, axis=0), end(outline, axis=0), atol=1.5)
+        ends = np.percentile(outline, [0, 100], 0) - np.percentile(lit, [0, 100], 0)
+        assert abs(ends.mean(axis=0)).max() < 0.75  # a shift; pixels are about 1 mm
+        assert abs(ends).max() < 2  # a faired box bulges, by under half a voxel
 
 
 @pytest.mark.filterwarnings("ignore:.*too shallow")

@@ -142,16 +142,15 @@ def test_a_budget_that_is_too_small(capsys):
     assert "100 allowed. Starting again, try 2 of 3" in capsys.readouterr().out
 
 
-def test_tunnels_keep_the_triangles_that_a_default_budget_allows(capsys):
+def test_tunnels_keep_the_triangles_that_a_default_budget_allows():
     labels = np.zeros((24, 24, 6), np.int8)
     labels[1::3, 1::3] = -1
     volume, sigma = Volume(labels, np.diag([3e-3, 3e-3, 3e-3, 1])), np.ones(1)
     roomy = mesh_volume(volume, [None], sigma, Budget(100, 10_000))
     assert 64 * 6 < roomy.mesh.n_triangles < 2500
-    tight = mesh_volume(
-        volume, [None], sigma, Budget(*[roomy.mesh.n_triangles - 40] * 2)
-    )
-    assert roomy.offset < tight.offset
+    assert roomy.mesh.n_vertices - roomy.mesh.n_triangles // 2 == 2 - 2 * 64  # Euler
+    with pytest.raises(ValueError, match="too small"):
+        mesh_volume(volume, [None], sigma, Budget(100, 100))
 
 
 def test_a_budget_that_blurs_the_surfaces_warns_and_a_fair_one_does_not():
