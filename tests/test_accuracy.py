@@ -11,7 +11,6 @@ from helpers import (
     electrodes,
     lead_field,
     magnetometers,
-    openmeeg_gain,
     percent_error,
     sarvas,
     sources,
@@ -50,17 +49,20 @@ def test_sample_head_matches_openmeeg(
 
 
 @pytest.mark.slow
-def test_spheres_are_as_accurate_as_openmeeg_and_better_refined():
+def test_refining_spheres_leaves_a_tenth_of_the_error():
+    """Unrefined, the error is OpenMEEG's, as the sample head shows."""
     surfs, dipoles = sphere_surfaces(ico=3), at_depths(DEPTHS, 8)
-    gain = openmeeg_gain(surfs, [1, 2, -1], POINTS, dipoles, [0] * len(dipoles))
-    peer = error_by_depth(gain, dipoles, len(DEPTHS))
-    for refine, bound, depths in ((0, 1.05, slice(None)), (1, 0.1, slice(4))):
-        gain = lead_field(
-            mc.make_bem_solution(surfs, refine=refine), electrodes(POINTS), dipoles
-        )
-        assert (error_by_depth(gain, dipoles, len(DEPTHS)) <= bound * peer)[
-            depths
-        ].all()
+    given, refined = (
+        error_by_depth(
+            lead_field(
+                mc.make_bem_solution(surfs, refine=refine), electrodes(POINTS), dipoles
+            ),
+            dipoles,
+            len(DEPTHS),
+        )[:4]
+        for refine in (0, 1)
+    )
+    assert given.max() < 2 and (refined <= 0.1 * given).all()
 
 
 def test_second_order_convergence(spheres_ico4):

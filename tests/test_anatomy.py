@@ -127,6 +127,7 @@ def test_sources_just_outside_the_brain_are_moved_in(spheres, tmp_path):
     assert np.median(percent_error(in_csf, exact)) > 20
 
 
+@pytest.mark.filterwarnings("ignore:.*% meshed")  # thin CSF in so few triangles
 def test_no_source_moves_farther_than_the_manual_says():
     """A sheet of brain, too thin for a step straight on, has triangles of centimetres."""
     labels = np.full((60, 60, 21), 2, np.uint8)

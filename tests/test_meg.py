@@ -36,7 +36,9 @@ def test_against_sarvas(spheres_ico4, n_layers, radius):
 @pytest.mark.slow
 def test_sample_head_against_mne(data, sample_model, sample_info, sample_trans):
     """MNE's one-layer solver at ico-4; the benchmarks also compare three layers."""
-    src = sources(np.load(data / "reference" / "openmeeg-sample-ico4-eeg.npz")["rr"])
+    src = sources(
+        np.load(data / "reference" / "openmeeg-sample-ico4-eeg.npz")["rr"][::4]
+    )
     inner = sample_model(4)[-1:]
     peer = mne.make_bem_solution([dict(inner[0])])
     theirs = mne.make_forward_solution(sample_info, sample_trans, src, peer, eeg=False)

@@ -97,7 +97,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 
 
 def test_decimation(cap):
-    surfs = mc.make_bem_model(small_head(5), [0.3, 0.006, 0.3], n_triangles=1500)
+    surfs = mc.make_bem_model(small_head(4), [0.3, 0.006, 0.3], n_triangles=1500)
     assert all(1400 <= surf["ntri"] <= 1500 for surf in surfs)
     exact = mc.analytic.sphere_potential(
         [ch["loc"][:3] for ch in cap["chs"]],

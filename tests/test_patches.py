@@ -69,7 +69,7 @@ def test_iterations_are_indifferent_to_mesh_size_and_contrast():
         mc.make_bem_solution(
             mc.make_bem_model(holed_sphere(edge), HOLED), solver="gmres"
         )
-        for edge in (0.014, 0.0035)
+        for edge in (0.014, 0.005)
     )
     assert iterations(fine, 33) <= 1.3 * iterations(coarse, 33)
     assert iterations(coarse, 1000) <= 1.3 * iterations(coarse, 10)

@@ -121,8 +121,7 @@ class Mesh:
     @cached_property
     def tree(self) -> Tree:
         """Bounding spheres of the triangles."""
-        halvings = (max(self.n_triangles - 1, 0) // 8).bit_length()
-        return build_tree(self.centroids, self.radii, 2**halvings)
+        return build_tree(self.centroids, self.radii, leaf_size=8)
 
     @cached_property
     def slanted(self) -> tuple[Tree, np.ndarray]:

@@ -1,18 +1,12 @@
-"""Halving sets of points, and a balanced binary tree of bounding spheres."""
+"""A balanced binary tree of bounding spheres."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import bare_kernel
-from .vectors import Vector, add_scaled, combine, dot, norm, row, scaled, sub
-
-# Each squares the matrix of second moments, which leaves its leading direction.
-_SQUARINGS = 8
-
 
 class Tree(NamedTuple):
-    """Node ``i`` holds ``order[start[i]:stop[i]]``, within a sphere about their mean."""
+    """Node ``i`` holds ``order[start[i]:stop[i]]``; its children are 2i+1 and 2i+2."""
 
     order: np.ndarray
     start: np.ndarray
@@ -21,81 +15,28 @@ class Tree(NamedTuple):
     radii: np.ndarray
 
 
-@bare_kernel
-def _principal_axis(x: Vector, y: Vector, z: Vector) -> Vector:
-    for _ in range(_SQUARINGS):
-        scale = 1 / max(x[0] + y[1] + z[2], 1e-300)
-        x, y, z = scaled(x, scale), scaled(y, scale), scaled(z, scale)
-        x, y, z = combine(x, y, z, x), combine(x, y, z, y), combine(x, y, z, z)
-    return x if x[0] >= max(y[1], z[2]) else y if y[1] >= z[2] else z
+def tree_depth(n_items: int, leaf_size: int) -> int:
+    """Count the halvings after which no leaf exceeds ``leaf_size``."""
+    return max(0, int(np.ceil(np.log2(n_items / leaf_size))))
 
 
-@bare_kernel
-def _select(keys: np.ndarray, order: np.ndarray, low: int, cut: int, high: int) -> None:
-    """Put the smallest keys before ``cut``, by Hoare's method. ``high`` is the last."""
-    while low < high:
-        i, j, pivot = low, high, keys[cut]
-        while i <= j:
-            while keys[i] < pivot:
-                i += 1
-            while keys[j] > pivot:
-                j -= 1
-            if i <= j:
-                keys[i], keys[j] = keys[j], keys[i]
-                order[i], order[j] = order[j], order[i]
-                i, j = i + 1, j - 1
-        low, high = i if j < cut else low, j if cut < i else high
-
-
-@bare_kernel
-def _fill(
-    points: np.ndarray,
-    radii: np.ndarray,
-    cuts: np.ndarray,
-    keys: np.ndarray,
-    tree: Tree,
-) -> None:
-    order = tree.order
-    for node, cut in enumerate(cuts):
-        start, stop = tree.start[node], tree.stop[node]
-        x = y = z = center = 0.0, 0.0, 0.0
-        for i in range(start, stop):
-            center = add_scaled(center, row(points, order[i]), 1 / (stop - start))
-        tree.centers[node, 0], tree.centers[node, 1], tree.centers[node, 2] = center
-        for i in range(start, stop):
-            d = sub(row(points, order[i]), center)
-            x, y, z = (
-                add_scaled(x, d, d[0]),
-                add_scaled(y, d, d[1]),
-                add_scaled(z, d, d[2]),
-            )
-            tree.radii[node] = max(tree.radii[node], norm(d) + radii[order[i]])
-        if cut < stop:
-            axis = _principal_axis(x, y, z)
-            for i in range(start, stop):
-                keys[i] = dot(sub(row(points, order[i]), center), axis)
-            _select(keys, order, start, cut, stop - 1)
-
-
-def build_tree(points: np.ndarray, radii: np.ndarray, n_leaves: int) -> Tree:
-    """Cut spheres along principal axes into leaves of equal size, level by level.
-
-    Children follow in the order of their parents. So with a power of two for
-    ``n_leaves``, those of node i are 2i + 1 and 2i + 2.
-    """
-    start, stop, shares = np.array([[0], [len(points)], [n_leaves]], np.int64)
+def build_tree(centers: np.ndarray, radii: np.ndarray, leaf_size: int) -> Tree:
+    """Halve a set of spheres along its principal axis, level by level."""
+    n_items, depth = len(centers), tree_depth(len(centers), leaf_size)
+    order = np.arange(n_items)
     levels = []
-    while len(shares):
-        halves = shares // 2
-        cuts = np.where(halves, start + (stop - start) * halves // shares, stop)
-        levels.append((start, cuts, stop))
-        start, stop, shares = (
-            np.column_stack(pair)[halves > 0].ravel()
-            for pair in ((start, cuts), (cuts, stop), (halves, shares - halves))
-        )
-    start, cuts, stop = map(np.concatenate, zip(*levels))
-    order = np.arange(len(points), dtype=np.int64)
-    tree = Tree(order, start, stop, np.empty((len(cuts), 3)), np.zeros(len(cuts)))
-    points, radii = (np.array(a, float, order="C") for a in (points, radii))
-    _fill(points, radii, cuts, np.empty(len(points)), tree)
-    return tree
+    for level in range(depth + 1):
+        edges = np.arange(2**level + 1) * n_items // 2**level
+        start, sizes = edges[:-1], np.diff(edges)
+        node = np.repeat(np.arange(2**level), sizes)
+        middle = np.add.reduceat(centers[order], start) / sizes[:, None]
+        offsets = centers[order] - middle[node]
+        reach = np.linalg.norm(offsets, axis=1) + radii[order]
+        levels.append((start, edges[1:], middle, np.maximum.reduceat(reach, start)))
+        if level < depth:
+            moments = np.add.reduceat(offsets[:, :, None] * offsets[:, None], start)
+            axes = np.linalg.eigh(moments)[1][:, :, -1]
+            order = order[
+                np.lexsort((np.einsum("ij,ij->i", offsets, axes[node]), node))
+            ]
+    return Tree(order, *(np.concatenate(field) for field in zip(*levels)))

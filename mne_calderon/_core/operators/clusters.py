@@ -6,9 +6,9 @@ from itertools import count
 import numpy as np
 from scipy import sparse
 
+from ..geometry.halving import halve
 from ..geometry.mesh import Mesh
 from ..geometry.subdivision import icosphere
-from ..geometry.tree import build_tree
 from ..geometry.vectors import corners_of, dot, sub
 from ..runtime.jit import bare_kernel
 from .close_pairs import CLOSE
@@ -39,9 +39,7 @@ class Cluster:
 
 def bisect(points: np.ndarray, n_leaves: int) -> tuple[np.ndarray, list[Cluster]]:
     """Cut points along principal axes. Return their order, and clusters from the root."""
-    order, starts, stops, centers, _ = build_tree(
-        points, np.zeros(len(points)), n_leaves
-    )
+    order, starts, stops, centers = halve(points, n_leaves)
     spans = map(slice, starts.tolist(), stops.tolist())
     clusters = [Cluster(*fields) for fields in zip(count(), spans, centers)]
     taken = 1

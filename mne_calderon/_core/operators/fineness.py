@@ -21,7 +21,7 @@ class Fineness(NamedTuple):
 
 
 #: Given surfaces are exact, so the solve adds a few thousandths of a per cent.
-EXACT = Fineness(1e-5, 3e-5, 1.5e-5, np.float32)
+EXACT = Fineness(1e-5, 3e-5, 6e-6, np.float32)
 #: Surfaces from voxels are good to 1 % at best, so the solve may add a tenth of that.
 ROUGH = Fineness(5e-5, 3e-4, 5e-5, np.int16)
 
