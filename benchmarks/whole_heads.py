@@ -1,6 +1,6 @@
 """Heads with CSF, from the files to the Forward, beside MNE's three layers.
 
-Name the parts to run, or none for all: cost, loads, exactness.
+Name the parts to run, or none for all: cost, loads, exactness, largest.
 """
 
 import warnings
@@ -23,6 +23,7 @@ from .common import (
     in_fresh_process,
     machine,
     peak_gb,
+    print_table,
     run_parts,
     sample_model,
     standard_inputs,
@@ -39,6 +40,8 @@ CASES = [
     ("Sample, `subject_head`, MEG + EEG", "subject_head", "meg"),
     ("Colin27, four tissues", "four", "eeg"),
     ("Colin27, five tissues", "five", "eeg"),
+]
+LARGEST = [
     ("New York Head", "newyork", "eeg"),
     ("Colin27, nine tissues", "nine", "eeg"),
 ]
@@ -97,28 +100,26 @@ def compile_kernels():
         mc.make_forward_solution(info, trans, src, bem, meg=head is not model)
 
 
-def cost():
-    """Time MNE before and after each half of the cases."""
+def between_peers(cases):
+    """Return the cost of some cases as a table, and all that each gave."""
     in_fresh_process(compile_kernels)
-    stock, runs = [in_fresh_process(peer, "mne", ["eeg", "meg"])], []
-    for half in (CASES[:4], CASES[4:]):
-        print(stock[-1], flush=True)
-        runs += [in_fresh_process(job, *case) for case in half]
-        stock.append(in_fresh_process(peer, "mne", ["eeg", "meg"]))
-    theirs = {k: np.median([run[k][0] for run in stock]) for k in ("eeg", "meg")}
-    rows = [
-        [label, f"{size:,}", f"{meshing:.0f}", f"{solving:.0f}"]
-        + [
+    stock = [in_fresh_process(peer, "mne", ["eeg", "meg"])]
+    runs = [in_fresh_process(job, *case) for case in cases]
+    stock.append(in_fresh_process(peer, "mne", ["eeg", "meg"]))
+    theirs, rows = (
+        {k: np.mean([run[k][0] for run in stock]) for k in ("eeg", "meg")},
+        [],
+    )
+    for (label, _, kind), (figures, *_) in zip(cases, runs):
+        size, meshing, solving, n_iter, *memory = figures
+        times = (
+            f"{meshing:.0f}",
+            f"{solving:.0f}",
             f"{(meshing + solving) / theirs[kind]:.2f}",
-            n_iter,
-            f"{peak:.1f}",
-            f"{estimate:.1f}",
-        ]
-        for (label, _, kind), (
-            (size, meshing, solving, n_iter, peak, estimate),
-            *_,
-        ) in zip(CASES, runs)
-    ]
+        )
+        rows.append(
+            [label, f"{size:,}", *times, n_iter, *(f"{gb:.1f}" for gb in memory)]
+        )
     header = [
         "Case",
         "Unknowns",
@@ -130,11 +131,18 @@ def cost():
     note = "MNE took {eeg:.0f} s for EEG and {meg:.0f} s for MEG + EEG. ".format(
         **theirs
     )
-    write_table(
-        "whole_cost", [*header, "Peak, GB", "Estimate, GB"], rows, note + machine()
-    )
+    return ([*header, "Peak, GB", "Estimate, GB"], rows, note + machine()), runs
+
+
+def cost():
+    table, runs = between_peers(CASES)
+    write_table("whole_cost", *table)
     write_table("whole_stages", *runs[0][1])
     write_table("anatomy_colin", HEADER, [run[2] for run in runs if run[2]])
+
+
+def largest():
+    print_table("largest", *between_peers(LARGEST)[0])
 
 
 def loads():
@@ -203,4 +211,4 @@ def exactness():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, cost, loads, exactness)
+    run_parts(__doc__, cost, loads, exactness, largest)

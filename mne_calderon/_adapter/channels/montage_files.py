@@ -56,7 +56,11 @@ def read_montage(source: PathLike) -> mne.channels.DigMontage:
             else _read_text_montage(path)
         )
     except Exception as error:  # each format fails in its own way
-        raise ValueError(f"Could not read a montage from {path} ({error})") from error
+        raise ValueError(
+            f"Could not read a montage from {path} ({error}). It must be as "
+            "mne.channels.read_custom_montage takes it; a table has one header row, then "
+            "name, x, y and z, with decimal points."
+        ) from error
 
 
 def with_montage(info: mne.Info, source: PathLike) -> mne.Info:
