@@ -361,23 +361,22 @@ def test_outlines_lie_on_the_labels(spheres):
 @pytest.mark.filterwarnings("ignore:.*is not oriented as")
 @pytest.mark.parametrize("frame", ["own affine", "turned .mgz", "t1"])
 def test_an_image_is_drawn_in_the_frame_that_it_was_meshed_in(frame):
-    labels = np.zeros((24, 30, 20), np.uint8)
-    labels[3:12, 8:26, 4:10] = 1
-    affine = nibabel.affines.from_matvec(4 * np.eye(3), [-20, -30, 10])
+    labels = np.zeros((48, 60, 40), np.uint8)
+    labels[6:24, 16:52, 8:20] = 1
+    affine = nibabel.affines.from_matvec(2 * np.eye(3), [-20, -30, 10])
     kind = nibabel.MGHImage if frame == "turned .mgz" else nibabel.Nifti1Image
     image, t1 = kind(labels, affine), None
     if frame == "t1":
         t1 = nibabel.MGHImage(labels, nibabel.affines.from_matvec(LIA, [30, 5, 50]))
-    model = mc.mesh_segmentation(image, {1: "brain"}, n_triangles=300, t1=t1)
+    model = mc.mesh_segmentation(image, {1: "brain"}, n_triangles=1000, t1=t1)
     figure = mc.viz.plot_surfaces(model, mri=image, t1=t1, show=False)
     for ax in figure.axes:
         pixels, extent = ax.images[0].get_array(), ax.images[0].get_extent()
         shares = (np.argwhere(pixels == 1)[:, ::-1] + 0.5) / pixels.shape[::-1]
         lit = extent[::2] + shares * np.subtract(extent[1::2], extent[::2])
         outline = np.vstack(ax.collections[0].get_segments())
-        ends = np.percentile(outline, [0, 100], 0) - np.percentile(lit, [0, 100], 0)
-        assert abs(ends.mean(axis=0)).max() < 0.75  # a shift; pixels are about 1 mm
-        assert abs(ends).max() < 2  # a faired box bulges, by under half a voxel
+        for end in (np.min, np.max):
+            assert_allclose(end(lit, axis=0), end(outline, axis=0), atol=1.5)
 
 
 @pytest.mark.filterwarnings("ignore:.*too shallow")

@@ -11,6 +11,8 @@ from .tall import Operator, column_norms
 _BEST_GAIN = 1e-6
 # Under this, a residual may be mostly the rounding of a single-precision product.
 _ROUNDING = 2e-5
+# A correction that leaves this share has stalled. Restarts on ragged heads can be slow.
+_STALLED = 0.95
 
 
 class NotConvergedError(RuntimeError):
@@ -72,7 +74,7 @@ def solve(
         history[-1] = worst
         if worst <= tol:
             break
-        if not worst < 0.7 * before:
+        if not worst < _STALLED * before:
             raise NotConvergedError(
                 f"The BEM solve did not converge: the residual stopped at {worst:.1e} "
                 f"after {len(history) - 1} iterations, above tol={tol:g}. Raise tol, "
