@@ -44,7 +44,7 @@ def gain_flops(gain, field, *_):
     return 2 * gain.size * rows + 100 * gain.shape[1] * mesh.n_triangles
 
 
-def match_flops(shift, _, block, __):
+def coarse_flops(shift, _, block):
     return 2 * len(shift) * block.size
 
 
@@ -62,7 +62,7 @@ WATCHED = [
     (head_operators, "assemble", "Filling and cropping blocks", panel_flops),
     *((sensor_solver, name, "Setting up the preconditioners", None) for name in SET_UP),
     (system.System, "__call__", "Products with Z", product_flops),
-    (coarse.CoarseSolver, "match", "Coarse corrections", match_flops),
+    (coarse.CoarseSolver, "cancel", "Coarse corrections", coarse_flops),
     (local_solves.LocalSolves, "__call__", "Local solves", local_flops),
     (tall.BlockDiagonal, "__call__", "Half power", None),
     (lead_field.LeadField, "at", "Lead field", gain_flops),

@@ -9,6 +9,7 @@ from helpers import (
     small_head,
     spiral,
 )
+from scipy import sparse
 
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
@@ -22,7 +23,9 @@ from mne_calderon._core.sensors.loads import (
     dipole_as_sensor,
 )
 from mne_calderon._core.solvers import gmres
+from mne_calderon._core.solvers.coarse import CoarseSolver
 from mne_calderon._core.solvers.direct import Group, TilePlan
+from mne_calderon._core.solvers.refinement import solve
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
 SOLVERS = ["direct", "gmres", "cg"]
@@ -172,14 +175,40 @@ def test_the_default_tol_is_close_to_convergence(
         assert np.median(errors) < 0.01 and errors.max() < 0.1
 
 
-def test_a_last_step_without_a_product_is_checked(cap, monkeypatch):
-    expected = lead_field(mc.make_bem_solution(small_head(), tol=1e-6), cap, DIPOLES)
-    bem = mc.make_bem_solution(small_head(), solver="gmres")
-    # Far too early, so that the check has to send it round again.
-    monkeypatch.setattr(gmres, "_is_one_step_short", lambda step, *_: step == 2)
-    assert percent_error(lead_field(bem, cap, DIPOLES), expected).max() < 0.01
-    assert bem.last_solve.n_iter > 3 and bem.last_solve.residuals[-1] <= 1e-5
-    assert bem.last_solve.residuals[3] < 0.7 * bem.last_solve.residuals[2]
+@pytest.mark.parametrize("rank", [1, 5, 64])
+@pytest.mark.parametrize("blur", [0, 1e-6, 1e-4, 1e-2])
+def test_loads_that_repeat_vanish_or_fill_the_space(rank, blur):
+    """With 286 unknowns, 64 loads exhaust the Krylov space within five steps."""
+    surfs = sphere_surfaces((0.08, 0.086, 0.092), (0.3, 0.006, 0.3), 1)
+    solver, rng = mc.make_bem_solution(surfs)._solver, np.random.default_rng(rank)
+    size = solver.conductor.unknowns.size
+    with running(None):
+        matrix = solver.system(np.eye(size), np.float64)
+        units = abs(np.diag(matrix))[:, None] ** -0.5
+        exact = rng.normal(size=(size, rank))[:, np.arange(64) % rank]
+        exact += blur * rng.normal(size=exact.shape)
+        exact[:, 7] = 0
+        x, history = solve(solver.system, solver.gmres, matrix @ (units * exact), 1e-5)
+    assert size == 286 and len(history) < 12 and history[-1] <= 1e-5
+    np.testing.assert_allclose(x / units, exact, atol=2e-3)
+
+
+def test_loads_share_their_slow_modes():
+    """Forty small eigenvalues take one load many cycles, and sixteen loads less than one."""
+    rng = np.random.default_rng(0)
+    spectrum = np.r_[np.geomspace(0.003, 0.3, 40), rng.uniform(0.8, 1.2, 960)][:, None]
+
+    def operator(x, precision=None):
+        return (spectrum * x).astype(x.dtype)
+
+    coarse = CoarseSolver(operator, sparse.eye_array(1000, 1, k=-999, format="csc"))
+    solver = gmres.GMRES(operator, np.copy, 0, np.copy, coarse)
+    b, counts = rng.normal(size=(1000, 16)), []
+    for some in (b[:, :1], b):
+        x, history = solve(operator, solver, some.copy(), 1e-5)
+        np.testing.assert_allclose(spectrum * x, some, atol=4e-4)
+        counts.append(len(history) - 1)
+    assert counts[0] > 2 * gmres.CYCLE and counts[1] < gmres.CYCLE
 
 
 def test_gmres_restarts(cap, monkeypatch):

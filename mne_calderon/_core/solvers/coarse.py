@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from ..runtime.threads import chunks, run_tasks, shares, threaded_blas, with_progress
-from .tall import Operator, inner
+from ..runtime.threads import run_tasks, shares, threaded_blas, with_progress
+from .tall import Operator, add_products
 
 _COLUMNS_AT_ONCE = 64
 # Of the diagonal, to keep functions that are nearly dependent harmless.
@@ -29,7 +29,7 @@ class CoarseSolver:
         ]
         for part in with_progress(parts, len(parts), "Preconditioning"):
             self._images[:, part] = images = operator(functions[:, part].toarray("C"))
-            small[:, part] = self._restrict(images, None)
+            small[:, part] = self._restrict(images)
         scales = abs(np.diag(small)) ** -0.5
         small *= np.outer(scales, scales)
         small.flat[:: size + 1] *= 1 + _REGULARIZATION
@@ -38,29 +38,15 @@ class CoarseSolver:
                 scales, scales
             )
 
-    def _restrict(self, block: np.ndarray, less: np.ndarray | None) -> np.ndarray:
-        def restrict(item: tuple[slice, sparse.sparray]) -> np.ndarray:
-            rows, transposed = item
-            return transposed @ (
-                block[rows] if less is None else block[rows] - less[rows]
-            )
+    def _restrict(self, block: np.ndarray) -> np.ndarray:
+        parts = run_tasks(lambda band: band[1] @ block[band[0]], self._bands)
+        return np.array(parts, np.float64).sum(axis=0)
 
-        return np.array(run_tasks(restrict, self._bands), np.float64).sum(axis=0)
-
-    def match(self, block: np.ndarray, target: np.ndarray | None) -> np.ndarray:
-        """Add Z P c to a block, so that Pᵀ sees it as ``target`` or as zero. Return c."""
-        shift = (self._inverse @ -self._restrict(block, target)).astype(np.float32)
-
-        def add(rows: slice) -> None:
-            block[rows] += self._images[rows] @ shift
-
-        run_tasks(add, chunks(len(block), 2048))
+    def cancel(self, block: np.ndarray) -> np.ndarray:
+        """Add Z P c to a block, so that Pᵀ sees none of it. Return c."""
+        shift = (self._inverse @ -self._restrict(block)).astype(np.float32)
+        add_products(block, [self._images], shift)
         return shift
-
-    def complete(self, guess: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """Return the c that ``match`` would find for Z times a guess, without Z."""
-        lack = self._restrict(target, None) - inner(self._images, guess)
-        return self._inverse @ lack
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
         """Return P times the coefficients, in double precision."""

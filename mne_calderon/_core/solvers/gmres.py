@@ -1,51 +1,82 @@
-"""Restarted GMRES for many vectors in step, each in a Krylov space of its own."""
+"""Restarted block GMRES: all right-hand sides share one Krylov space.
 
-from collections import deque
+A ragged head has hundreds of slow modes, each in some slit or finger of tissue. Together the
+vectors find them in a few steps, where each alone would need a step or two for every one.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from .coarse import CoarseSolver
-from .tall import Operator, add_multiples, column_dots, column_norms
+from .tall import Operator, add_products, inner, times
 
 #: The iterations before a restart. Each keeps one vector for every right-hand side.
 CYCLE = 20
-# A new vector is made orthogonal to this many before it, which keeps the basis well
-# conditioned. More would need the metric times each, and so twice the memory.
-_ORTHOGONAL = 2
-# Of products in single precision.
-_ROUNDING = 1e-6
+# A Gram matrix in single precision cannot measure directions shorter than this share of
+# the longest.
+_SHORTEST = 2e-3
 
 
-def _reciprocal(values: np.ndarray) -> np.ndarray:
-    return 1 / np.where(values > 0, values, np.inf)
+class _LeastSquares:
+    """The block Hessenberg problem, made triangular as it grows."""
+
+    def __init__(self, start: np.ndarray) -> None:
+        self._turns: list[tuple[slice, np.ndarray]] = []
+        self._triangle = np.zeros((CYCLE * len(start),) * 2)
+        self._right = np.pad(start, ((0, CYCLE * len(start)), (0, 0)))
+        self._size = 0
+
+    def add(self, columns: np.ndarray) -> float:
+        """Take the next block of columns, and return the worst residual."""
+        first, size = self._size, self._size + columns.shape[1]
+        for rows, turn in self._turns:
+            columns[rows] = turn @ columns[rows]
+        rows = slice(first, len(columns))
+        q, columns[rows] = np.linalg.qr(columns[rows], "complete")
+        self._turns.append((rows, q.T))
+        self._triangle[:size, first:size], self._size = columns[:size], size
+        self._right[rows] = q.T @ self._right[rows]
+        return float(np.linalg.norm(self._right[size : rows.stop], axis=0).max())
+
+    def weights(self) -> np.ndarray:
+        """Return the best weights of the columns."""
+        size = self._size
+        return linalg.solve_triangular(
+            self._triangle[:size, :size], self._right[:size], check_finite=False
+        )
 
 
-def _is_one_step_short(step: int, gain: float, residual: float, tol: float) -> bool:
-    """Tell whether convergence is quick, and half the last gain would reach ``tol``."""
-    return step >= 3 and gain < 0.2 and 2 * gain * residual < tol < residual
+def _extend(
+    basis: list[np.ndarray], block: np.ndarray, metric: Operator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Append what is new in a block to an orthonormal basis.
 
-
-def _minimize(
-    hessenberg: np.ndarray, gram: np.ndarray, initial: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the best weights of the steps, and their residual in the basis, and its norm."""
-    squares, axes = np.linalg.eigh(gram)
-    root = (axes * np.sqrt(np.maximum(squares, _ROUNDING))[:, None]).transpose(0, 2, 1)
-    steps, start = hessenberg[..., :-1], root[..., :1] * initial[:, None, None]
-    weights = np.linalg.pinv(root @ steps) @ start
-    left = -steps @ weights
-    left[:, 0, 0] += initial
-    return weights[..., 0], left[..., 0], np.linalg.norm(root @ left, axis=(1, 2))
-
-
-def _combine(blocks: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    """Sum the leading blocks, with a row of weights for each of their columns."""
-    total = np.zeros_like(blocks[0])
-    for block, factors in zip(blocks, weights.T):
-        add_multiples(total, block, factors)
-    return total
+    Return the block's coordinates, and the metric times the new vectors. Where columns
+    nearly depend on each other or on the basis, the short directions are stretched and
+    measured again. Those that are still short are rounding, and go.
+    """
+    old, new = 0.0, np.eye(block.shape[1])
+    for is_second in (False, True):
+        overlaps = np.zeros((0, block.shape[1]))
+        if basis:  # a second product with the metric costs less than a second basis
+            weighted = metric(block)
+            overlaps = np.vstack([inner(earlier, weighted) for earlier in basis])
+            add_products(block, basis, -overlaps)
+        weighted = metric(block)
+        squares, axes = np.linalg.eigh(inner(block, weighted).astype(float))
+        longest = max(squares[-1], (overlaps**2).sum(axis=0).max(), 1e-30)
+        is_long = squares > (least := _SHORTEST**2 * longest)
+        kept = is_long | (not is_second)
+        axes, lengths = axes[:, kept], np.sqrt(np.maximum(squares[kept], least))
+        old, new = old + overlaps @ new, (axes * lengths).T @ new
+        block = times(block, axes / lengths)
+        if is_long.all():
+            break
+    basis.append(block)
+    return np.vstack([old, new]), times(weighted, axes / lengths)
 
 
 @dataclass
@@ -73,51 +104,27 @@ class GMRES:
     def correct(
         self, b: np.ndarray, tol: float, report: Callable[[float], None]
     ) -> np.ndarray:
-        """Run one cycle. The caller checks the true residual, and restarts from it.
+        """Run one cycle. The caller checks the true residual, and restarts from it."""
+        block, basis = b.astype(np.float32, order="C"), list[np.ndarray]()
+        first_shift, shifts = self.coarse.cancel(block), []
+        start, weighted = _extend(basis, block, self.metric)
+        problem = _LeastSquares(start)
+        for _ in range(CYCLE):
+            block = self._precondition(basis[-1], weighted)
+            del weighted
+            # The product is close to the block itself, so only the rest is expanded.
+            block = self.operator(block)
+            block -= basis[-1]
+            shifts.append(self.coarse.cancel(block))
+            columns, weighted = _extend(basis, block, self.metric)
+            columns += np.eye(*columns.shape, -sum(v.shape[1] for v in basis[:-2]))
+            report(worst := problem.add(columns))
+            if not worst > tol:
+                break
 
-        So a last step that should reach ``tol`` is taken blind, with no product.
-        """
-        block = b.astype(np.float32, order="C")
-        first_shift, shifts = self.coarse.match(block, None), []
-        basis, weighted = list[np.ndarray](), deque[np.ndarray](maxlen=_ORTHOGONAL)
-        hessenberg, gram = np.zeros((2, b.shape[1], CYCLE + 1, CYCLE + 1))
-        for step in range(CYCLE + 1):
-            image = self.metric(block)
-            norms = column_norms(block, image)
-            for vectors in (block, image):
-                vectors *= _reciprocal(norms).astype(np.float32)
-            gram[:, step, step] = 1
-            for i, earlier in enumerate(basis[:-_ORTHOGONAL]):
-                gram[:, step, i] = column_dots(earlier, image)
-            basis.append(block)
-            weighted.append(image)
-            if step == 0:
-                initial, worst = norms, float(norms.max())
-            else:
-                hessenberg[:, step, step - 1] = norms
-                known = np.s_[:, : step + 1, : step + 1]
-                weights, left, lengths = _minimize(
-                    hessenberg[known], gram[known], initial
-                )
-                before, worst = worst, float(lengths.max())
-                report(worst)
-                blind = _is_one_step_short(step, worst / before, worst, tol)
-                if not worst > tol or step == CYCLE or blind:
-                    break
-            block = self.operator(self._precondition(block, image))
-            shifts.append(self.coarse.match(block, basis[-1]))
-            for i, image in enumerate(weighted, step + 1 - len(weighted)):
-                hessenberg[:, i, step] = overlaps = column_dots(image, block)
-                add_multiples(block, basis[i], -overlaps)
-
-        del weighted, image, vectors
-        block, residual = _combine(basis, weights), _combine(basis, left)
-        del basis
-        shift = np.einsum("icv,vi->cv", shifts, weights) - first_shift
-        x = self._precondition(block, self.metric(block)).astype(float)
-        if blind:
-            report(tol)
-            x += (last := self._precondition(residual, self.metric(residual)))
-            shift = shift + self.coarse.complete(last, residual)
-        x += self.coarse.expand(shift)
+        block, weights = np.zeros(b.shape, np.float32), problem.weights()
+        add_products(block, basis[:-1], weights)
+        del basis, weighted
+        x = self.coarse.expand(np.hstack(shifts) @ weights - first_shift)
+        x += self._precondition(block, self.metric(block))
         return x

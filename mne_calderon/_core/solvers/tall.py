@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.jit import kernel
-from ..runtime.threads import run_tasks, shares
+from ..runtime.threads import chunks, run_tasks, shares
 from .sparse_factor import WIDTH
 
 Operator = Callable[[np.ndarray], np.ndarray]
-_WORTH_SHARING = 2**18
+_WORTH_SHARING, _ROWS_IN_CACHE = 2**18, 2048
 
 
 @dataclass(frozen=True)
@@ -52,39 +51,23 @@ def times(a: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
-def _sum_products(a: np.ndarray, b: np.ndarray, sums: np.ndarray) -> None:
-    for i in range(len(a)):
-        for j in range(len(sums)):
-            sums[j] += a[i, j] * b[i, j]
+def add_products(
+    target: np.ndarray, blocks: Sequence[np.ndarray], coefficients: np.ndarray
+) -> None:
+    """Add to ``target`` the blocks, side by side, times the coefficients."""
+    cuts = np.cumsum([block.shape[1] for block in blocks])
+    terms = list(zip(blocks, np.split(coefficients.astype(target.dtype), cuts)))
 
+    def add(rows: slice) -> None:
+        for a, small in terms:
+            target[rows] += a[rows] @ small
 
-def column_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return the product of each column of ``a`` with the same one of ``b``."""
-    bands = _bands(a)
-    sums = [np.zeros(a.shape[1]) for _ in bands]
-    run_tasks(
-        lambda i: _sum_products(a[bands[i]], b[bands[i]], sums[i]), range(len(bands))
-    )
-    return np.sum(sums, axis=0)
+    run_tasks(add, chunks(len(target), _ROWS_IN_CACHE))
 
 
 def column_norms(a: np.ndarray, weighted: np.ndarray) -> np.ndarray:
     """Return the norms of the columns of ``a``, given the metric times ``a``."""
-    return np.sqrt(np.abs(column_dots(a, weighted)))
-
-
-@kernel
-def _add_multiples(target: np.ndarray, a: np.ndarray, factors: np.ndarray) -> None:
-    for i in range(len(a)):
-        for j in range(len(factors)):
-            target[i, j] += factors[j] * a[i, j]
-
-
-def add_multiples(target: np.ndarray, a: np.ndarray, factors: np.ndarray) -> None:
-    """Add to ``target`` each column of ``a`` times its factor."""
-    factors = factors.astype(a.dtype)
-    run_tasks(lambda rows: _add_multiples(target[rows], a[rows], factors), _bands(a))
+    return np.sqrt(np.abs(np.einsum("ij,ij->j", a, weighted, dtype=float)))
 
 
 def orthonormalizer(gram: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
