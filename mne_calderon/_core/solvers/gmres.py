@@ -15,9 +15,9 @@ from .tall import Operator, add_products, inner, times
 
 #: The iterations before a restart. Each keeps one vector for every right-hand side.
 CYCLE = 20
-# A Gram matrix in single precision cannot measure directions shorter than this share of
-# the longest.
-_SHORTEST = 2e-3
+# A Gram matrix in single precision measures directions well down to this share of the
+# longest, and cannot tell them from rounding under this one.
+_WELL_MEASURED, _SHORTEST = 2e-2, 2e-3
 
 
 class _LeastSquares:
@@ -59,7 +59,7 @@ def _extend(
     measured again. Those that are still short are rounding, and go.
     """
     old, new = 0.0, np.eye(block.shape[1])
-    for is_second in (False, True):
+    for attempt in range(3):
         overlaps = np.zeros((0, block.shape[1]))
         if basis:  # a second product with the metric costs less than a second basis
             weighted = metric(block)
@@ -68,12 +68,12 @@ def _extend(
         weighted = metric(block)
         squares, axes = np.linalg.eigh(inner(block, weighted).astype(float))
         longest = max(squares[-1], (overlaps**2).sum(axis=0).max(), 1e-30)
-        is_long = squares > (least := _SHORTEST**2 * longest)
-        kept = is_long | (not is_second)
+        least = _SHORTEST**2 * longest
+        kept = (squares > least) | (attempt == 0)
         axes, lengths = axes[:, kept], np.sqrt(np.maximum(squares[kept], least))
         old, new = old + overlaps @ new, (axes * lengths).T @ new
         block = times(block, axes / lengths)
-        if is_long.all():
+        if (squares[kept] > _WELL_MEASURED**2 * longest).all():
             break
     basis.append(block)
     return np.vstack([old, new]), times(weighted, axes / lengths)
