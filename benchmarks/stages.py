@@ -44,8 +44,8 @@ def gain_flops(gain, field, *_):
     return 2 * gain.size * rows + 100 * gain.shape[1] * mesh.n_triangles
 
 
-def coarse_flops(shift, _, block):
-    return 2 * len(shift) * block.size
+def coarse_flops(_, solver, block):
+    return 2 * len(solver._inverse) * block.size
 
 
 def local_flops(y, *_):

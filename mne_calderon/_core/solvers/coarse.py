@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..runtime.threads import run_tasks, shares, threaded_blas, with_progress
-from .tall import Operator, add_products
+from .tall import Operator, add_products, inner
 
 _COLUMNS_AT_ONCE = 64
 # Of the diagonal, to keep functions that are nearly dependent harmless.
@@ -42,12 +42,13 @@ class CoarseSolver:
         parts = run_tasks(lambda band: band[1] @ block[band[0]], self._bands)
         return np.array(parts, np.float64).sum(axis=0)
 
-    def cancel(self, block: np.ndarray) -> np.ndarray:
-        """Add Z P c to a block, so that Pᵀ sees none of it. Return c."""
-        shift = (self._inverse @ -self._restrict(block)).astype(np.float32)
-        add_products(block, [self._images], shift)
-        return shift
+    def cancel(self, block: np.ndarray) -> None:
+        """Add Z P c to a block, so that Pᵀ sees none of it."""
+        add_products(block, [self._images], self._inverse @ -self._restrict(block))
 
-    def expand(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return P times the coefficients, in double precision."""
-        return self._functions @ coefficients
+    def complete(self, guess: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Return a guess plus P c, in double precision, whose residual Pᵀ does not see."""
+        lack = self._functions.T @ b - inner(self._images, guess)
+        x = self._functions @ (self._inverse @ lack)
+        x += guess
+        return x

@@ -15,6 +15,8 @@ from .tall import Operator, add_products, inner, times
 
 #: The iterations before a restart. Each keeps one vector for every right-hand side.
 CYCLE = 20
+# Against that of the metric. Smooth heads are indifferent from 1 to 4, and ragged ones gain.
+_LOCAL_WEIGHT = 3
 # A Gram matrix in single precision measures directions well down to this share of the
 # longest, and cannot tell them from rounding under this one.
 _WELL_MEASURED, _SHORTEST = 2e-2, 2e-3
@@ -41,12 +43,22 @@ class _LeastSquares:
         self._right[rows] = q.T @ self._right[rows]
         return float(np.linalg.norm(self._right[size : rows.stop], axis=0).max())
 
-    def weights(self) -> np.ndarray:
-        """Return the best weights of the columns."""
-        size = self._size
-        return linalg.solve_triangular(
-            self._triangle[:size, :size], self._right[:size], check_finite=False
+    def solution(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best weights, and what they leave, with a row for each basis vector."""
+        size, residual = self._size, self._right[: self._turns[-1][0].stop].copy()
+        weights = np.zeros_like(residual)
+        weights[:size] = linalg.solve_triangular(
+            self._triangle[:size, :size], residual[:size]
         )
+        residual[:size] = 0
+        for rows, turn in reversed(self._turns):
+            residual[rows] = turn.T @ residual[rows]
+        return weights, residual
+
+
+def _is_one_step_short(gain: float, residual: float, tol: float) -> bool:
+    """Tell whether convergence is quick, and half the last gain would reach ``tol``."""
+    return gain < 0.2 and 2 * gain * residual < tol < residual
 
 
 def _extend(
@@ -83,7 +95,7 @@ def _extend(
 class GMRES:
     """Minimise the residual in ``metric``.
 
-    The preconditioner is the mean of ``local`` and the metric with its first
+    The preconditioner is a mean of ``local`` and the metric with its first
     ``n_negative`` rows negated, followed by a correction on the ``coarse`` space.
     """
 
@@ -96,35 +108,43 @@ class GMRES:
     def _precondition(self, block: np.ndarray, weighted: np.ndarray) -> np.ndarray:
         """Take a block and the metric times it."""
         mean, first = self.local(block), self.n_negative
+        mean *= _LOCAL_WEIGHT
         mean[:first] -= weighted[:first]
         mean[first:] += weighted[first:]
-        mean *= 0.5
+        mean *= 1 / (1 + _LOCAL_WEIGHT)
         return mean
 
     def correct(
         self, b: np.ndarray, tol: float, report: Callable[[float], None]
     ) -> np.ndarray:
-        """Run one cycle. The caller checks the true residual, and restarts from it."""
+        """Run one cycle. The caller checks the true residual, and restarts from it.
+
+        So a last step that should reach ``tol`` is taken blind, with no product.
+        """
         block, basis = b.astype(np.float32, order="C"), list[np.ndarray]()
-        first_shift, shifts = self.coarse.cancel(block), []
+        self.coarse.cancel(block)
         start, weighted = _extend(basis, block, self.metric)
-        problem = _LeastSquares(start)
+        problem, worst = _LeastSquares(start), np.linalg.norm(start, axis=0).max()
         for _ in range(CYCLE):
             block = self._precondition(basis[-1], weighted)
             del weighted
             # The product is close to the block itself, so only the rest is expanded.
             block = self.operator(block)
             block -= basis[-1]
-            shifts.append(self.coarse.cancel(block))
+            self.coarse.cancel(block)
             columns, weighted = _extend(basis, block, self.metric)
             columns += np.eye(*columns.shape, -sum(v.shape[1] for v in basis[:-2]))
-            report(worst := problem.add(columns))
-            if not worst > tol:
+            before, worst = worst, problem.add(columns)
+            report(worst)
+            blind = _is_one_step_short(worst / before, worst, tol)
+            if not worst > tol or blind:
                 break
 
-        block, weights = np.zeros(b.shape, np.float32), problem.weights()
-        add_products(block, basis[:-1], weights)
+        weights, residual = problem.solution()
+        if blind:
+            report(tol)
+            weights += residual
+        block = np.zeros(b.shape, np.float32)
+        add_products(block, basis, weights)
         del basis, weighted
-        x = self.coarse.expand(np.hstack(shifts) @ weights - first_shift)
-        x += self._precondition(block, self.metric(block))
-        return x
+        return self.coarse.complete(self._precondition(block, self.metric(block)), b)
