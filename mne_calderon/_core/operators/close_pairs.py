@@ -171,7 +171,9 @@ def _close_pattern(mesh: Mesh, sides: np.ndarray) -> sparse.csr_array:
     share = meet.any(axis=(2, 3))[kinds[rows], kinds[columns]]
     entries = share[share], (rows[share], columns[share])
     half = sparse.csr_array(entries, (mesh.n_triangles,) * 2)
-    return (half + half.T).sorted_indices()
+    pattern = half + half.T
+    pattern.sort_indices()
+    return pattern
 
 
 def integrate_close_pairs(mesh: Mesh, sides: np.ndarray) -> ClosePairs:

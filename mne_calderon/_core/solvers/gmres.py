@@ -57,8 +57,11 @@ class _LeastSquares:
 
 
 def _is_one_step_short(gain: float, residual: float, tol: float) -> bool:
-    """Tell whether convergence is quick, and half the last gain would reach ``tol``."""
-    return gain < 0.2 and 2 * gain * residual < tol < residual
+    """Tell whether convergence is quick, and a step with no product should reach ``tol``.
+
+    On a spectrum within 1 ± ρ, GMRES leaves ρ / 2 of the residual and such a step ρ / √2.
+    """
+    return gain < 0.2 and 1.5 * gain * residual < tol < residual
 
 
 def _extend(

@@ -46,18 +46,16 @@ def _substitute(
             )
 
 
-def _negated_rows(
-    matrix: sparse.csr_matrix, diagonal: np.ndarray, dtype: type, least: float
-) -> _Rows:
-    """Leave out the unit diagonal, and small entries."""
-    kept = abs(matrix.data) >= max(least, np.finfo(dtype).eps)
-    kept &= matrix.indices != np.repeat(diagonal, np.diff(matrix.indptr))
-    starts = np.r_[0, np.cumsum(kept)][matrix.indptr].astype(np.int64)
-    return (
-        starts,
-        matrix.indices[kept].astype(np.uint32),
-        -matrix.data[kept].astype(dtype),
-    )
+def _off_diagonal(
+    triangle: sparse.csc_matrix, dtype: type, least: float
+) -> sparse.csr_matrix:
+    """Return the negated rows of a unit triangle, without its diagonal and small entries."""
+    columns = np.arange(triangle.shape[1], dtype=np.int32)
+    kept = triangle.indices != np.repeat(columns, np.diff(triangle.indptr))
+    kept &= abs(triangle.data) >= max(least, np.finfo(dtype).eps)
+    triangle.data *= kept
+    triangle.eliminate_zeros()
+    return -triangle.tocsr().astype(dtype)
 
 
 class SparseFactor:
@@ -75,13 +73,16 @@ class SparseFactor:
             relax=1,  # padded supernodes make some orderings many times slower
             options={"SymmetricMode": True},
         )
-        upper, down = lu.U, np.arange(matrix.shape[0])
+        self._order = np.r_[np.argsort(lu.perm_r), np.argsort(lu.perm_c)[::-1]]
+        lower, upper = lu.L, lu.U
+        del lu  # which is several times the size of what is kept
         pivots = 1 / upper.diagonal()
         upper.data *= np.repeat(pivots, np.diff(upper.indptr))
-        both = sparse.vstack([lu.L.tocsr(), upper.tocsr()[::-1]], "csr")
-        self._factor = _negated_rows(both, np.r_[down, down[::-1]], dtype, least)
+        lower, upper = (_off_diagonal(part, dtype, least) for part in (lower, upper))
+        both = sparse.vstack([lower, upper[::-1]], "csr")
+        starts, columns = both.indptr.astype(np.int64), both.indices.astype(np.uint32)
+        self._factor: _Rows = starts, columns, both.data
         self._pivots: np.ndarray = pivots.astype(dtype)
-        self._order = np.r_[np.argsort(lu.perm_r), np.argsort(lu.perm_c)[::-1]]
 
     def add_solution(self, b: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
         """Solve and add to ``out``. All three are contiguous, with ``WIDTH`` columns."""
