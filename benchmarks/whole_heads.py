@@ -23,7 +23,6 @@ from .common import (
     in_fresh_process,
     machine,
     peak_gb,
-    print_table,
     run_parts,
     sample_model,
     standard_inputs,
@@ -62,8 +61,11 @@ def build(head):
 def inputs_for(head):
     if head in ("add_csf", "subject_head"):
         return standard_inputs()
-    reference = np.load(VOXELS)  # all these heads are in the MNI's frame
-    return electrodes(reference["pos"]), None, sources(reference["rr"])
+    # All these heads are in the MNI's frame.
+    name = "icbm152" if head == "newyork" else "colin27"
+    cap = np.load(DATA / f"reference/meshed-{name}-eeg.npz")["pos"]
+    assert len(cap) == 64
+    return electrodes(cap), None, sources(np.load(VOXELS)["rr"])
 
 
 def job(label, head, kind):
@@ -84,6 +86,8 @@ def job(label, head, kind):
     figures += peak_gb(), 1e-9 * max(estimates)
     errors = None
     if head in ("four", "five"):
+        sparse_cap = electrodes(np.load(VOXELS)["pos"])
+        fwd = mc.make_forward_solution(sparse_cap, *inputs[1:], bem)
         result = gain_of(fwd), fwd["src"][0]["vertno"]
         errors = compare(label, model, result, np.load(VOXELS)[head])
     print(label, figures, errors, flush=True)
@@ -142,7 +146,7 @@ def cost():
 
 
 def largest():
-    print_table("largest", *between_peers(LARGEST)[0])
+    write_table("whole_largest", *between_peers(LARGEST)[0])
 
 
 def loads():
