@@ -1,6 +1,6 @@
 """Heads with CSF, from the files to the Forward, beside MNE's three layers.
 
-Name the parts to run, or none for all: cost, loads, exactness, largest.
+Name the parts to run, or none for all: cost, loads, exactness.
 """
 
 import warnings
@@ -39,8 +39,6 @@ CASES = [
     ("Sample, `subject_head`, MEG + EEG", "subject_head", "meg"),
     ("Colin27, four tissues", "four", "eeg"),
     ("Colin27, five tissues", "five", "eeg"),
-]
-LARGEST = [
     ("New York Head", "newyork", "eeg"),
     ("Colin27, nine tissues", "nine", "eeg"),
 ]
@@ -104,17 +102,16 @@ def compile_kernels():
         mc.make_forward_solution(info, trans, src, bem, meg=head is not model)
 
 
-def between_peers(cases):
-    """Return the cost of some cases as a table, and all that each gave."""
+def cost():
     in_fresh_process(compile_kernels)
     stock = [in_fresh_process(peer, "mne", ["eeg", "meg"])]
-    runs = [in_fresh_process(job, *case) for case in cases]
+    runs = [in_fresh_process(job, *case) for case in CASES]
     stock.append(in_fresh_process(peer, "mne", ["eeg", "meg"]))
     theirs, rows = (
         {k: np.mean([run[k][0] for run in stock]) for k in ("eeg", "meg")},
         [],
     )
-    for (label, _, kind), (figures, *_) in zip(cases, runs):
+    for (label, _, kind), (figures, *_) in zip(CASES, runs):
         size, meshing, solving, n_iter, *memory = figures
         times = (
             f"{meshing:.0f}",
@@ -135,18 +132,11 @@ def between_peers(cases):
     note = "MNE took {eeg:.0f} s for EEG and {meg:.0f} s for MEG + EEG. ".format(
         **theirs
     )
-    return ([*header, "Peak, GB", "Estimate, GB"], rows, note + machine()), runs
-
-
-def cost():
-    table, runs = between_peers(CASES)
-    write_table("whole_cost", *table)
+    write_table(
+        "whole_cost", [*header, "Peak, GB", "Estimate, GB"], rows, note + machine()
+    )
     write_table("whole_stages", *runs[0][1])
     write_table("anatomy_colin", HEADER, [run[2] for run in runs if run[2]])
-
-
-def largest():
-    write_table("whole_largest", *between_peers(LARGEST)[0])
 
 
 def loads():
@@ -215,4 +205,4 @@ def exactness():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, cost, loads, exactness, largest)
+    run_parts(__doc__, cost, loads, exactness)

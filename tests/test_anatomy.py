@@ -99,7 +99,7 @@ def test_the_defaults_for_voxels_stay_within_their_share_of_the_error():
     assert np.median(errors) < 0.1 and errors.max() < 1
     assert rough._solver.operators.nbytes < 0.7 * fine._solver.operators.nbytes
     assert (
-        fine.last_solve.residuals[-1] <= 2e-6 < rough.last_solve.residuals[-1] <= 5e-5
+        fine.last_solve.residuals[-1] <= 2e-6 < rough.last_solve.residuals[-1] <= 1e-4
     )
 
 

@@ -272,3 +272,15 @@ def test_cg_does_not_stall_on_a_decimated_head(sample_model):
             [dipole_as_sensor(np.array([0, 0, 0.06]), np.array([0, 0, 1.0]))]
         )
     assert bem.last_solve.n_iter < 400
+
+
+def test_a_blind_last_step_is_checked(cap, monkeypatch):
+    expected = lead_field(mc.make_bem_solution(small_head(), tol=1e-6), cap, DIPOLES)
+    bem = mc.make_bem_solution(small_head(), solver="gmres")
+    # Far too early, so that the check has to send it round again.
+    monkeypatch.setattr(
+        gmres, "_is_one_step_short", lambda gain, left, tol: left > 1e-2
+    )
+    assert percent_error(lead_field(bem, cap, DIPOLES), expected).max() < 0.01
+    assert bem.last_solve.n_iter > 3 and bem.last_solve.residuals[-1] <= 1e-5
+    assert bem.last_solve.residuals[2] < 0.7 * bem.last_solve.residuals[1]

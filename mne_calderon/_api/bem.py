@@ -246,8 +246,8 @@ def make_bem_solution(
         unknowns, the sensors and the free memory. ``'cg'`` is the paper's method.
     tol : float | None
         The relative residual that every sensor must reach. A solve that does not
-        reach it raises a ``RuntimeError``. ``None`` is 1e-5, but 5e-5 for a head
-        with a surface from voxels. Under 5e-5, such a head is also compressed as
+        reach it raises a ``RuntimeError``. ``None`` is 1e-5, but 1e-4 for a head
+        with a surface from voxels. Under 1e-4, such a head is also compressed as
         finely as any other.
     refine : int
         How many times to split each triangle in four, along a smooth surface

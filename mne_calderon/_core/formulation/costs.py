@@ -53,7 +53,7 @@ class Strategy(NamedTuple):
         """Return the most sensors in a block, and whether each thread takes its own.
 
         Threads that share a block wait for each other at every step. Only GMRES loses
-        nothing by narrow blocks.
+        little by narrow blocks.
         """
         share = self.width // (SLAB * thread_count()) * SLAB
         apart = self.solver == "gmres" and 0 < share < self.width < n_sensors

@@ -23,7 +23,8 @@ class Fineness(NamedTuple):
 #: Given surfaces are exact, so the solve adds a few thousandths of a per cent.
 EXACT = Fineness(1e-5, 3e-5, 6e-6, np.float32)
 #: Surfaces from voxels are good to 1 % at best, so the solve may add a tenth of that.
-ROUGH = Fineness(5e-5, 3e-4, 5e-5, np.int16)
+#: Coarser skeletons would save little, and cost sources beside thin CSF the most.
+ROUGH = Fineness(1e-4, 3e-5, 4e-5, np.int16)
 
 
 def choose_fineness(head: Head, tol: float | None = None) -> Fineness:
