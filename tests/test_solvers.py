@@ -214,10 +214,10 @@ def test_loads_share_their_slow_modes():
 def test_gmres_restarts(cap, monkeypatch):
     surfs = sphere_surfaces((0.083, 0.084, 0.085, 0.092), (0.3, 1.79, 0.001, 0.3), 2)
     expected = lead_field(mc.make_bem_solution(surfs, solver="direct"), cap, DIPOLES)
-    monkeypatch.setattr(gmres, "CYCLE", 3)
+    monkeypatch.setattr(gmres, "CYCLE", 2)
     bem = mc.make_bem_solution(surfs, solver="gmres")
     assert percent_error(lead_field(bem, cap, DIPOLES), expected).max() < 0.02
-    assert bem.last_solve.n_iter > 6
+    assert bem.last_solve.n_iter > 2 * gmres.CYCLE
 
 
 def test_a_tile_plan_beyond_32_bits():

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from ..runtime.simd import SLAB
 from .coarse import CoarseSolver
 from .tall import Operator, add_products, inner, times
 
 #: The iterations before a restart. Each keeps one vector for every right-hand side.
+#: A block narrower than a slab has more, in the same memory.
 CYCLE = 20
 # Against that of the metric. Smooth heads are indifferent from 1 to 4, and ragged ones gain.
 _LOCAL_WEIGHT = 3
@@ -25,10 +27,10 @@ _WELL_MEASURED, _SHORTEST = 2e-2, 2e-3
 class _LeastSquares:
     """The block Hessenberg problem, made triangular as it grows."""
 
-    def __init__(self, start: np.ndarray) -> None:
+    def __init__(self, start: np.ndarray, n_steps: int) -> None:
         self._turns: list[tuple[slice, np.ndarray]] = []
-        self._triangle = np.zeros((CYCLE * len(start),) * 2)
-        self._right = np.pad(start, ((0, CYCLE * len(start)), (0, 0)))
+        self._triangle = np.zeros((n_steps * len(start),) * 2)
+        self._right = np.pad(start, ((0, n_steps * len(start)), (0, 0)))
         self._size = 0
 
     def add(self, columns: np.ndarray) -> float:
@@ -73,7 +75,8 @@ def _extend(
     nearly depend on each other or on the basis, the short directions are stretched and
     measured again. Those that are still short are rounding, and go.
     """
-    old, new = 0.0, np.eye(block.shape[1])
+    width = block.shape[1]
+    old, new = np.zeros((sum(v.shape[1] for v in basis), width)), np.eye(width)
     for attempt in range(3):
         overlaps = np.zeros((0, block.shape[1]))
         if basis:  # a second product with the metric costs less than a second basis
@@ -127,16 +130,21 @@ class GMRES:
         block, basis = b.astype(np.float32, order="C"), list[np.ndarray]()
         self.coarse.cancel(block)
         start, weighted = _extend(basis, block, self.metric)
-        problem, worst = _LeastSquares(start), np.linalg.norm(start, axis=0).max()
-        for _ in range(CYCLE):
+        n_steps = CYCLE * max(1, SLAB // b.shape[1])
+        problem, worst = (
+            _LeastSquares(start, n_steps),
+            np.linalg.norm(start, axis=0).max(),
+        )
+        for _ in range(n_steps):
             block = self._precondition(basis[-1], weighted)
             del weighted
             # The product is close to the block itself, so only the rest is expanded.
             block = self.operator(block)
             block -= basis[-1]
+            first = sum(vectors.shape[1] for vectors in basis[:-1])
             self.coarse.cancel(block)
             columns, weighted = _extend(basis, block, self.metric)
-            columns += np.eye(*columns.shape, -sum(v.shape[1] for v in basis[:-2]))
+            columns += np.eye(len(columns), columns.shape[1], -first)
             before, worst = worst, problem.add(columns)
             report(worst)
             blind = _is_one_step_short(worst / before, worst, tol)
