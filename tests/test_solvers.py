@@ -175,6 +175,18 @@ def test_the_default_tol_is_close_to_convergence(
         assert np.median(errors) < 0.01 and errors.max() < 0.1
 
 
+def test_a_last_step_without_a_product_is_checked(cap, monkeypatch):
+    expected = lead_field(mc.make_bem_solution(small_head(), tol=1e-6), cap, DIPOLES)
+    bem = mc.make_bem_solution(small_head(), solver="gmres")
+    # Far too early, so that the check has to send it round again.
+    monkeypatch.setattr(
+        gmres, "_is_one_step_short", lambda gain, left, tol: left > 1e-2
+    )
+    assert percent_error(lead_field(bem, cap, DIPOLES), expected).max() < 0.01
+    assert bem.last_solve.n_iter > 3 and bem.last_solve.residuals[-1] <= 1e-5
+    assert bem.last_solve.residuals[2] < 0.7 * bem.last_solve.residuals[1]
+
+
 @pytest.mark.parametrize("rank", [1, 5, 64])
 @pytest.mark.parametrize("blur", [0, 1e-6, 1e-4, 1e-2])
 def test_loads_that_repeat_vanish_or_fill_the_space(rank, blur):
@@ -194,7 +206,7 @@ def test_loads_that_repeat_vanish_or_fill_the_space(rank, blur):
 
 
 def test_loads_share_their_slow_modes():
-    """Forty small eigenvalues take one load many cycles, and sixteen loads less than one."""
+    """Forty small eigenvalues take one load over forty steps, and sixteen under twenty."""
     rng = np.random.default_rng(0)
     spectrum = np.r_[np.geomspace(0.003, 0.3, 40), rng.uniform(0.8, 1.2, 960)][:, None]
 
@@ -272,15 +284,3 @@ def test_cg_does_not_stall_on_a_decimated_head(sample_model):
             [dipole_as_sensor(np.array([0, 0, 0.06]), np.array([0, 0, 1.0]))]
         )
     assert bem.last_solve.n_iter < 400
-
-
-def test_a_blind_last_step_is_checked(cap, monkeypatch):
-    expected = lead_field(mc.make_bem_solution(small_head(), tol=1e-6), cap, DIPOLES)
-    bem = mc.make_bem_solution(small_head(), solver="gmres")
-    # Far too early, so that the check has to send it round again.
-    monkeypatch.setattr(
-        gmres, "_is_one_step_short", lambda gain, left, tol: left > 1e-2
-    )
-    assert percent_error(lead_field(bem, cap, DIPOLES), expected).max() < 0.01
-    assert bem.last_solve.n_iter > 3 and bem.last_solve.residuals[-1] <= 1e-5
-    assert bem.last_solve.residuals[2] < 0.7 * bem.last_solve.residuals[1]

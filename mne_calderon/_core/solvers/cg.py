@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .tall import Operator, column_norms, inner, orthonormalizer, times
+from .tall import Operator, add_products, column_norms, inner, orthonormalizer, times
 
 _MAX_ITERATIONS = 1500
 _RANK_FLOOR = 1e-7
@@ -59,16 +59,17 @@ class BlockCG:
 
         def step_along(directions: _Directions) -> None:
             step = directions.inverse @ inner(directions.weighted, residual)
-            x[:] += times(directions.search, step)
-            residual[:] -= times(directions.image, step)
-            gradient[:] -= times(directions.curvature, step)
+            add_products(x, [directions.search], step)
+            add_products(residual, [directions.image], -step)
+            add_products(gradient, [directions.curvature], -step)
 
         previous, refreshed_at = [self._explore(self.coarse)], np.inf
         step_along(previous[0])
         for _ in range(_MAX_ITERATIONS):
             search = self.preconditioner(gradient)
             for old in previous:
-                search -= times(old.search, old.inverse @ inner(old.curvature, search))
+                overlap = old.inverse @ inner(old.curvature, search)
+                add_products(search, [old.search], -overlap)
             # Separate the directions before rounding in the product can blur them.
             search = times(
                 search, orthonormalizer(inner(search, search), _RANK_FLOOR)[0]

@@ -39,8 +39,11 @@ class CoarseSolver:
             )
 
     def _restrict(self, block: np.ndarray) -> np.ndarray:
-        parts = run_tasks(lambda band: band[1] @ block[band[0]], self._bands)
-        return np.array(parts, np.float64).sum(axis=0)
+        def restrict(band: tuple[slice, sparse.sparray]) -> np.ndarray:
+            rows, transposed = band
+            return transposed @ block[rows]
+
+        return np.array(run_tasks(restrict, self._bands), np.float64).sum(axis=0)
 
     def cancel(self, block: np.ndarray) -> None:
         """Add Z P c to a block, so that Pᵀ sees none of it."""

@@ -131,18 +131,16 @@ class GMRES:
         self.coarse.cancel(block)
         start, weighted = _extend(basis, block, self.metric)
         n_steps = CYCLE * max(1, SLAB // b.shape[1])
-        problem, worst = (
-            _LeastSquares(start, n_steps),
-            np.linalg.norm(start, axis=0).max(),
-        )
+        problem = _LeastSquares(start, n_steps)
+        worst = np.linalg.norm(start, axis=0).max()
         for _ in range(n_steps):
             block = self._precondition(basis[-1], weighted)
             del weighted
             # The product is close to the block itself, so only the rest is expanded.
             block = self.operator(block)
             block -= basis[-1]
-            first = sum(vectors.shape[1] for vectors in basis[:-1])
             self.coarse.cancel(block)
+            first = sum(vectors.shape[1] for vectors in basis[:-1])
             columns, weighted = _extend(basis, block, self.metric)
             columns += np.eye(len(columns), columns.shape[1], -first)
             before, worst = worst, problem.add(columns)
