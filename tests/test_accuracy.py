@@ -11,6 +11,7 @@ from helpers import (
     electrodes,
     lead_field,
     magnetometers,
+    openmeeg_gain,
     percent_error,
     sarvas,
     sources,
@@ -49,20 +50,15 @@ def test_sample_head_matches_openmeeg(
 
 
 @pytest.mark.slow
-def test_refining_spheres_leaves_a_tenth_of_the_error():
-    """Unrefined, the error is OpenMEEG's, as the sample head shows."""
+def test_spheres_are_as_accurate_as_openmeeg_and_better_refined():
     surfs, dipoles = sphere_surfaces(ico=3), at_depths(DEPTHS, 8)
-    given, refined = (
-        error_by_depth(
-            lead_field(
-                mc.make_bem_solution(surfs, refine=refine), electrodes(POINTS), dipoles
-            ),
-            dipoles,
-            len(DEPTHS),
-        )[:4]
-        for refine in (0, 1)
-    )
-    assert given.max() < 2 and (refined <= 0.1 * given).all()
+    gains = [openmeeg_gain(surfs, [1, 2, -1], POINTS, dipoles, [0] * len(dipoles))]
+    for refine in (0, 1):
+        bem = mc.make_bem_solution(surfs, refine=refine)
+        gains.append(lead_field(bem, electrodes(POINTS), dipoles))
+    peer, given, refined = (error_by_depth(g, dipoles, len(DEPTHS)) for g in gains)
+    assert (given <= 1.05 * peer).all() and given[:4].max() < 2
+    assert (refined <= 0.1 * np.minimum(peer, given))[:4].all()
 
 
 def test_second_order_convergence(spheres_ico4):

@@ -226,10 +226,19 @@ def test_loads_share_their_slow_modes():
 def test_gmres_restarts(cap, monkeypatch):
     surfs = sphere_surfaces((0.083, 0.084, 0.085, 0.092), (0.3, 1.79, 0.001, 0.3), 2)
     expected = lead_field(mc.make_bem_solution(surfs, solver="direct"), cap, DIPOLES)
+    starts, correct = [], gmres.GMRES.correct
+
+    def cycle(self, b, *args):
+        starts.append(np.linalg.norm(b))
+        return correct(self, b, *args)
+
+    monkeypatch.setattr(gmres.GMRES, "correct", cycle)
     monkeypatch.setattr(gmres, "CYCLE", 2)
-    bem = mc.make_bem_solution(surfs, solver="gmres")
+    bem = mc.make_bem_solution(surfs, solver="gmres", n_jobs=1)  # one block
     assert percent_error(lead_field(bem, cap, DIPOLES), expected).max() < 0.02
-    assert bem.last_solve.n_iter > 2 * gmres.CYCLE
+    # Each cycle is cut short, and the next starts from what it left.
+    assert len(starts) >= 3 and (np.diff(starts) < 0).all()
+    assert bem.last_solve.n_iter <= (gmres.CYCLE + 1) * len(starts)
 
 
 def test_a_tile_plan_beyond_32_bits():
