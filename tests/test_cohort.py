@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -25,6 +26,7 @@ from helpers import (
 )
 
 import mne_calderon as mc
+from mne_calderon._adapter.files import atomic_write
 from mne_calderon._cli import main
 from mne_calderon._cohort import batch, job
 from mne_calderon._cohort import cluster as cluster_module
@@ -317,6 +319,24 @@ def test_an_output_written_just_before_a_kill_is_not_trusted(study, monkeypatch)
         patch.setattr(job, "write_forward_solution", write_and_die)
         rerun(study)
     assert rerun(study, "good-bem.fif,0.02")["status"] == "done"
+
+
+def test_a_batch_leaves_the_drafts_of_another_alone(study):
+    output = Path(rerun(study)["fwd"])
+    record = output.with_name(f".{output.name}.json")
+    with atomic_write(output) as first, atomic_write(record) as second:
+        drafts = shutil.copy(output, first), shutil.copy(record, second)
+        assert rerun(study, "good-bem.fif,0.02")["status"] == "done"
+        assert all(draft.is_file() for draft in drafts)
+
+
+def test_an_index_that_cannot_be_replaced(tmp_path):
+    (tmp_path / "index.html").mkdir()
+    with pytest.warns(RuntimeWarning, match="index.html is out of date.*Close"):
+        (row,) = mc.run_batch(
+            [dict(subject="a", info="i", trans="t", src="s")], tmp_path, report=True
+        )
+    assert row["status"] == "failed"
 
 
 def test_a_summary_that_cannot_be_replaced(study):

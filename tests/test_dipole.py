@@ -256,3 +256,14 @@ def test_regions_that_the_channels_cannot_see_draw_a_warning(small_bem):
             *recording(info, data), bem, IDENTITY, compartments="all"
         )
     assert_allclose(dipole.pos[0], position, atol=1e-4)
+
+
+def test_a_fit_after_a_forward_solves_nothing(data, sample_model, sample_trans):
+    evoked = mne.read_evokeds(data / "sample-ave.fif.gz", 0, proj=False)
+    evoked.pick("mag").crop(0.1, 0.1)
+    bem = mc.make_bem_solution(sample_model(3)[-1:])
+    position, cov = [0.04, 0.0, 0.03], mne.make_ad_hoc_cov(evoked.info)
+    evoked.data = lead_field(bem, evoked.info, [position], sample_trans) @ MOMENT
+    solve = bem.last_solve
+    dipole, _ = mc.fit_dipole(evoked, cov, bem, sample_trans)
+    assert bem.last_solve is solve and dipole.gof[0] > 99

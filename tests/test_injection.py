@@ -215,6 +215,13 @@ def test_bad_currents(fwd, currents, message):
         mc.stimulation_field(fwd, currents)
 
 
+def test_milliamperes_given_as_amperes(fwd):
+    strong = mc.stimulation_field(fwd, dict(E0=0.025, E5=-0.025))
+    with pytest.warns(RuntimeWarning, match="has 2 A.*2 mA, give 0.002"):
+        field = mc.stimulation_field(fwd, dict(E0=2, E5=-2))
+    assert_allclose(field.data, 80 * strong.data)
+
+
 def test_no_current_crosses_an_insulator(small_bem):
     bem = small_bem.with_conductivity({small_bem.names[1]: 0})
     with pytest.raises(ValueError, match="cuts E0, E1"):

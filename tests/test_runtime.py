@@ -370,8 +370,9 @@ print(queries.contains(mesh.Mesh(surf["rr"], surf["tris"]), np.eye(3) * [0.5, 2,
     assert not list(tmp_path.rglob("*.nbi"))
 
 
-@linux
-def test_the_cache_follows_imports_and_survives_a_full_disk_and_damage(tmp_path):
+@pytest.fixture
+def toy(tmp_path):
+    """Return a package with one kernel, and a function that runs it in a new process."""
     package = tmp_path / "toy"
     shutil.copytree(
         Path(threads.__file__).parent,
@@ -386,12 +387,13 @@ def test_the_cache_follows_imports_and_survives_a_full_disk_and_damage(tmp_path)
         header + "from .leaf import VALUE\n@inlined\ndef helper(): return VALUE"
     )
 
-    def run(value, file_size=-1):
+    def run(value, file_size=-1, first=""):
         """Return the kernel's result, and whether it came from the cache."""
         (package / "leaf.py").write_text(f"VALUE = {value}")
         code = f"""
 import resource
 resource.setrlimit(resource.RLIMIT_FSIZE, ({file_size}, -1))
+{first}
 from toy.top import top
 print(top(), len(top.stats.cache_hits))
 """
@@ -399,6 +401,28 @@ print(top(), len(top.stats.cache_hits))
         output = run_python(code, PYTHONPATH=str(tmp_path), **settings)
         return tuple(map(int, output.split()))
 
+    return package, run
+
+
+@linux
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.IndexDataCacheFile",
+        "caching.FunctionCache.__init__ = lambda self, function, more: None",
+        "del caching.IndexDataCacheFile._load_index, caching.IndexDataCacheFile._dump",
+        "caching.IndexDataCacheFile.load = lambda self, key, more: None",
+        "caching.CacheImpl.filename_base = 'no-key'",
+    ],
+)
+def test_kernels_compile_if_numba_changes_its_cache(toy, change):
+    run, first = toy[1], f"from numba.core import caching; {change}"
+    assert [run(1, first=first), run(2, first=first)] == [(1, 0), (2, 0)]
+
+
+@linux
+def test_the_cache_follows_imports_and_survives_a_full_disk_and_damage(toy):
+    package, run = toy
     assert run(1) == (1, 0)
     files = set(package.glob("__pycache__/*"))
     (package / "unrelated.py").write_text("VALUE = 0")

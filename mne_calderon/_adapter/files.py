@@ -3,15 +3,24 @@
 import codecs
 import glob
 import os
+import re
+import secrets
 import shutil
-import tempfile
+import socket
+import time
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import psutil
 
 from .private_mne import validate_type
 
 PathLike = str | os.PathLike[str]
+_HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
+# A writer on another machine cannot be asked, but none takes a day. In seconds.
+_LONGEST_WRITE = 24 * 3600
 
 
 def existing_file(fname: PathLike, name: str) -> Path:
@@ -44,23 +53,52 @@ def writable_file(
     return path
 
 
+def _is_abandoned(folder: Path) -> bool:
+    """Tell a killed writer's draft from one that is being written, on any machine."""
+    writer = re.search(rf"\.{_HOST}-(\d+)-\w+\.draft$", folder.name)
+    if writer and not psutil.pid_exists(int(writer[1])):
+        return True
+    return time.time() - folder.stat().st_mtime > _LONGEST_WRITE
+
+
+def _put_in_place(draft: Path, path: Path) -> None:
+    for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
+        with open(file, "rb+") as stream:
+            os.fsync(stream.fileno())
+    if not (draft.is_dir() and path.is_dir()):
+        os.replace(draft, path)
+        return
+    old = path.rename(draft.with_name(f"{draft.name}.old"))  # no folder can be replaced
+    try:
+        draft.rename(path)
+    except BaseException:
+        old.rename(path)
+        raise
+
+
 @contextmanager
 def atomic_write(path: Path, follow: bool = True) -> Iterator[Path]:
-    """Give a draft of the same name, which replaces ``path`` only once it is whole."""
+    """Give a draft of the same name, which replaces ``path`` only once it is whole.
+
+    The caller makes the draft, as a file or as a folder.
+    """
     path = path.resolve() if follow else path
-    folder = Path(tempfile.mkdtemp(".draft", f".{path.name}.", path.parent))
+    for other in path.parent.glob(f".{glob.escape(path.name)}.*.draft"):
+        with suppress(OSError):
+            if _is_abandoned(other):
+                shutil.rmtree(other)
+    writer = f"{_HOST}-{os.getpid()}-{secrets.token_hex(4)}"
+    folder = path.with_name(f".{path.name}.{writer}.draft")
     try:
+        # mkdtemp's folder is private, and on Windows so is all that was made in it.
+        folder.mkdir()
         yield folder / path.name
-        with open(folder / path.name, "rb+") as draft:
-            os.fsync(draft.fileno())
-        os.replace(folder / path.name, path)
+        _put_in_place(folder / path.name, path)
+    except OSError as error:
+        if error.errno and folder.name in str(error.filename or folder):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def remove_drafts(path: Path) -> None:
-    """Clear away what a killed writer of ``path`` left behind."""
-    for folder in path.resolve().parent.glob(f".{glob.escape(path.name)}.*.draft"):
         shutil.rmtree(folder, ignore_errors=True)
 
 

@@ -89,7 +89,7 @@ def fit_dipole(
     pos: Any = None,
     ori: Any = None,
     rank: Any = None,
-    accuracy: str = "normal",
+    accuracy: str = "accurate",
     tol: float = 5e-5,
     verbose: Any = None,
     *,
@@ -124,8 +124,9 @@ def fit_dipole(
         A fixed unit orientation, which needs ``pos``.
     rank : None | 'info' | 'full' | dict
         The rank of the covariance, as for :func:`mne.cov.compute_whitener`.
-    accuracy : 'normal' | 'accurate'
-        The integration over MEG coils.
+    accuracy : 'accurate' | 'normal'
+        The integration over MEG coils. The default is that of a Forward, so sensors that
+        ``bem`` has solved for one are not solved again. With ``'normal'`` they are.
     tol : float
         The accuracy sought for positions, in metres.
     verbose : bool | str | int | None

@@ -5,7 +5,7 @@ from typing import Any
 
 import mne
 import numpy as np
-from mne.utils import verbose
+from mne.utils import verbose, warn
 
 from .._adapter.channels.info import has_reference, list_names, read_info
 from .._adapter.channels.injection import (
@@ -23,6 +23,8 @@ from .bem import solving
 _SCALP_RADIUS, _CONTACT_RADIUS, _LARGEST_RADIUS = 3.2e-3, 0.65e-3, 0.02
 # A lead field this far below another channel's is the solver's noise.
 _SILENT = 1e-7
+# In amperes. Stimulators of scalp, cortex and deep brain end at about 25 mA.
+_STRONGEST_CURRENT = 0.05
 _ESTIMATES = dict(surface=mne.VectorSourceEstimate, mixed=mne.MixedVectorSourceEstimate)
 
 
@@ -133,6 +135,7 @@ def stimulation_field(
     currents : dict
         The current into the head in amperes, by the name of an EEG or intracranial
         channel, such as ``{"C3": 1e-3, "Fp2": -1e-3}``. They must sum to zero.
+        Over 50 mA draws a warning, since milliamperes were probably meant.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
@@ -152,6 +155,12 @@ def stimulation_field(
         )
     channels = [fwd["info"]["chs"][pick] for pick in pick_electrodes(fwd["info"])]
     amperes = read_currents(currents, [ch["ch_name"] for ch in channels], "currents")
+    if (strongest := abs(amperes).max()) > _STRONGEST_CURRENT:
+        warn(
+            f"currents is in amperes, and has {strongest:g} A. Only electroconvulsive "
+            "therapy and monitoring under anaesthesia use so much. If you meant "
+            f"{strongest:g} mA, give {strongest / 1e3:g}."
+        )
     driven, amperes = (
         [ch for ch, a in zip(channels, amperes) if a],
         amperes[amperes != 0],

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from .._adapter.files import PathLike, existing_file
 from .._adapter.jobs import count_threads
 from .cluster import run_on_cluster
 from .job import NO_PAGE, Job, model_name, outcome, reason_to_redo, resolve, run_job
-from .pages import current_digest, write_cohort_index
+from .pages import INDEX, current_digest, write_cohort_index
 from .recipe import forget_model
 from .table import check_columns, earlier_messages, read_table, tidy_row, write_summary
 
@@ -35,13 +35,17 @@ def _read_rows(table: Any, encoding: str | None) -> tuple[list[dict[str, str]], 
     return rows, folder
 
 
-def _save_summary(path: Path, summary: list[dict[str, Any]]) -> OSError | None:
-    """Return the error, if any: a spreadsheet that holds the file must not end a batch."""
+def _try_to_write(write: Callable[..., None], path: Path, summary: Any) -> str:
+    """Return a warning, if any: a program that holds the file must not end a batch."""
     try:
-        write_summary(path, summary)
+        write(path, summary)
     except OSError as error:
-        return error
-    return None
+        return (
+            f"{path} is out of date, as it could not be replaced "
+            f"({error.strerror or error}). Close any program that holds it open, and run "
+            "the batch again; finished subjects are skipped."
+        )
+    return ""
 
 
 def _grouped_by_model(jobs: Mapping[int, Job]) -> dict[int, Job]:
@@ -151,7 +155,7 @@ def run_batch(
             summary.append(outcome(job, "pending", reason))
             pending[index] = job._replace(page=report)
     destination.mkdir(parents=True, exist_ok=True)
-    error = _save_summary(destination / SUMMARY, summary)
+    failure = _try_to_write(write_summary, destination / SUMMARY, summary)
 
     pending = _grouped_by_model(pending)
     results = (
@@ -164,14 +168,12 @@ def run_batch(
         parts = own.strip(), summary[index]["message"], mark + rest
         result["message"] = " ".join(filter(None, parts))
         summary[index] = result
-        error = _save_summary(destination / SUMMARY, summary)
+        failure = _try_to_write(write_summary, destination / SUMMARY, summary)
         logger.info(f"[{count}/{len(pending)}] {result['subject']}: {result['status']}")
-    if report:
-        write_cohort_index(destination, summary)
-    if error:
-        warn(
-            f"{destination / SUMMARY} is out of date, as it could not be replaced "
-            f"({error}). Close any program that holds it open, and run the batch again; "
-            "finished subjects are skipped."
-        )
+    if failure:
+        warn(failure)
+    if report and (
+        failure := _try_to_write(write_cohort_index, destination / INDEX, summary)
+    ):
+        warn(failure)
     return summary

@@ -11,7 +11,7 @@ from mne.utils import warn
 
 from .._adapter.channels.info import has_electrodes, read_info
 from .._adapter.channels.montage_files import OWN, builtin_name, with_montage
-from .._adapter.files import remove_drafts, writable_file
+from .._adapter.files import writable_file
 from .._adapter.heads.fiducials import is_file_name
 from .._adapter.heads.freesurfer import subject_aseg
 from .._adapter.jobs import caught_warnings
@@ -200,7 +200,6 @@ def _compute(job: Job, n_jobs: int | None) -> tuple[dict[str, Any], list[str]]:
     record = _current_record(job)
     job.output.parent.mkdir(parents=True, exist_ok=True)
     writable_file(job.output, True, FORWARD_ENDINGS)
-    remove_drafts(job.output)
     with caught_warnings() as of_head:
         arguments = _arguments(job, n_jobs)
     if job.forward:

@@ -46,7 +46,7 @@ def write_subject_page(
     write_record(page_of(output), dict(of=read_record(output), digest=digest(facts)))
 
 
-def write_cohort_index(folder: Path, summary: Sequence[Mapping[str, Any]]) -> None:
+def write_cohort_index(path: Path, summary: Sequence[Mapping[str, Any]]) -> None:
     """List every row of a summary."""
     from .._report.index import Entry, write_index
 
@@ -59,4 +59,4 @@ def write_cohort_index(folder: Path, summary: Sequence[Mapping[str, Any]]) -> No
         )
         for row in summary
     ]
-    write_index(folder / INDEX, entries)
+    write_index(path, entries)

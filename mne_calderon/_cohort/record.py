@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .._adapter.files import atomic_write, remove_drafts
+from .._adapter.files import atomic_write
 
 # A recording may be huge, but its measurement info comes first.
 _INFO_BYTES = 2**25
@@ -36,7 +36,6 @@ def make_record(inputs: Mapping[str, Any]) -> dict[str, Any]:
 
 def write_record(output: Path, record: Mapping[str, Any]) -> None:
     """Store the record of an output."""
-    remove_drafts(_record_file(output))
     with atomic_write(_record_file(output)) as draft:
         draft.write_text(json.dumps(record, indent=1), encoding="utf-8")
 

@@ -7,8 +7,6 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
-from .kernel_cache import KernelCache
-
 # Enough to vectorise sums and roots, while inf and NaN keep their meaning.
 _FAST_MATH = {"arcp", "afn", "contract", "nsz", "reassoc"}
 _OPTIONS = dict(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
@@ -16,8 +14,11 @@ _OPTIONS = dict(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(**_OPTIONS, **options)(function)
-    # Without a writable folder or readable sources, each process compiles for itself.
-    with suppress(RuntimeError, OSError):
+    # The cache builds on numba's internals, which can change in any way. Then, and without
+    # a writable folder or readable sources, each process compiles for itself.
+    with suppress(Exception):
+        from .kernel_cache import KernelCache
+
         compiled._cache = KernelCache(function)
     return compiled
 

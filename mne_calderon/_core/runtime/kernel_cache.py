@@ -95,18 +95,26 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._module = Path(inspect.getfile(function))
+        if _source_key(self._module) not in self._impl.filename_base:
+            raise RuntimeError("This numba ignores the key, and could load stale code")
         self._cache_file = _CheckedFiles(
             self.cache_path,
             self._impl.filename_base,
             self._impl.locator.get_source_stamp(),
         )
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def load_overload(self, *args: Any, **options: Any) -> Any:
+        """Return stored code, or None to have it compiled."""
+        with suppress(Exception):
+            return super().load_overload(*args, **options)
+        return None
+
+    def save_overload(self, *args: Any, **options: Any) -> None:
         """Store compiled code, if there is room, in place of what it outdates."""
         with suppress(OSError):
             self._remove_stale_files()
-        with suppress(OSError):  # a full disk, or another user's files
-            super().save_overload(sig, data)
+        with suppress(Exception):  # a full disk, another user's files, or another numba
+            super().save_overload(*args, **options)
 
     def _remove_stale_files(self) -> None:
         for file in Path(self.cache_path).glob("*.nb[ic]"):
