@@ -11,8 +11,8 @@ from matplotlib import pyplot as plt
 
 import mne_calderon as mc
 from mne_calderon._core.geometry.mesh import Mesh, join
+from mne_calderon._core.images.raster import rasterize
 from mne_calderon._core.meshing.cranium import grid_around
-from mne_calderon._core.meshing.raster import rasterize
 from tests.helpers import (
     at_depths,
     electrodes,

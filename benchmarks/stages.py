@@ -9,7 +9,7 @@ import numpy as np
 
 from mne_calderon._api import subject
 from mne_calderon._core.formulation import local_solves, system
-from mne_calderon._core.meshing import volume
+from mne_calderon._core.meshing import mesher
 from mne_calderon._core.operators import assembly, head_operators, quadrature
 from mne_calderon._core.runtime.threads import tasks_side_by_side
 from mne_calderon._core.sensors import lead_field, sensor_solver
@@ -55,8 +55,8 @@ def local_flops(y, *_):
 SET_UP = "half_power", "LocalSolves", "coarse_functions", "CoarseSolver"
 WATCHED = [
     (subject, "label_subject", "Labels from the T1", None),
-    (volume, "fair", "Meshing: fairing", None),
-    (volume, "simplify", "Meshing: simplifying", None),
+    (mesher, "fair", "Meshing: fairing", None),
+    (mesher, "simplify", "Meshing: simplifying", None),
     (head_operators, "integrate_close_pairs", "Close pairs", close_flops),
     (assembly, "pick_skeletons", "Skeletons", skeleton_flops),
     (head_operators, "assemble", "Filling and cropping blocks", panel_flops),

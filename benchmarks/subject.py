@@ -13,12 +13,12 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import mne_calderon as mc
-from mne_calderon._adapter.heads.freesurfer import find_subject, subject_surfaces
-from mne_calderon._adapter.heads.subject import label_subject
 from mne_calderon._adapter.jobs import running
+from mne_calderon._adapter.labels.whole_head import label_subject
+from mne_calderon._adapter.subjects.folder import find_subject, subject_surfaces
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
-from mne_calderon._core.imaging import scalp
+from mne_calderon._core.labels import scalp
 from tests.helpers import (
     IDENTITY,
     electrodes,

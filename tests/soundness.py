@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from mne_calderon._adapter.heads.model import read_model
+from mne_calderon._adapter.model.dicts import read_model
 from mne_calderon._core.geometry.contacts import find_contacts
 from mne_calderon._core.geometry.mesh import Mesh, unit
 

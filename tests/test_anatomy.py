@@ -36,10 +36,10 @@ from phantoms import (
 from soundness import as_mesh, assert_sound, meet, volume_of
 
 import mne_calderon as mc
-from mne_calderon._adapter.heads.model import read_model
+from mne_calderon._adapter.model.dicts import read_model
 from mne_calderon._cli import main
-from mne_calderon._core.building.settling import settle
 from mne_calderon._core.geometry.queries import nearest
+from mne_calderon._core.geometry.settling import settle
 
 POINTS = 0.092 * spiral(16)
 CAP = electrodes(POINTS)

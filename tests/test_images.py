@@ -13,7 +13,7 @@ from scipy.special import expit
 from soundness import as_mesh, center_of, volume_of
 
 import mne_calderon as mc
-from mne_calderon._adapter.heads import brain
+from mne_calderon._adapter.labels import aseg
 from mne_calderon._core.runtime.limits import memory_cap
 
 TISSUES, CENTER = {1: "scalp", 2: "brain"}, np.array([11.0, -6.0, 4.0])
@@ -148,8 +148,8 @@ def test_the_table_of_an_aseg_agrees_with_freesurfers_own():
         # Tools other than recon-all use the labels of these ranges.
         found = {n: i for n, i in found.items() if not 5002 < i < 11100}
         assert len(found) > 8
-        assert {n for n, i in found.items() if brain._TABLE.get(i) != tissue} == set()
-    assert brain._TABLE[99] == brain._TABLE[labels["WM-hypointensities"]]
+        assert {n for n, i in found.items() if aseg._TABLE.get(i) != tissue} == set()
+    assert aseg._TABLE[99] == aseg._TABLE[labels["WM-hypointensities"]]
 
 
 def test_unusual_headers(tmp_path):

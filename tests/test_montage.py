@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 
 import mne_calderon as mc
 from mne_calderon._adapter.channels.montage_files import builtin_name, with_montage
-from mne_calderon._adapter.heads.freesurfer import template_file, template_scalp
+from mne_calderon._adapter.subjects.folder import template_file, template_scalp
 from mne_calderon._cli import main
 from mne_calderon._core.caps.fitting import onto
 from mne_calderon._core.caps.ten_twenty import measure_places

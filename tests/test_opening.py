@@ -15,7 +15,7 @@ from helpers import (
 from scipy.spatial import KDTree
 
 import mne_calderon as mc
-from mne_calderon._adapter.heads.model import read_model
+from mne_calderon._adapter.model.dicts import read_model
 from mne_calderon.analytic import sphere_surfaces
 
 

@@ -11,13 +11,13 @@ from mne.utils import catch_logging
 from phantoms import DrawnHead, spoiled
 
 import mne_calderon as mc
-from mne_calderon._adapter.heads.freesurfer import template_file, template_scalp
-from mne_calderon._adapter.heads.model import read_model
+from mne_calderon._adapter.model.dicts import read_model
+from mne_calderon._adapter.subjects.folder import template_file, template_scalp
 from mne_calderon._cli import main
-from mne_calderon._core.building.layers import measure_layers
 from mne_calderon._core.geometry.head import Role
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
+from mne_calderon._core.inspection.thickness import measure_layers
 
 HEAD = DrawnHead()
 CENTER = HEAD.CENTER / 1e3

@@ -9,7 +9,7 @@ from mne.transforms import apply_trans
 from scipy import sparse
 
 from .._core.geometry.frame import Frame
-from .heads.images import Header, affine_in
+from .images.reading import Header, affine_in
 
 
 def keep_points(space: dict[str, Any], kept: np.ndarray) -> None:

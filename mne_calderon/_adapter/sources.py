@@ -9,12 +9,12 @@ from mne.transforms import apply_trans
 from mne.utils import logger, warn
 from scipy.spatial import KDTree
 
-from .._core.building.settling import REACH, settle
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.frame import IMAGE
 from .._core.geometry.head import TOUCHING, Head, Role
 from .._core.geometry.queries import nearest
 from .._core.geometry.regions import is_meshed_brain, margin_region
+from .._core.geometry.settling import REACH, settle
 from .._core.sensors.lead_field import CONTACT_RADIUS
 from .._core.sensors.loads import (
     CONTACT,
@@ -23,7 +23,7 @@ from .._core.sensors.loads import (
     gather_points,
     settle_contacts,
 )
-from .heads.frames import SAME_PLACE, shift_between
+from .images.frames import SAME_PLACE, shift_between
 from .private_mne import adjust_patch_info, ensure_src
 
 # Closer to a surface than this share of a triangle's radius (a fifth of its edge),

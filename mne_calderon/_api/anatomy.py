@@ -7,28 +7,22 @@ from typing import Any
 import numpy as np
 from mne.utils import logger, verbose, warn
 
-from .._adapter.heads.brain import read_brain
-from .._adapter.heads.label_checks import check_labels, describe_thick_csf
-from .._adapter.heads.model import read_model, to_dicts
-from .._adapter.heads.roles import check_roles, decide_roles, log_roles
-from .._adapter.heads.tissues import Tissues, choose_conductivity, read_tissues
 from .._adapter.jobs import running
+from .._adapter.labels.aseg import read_brain
+from .._adapter.labels.checks import check_labels, describe_thick_csf
+from .._adapter.labels.tissues import Tissues, choose_conductivity, read_tissues
+from .._adapter.model.dicts import read_model, to_dicts
+from .._adapter.model.roles import check_roles, decide_roles, log_roles
 from .._adapter.private_mne import validate_type
-from .._core.building.inspection import inspect_head
-from .._core.building.layers import measure_layers
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import AIR, BRAIN, Head, Role
 from .._core.geometry.regions import default_sources
+from .._core.images.volume import Volume
+from .._core.inspection.heads import inspect_head
+from .._core.inspection.thickness import measure_layers
 from .._core.meshing.cranium import confine
+from .._core.meshing.mesher import Bath, Budget, Meshed, count_faces, mesh_volume
 from .._core.meshing.patches import split_patches
-from .._core.meshing.volume import (
-    Bath,
-    Budget,
-    Meshed,
-    Volume,
-    count_faces,
-    mesh_volume,
-)
 from .checks import require_sound, sound_conductor
 
 # By default, a triangle replaces this area of voxel faces, in m², within these counts.

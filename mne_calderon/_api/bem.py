@@ -10,15 +10,15 @@ import numpy as np
 from mne.utils import logger, verbose, warn
 
 from .._adapter.files import PathLike, existing_file, writable_file
-from .._adapter.heads.model import (
+from .._adapter.jobs import count_threads, running
+from .._adapter.model.dicts import (
     check_conductivity,
     find_compartments,
     read_model,
     to_dicts,
 )
-from .._adapter.heads.roles import log_roles
-from .._adapter.heads.surfaces import MNE_SURFACES
-from .._adapter.jobs import count_threads, running
+from .._adapter.model.roles import log_roles
+from .._adapter.model.surfaces import MNE_SURFACES
 from .._adapter.outputs.conductor_model import export_conductor_model
 from .._adapter.outputs.storage import read_solution, write_solution
 from .._adapter.private_mne import check_option, validate_type

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from mne.utils import logger, verbose, warn
 
-from .._adapter.heads.model import read_model
 from .._adapter.jobs import running
-from .._core.building.faults import Fault, Inspection
-from .._core.building.inspection import inspect_head, measure_gaps
-from .._core.building.refinement import refine_head
+from .._adapter.model.dicts import read_model
 from .._core.formulation.conductor import Conductor
+from .._core.geometry.refinement import refine_head
 from .._core.geometry.regions import default_sources
+from .._core.inspection.faults import Fault, Inspection
+from .._core.inspection.heads import inspect_head, measure_gaps
 
 _MOST_LISTED = 10
 REPAIR_HINT = (

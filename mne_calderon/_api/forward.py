@@ -11,7 +11,7 @@ from mne.utils import verbose
 
 from .._adapter.channels.info import eeg_positions, read_info
 from .._adapter.channels.sensors import read_channels
-from .._adapter.heads.model import read_model, source_region
+from .._adapter.model.dicts import read_model, source_region
 from .._adapter.outputs.forward import build_forward
 from .._adapter.private_mne import check_option, validate_type
 from .._adapter.sources import (
@@ -21,9 +21,9 @@ from .._adapter.sources import (
     warn_of_sources_near_contacts,
 )
 from .._adapter.transforms import read_trans
-from .._core.building.inspection import outer_surface
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.queries import nearest
+from .._core.inspection.heads import outer_surface
 from .._core.runtime.limits import require_memory
 from .._core.runtime.threads import thread_count
 from .._core.sensors.sensor_solver import SensorSolver

@@ -6,22 +6,22 @@ from typing import Any
 from mne.io.constants import FIFF
 from mne.utils import logger, verbose, warn
 
-from .._adapter.heads.mesh_files import METRES, load_surface
-from .._adapter.heads.model import (
+from .._adapter.jobs import running
+from .._adapter.model.dicts import (
     are_patches,
     check_conductivity,
     closed_head,
     patched_head,
     to_dicts,
 )
-from .._adapter.heads.roles import log_roles
-from .._adapter.heads.surfaces import check_mesh, name_surfaces
-from .._adapter.jobs import running
+from .._adapter.model.mesh_files import METRES, load_surface
+from .._adapter.model.roles import log_roles
+from .._adapter.model.surfaces import check_mesh, name_surfaces
 from .._adapter.private_mne import check_option, on_missing, validate_type
-from .._core.building.inspection import inspect_head
 from .._core.formulation.conductor import Conductor
 from .._core.formulation.costs import require_room_for_meshes
 from .._core.geometry.head import Head
+from .._core.inspection.heads import inspect_head
 from .._core.meshing.decimation import decimate_patches, decimate_surfaces
 from .checks import REPAIR_HINT, describe_fatal, require_sound
 

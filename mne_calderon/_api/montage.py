@@ -8,10 +8,10 @@ from mne.utils import verbose
 from .._adapter.channels.info import read_info
 from .._adapter.channels.montage import move_electrodes
 from .._adapter.files import PathLike
-from .._adapter.heads.fiducials import read_target
-from .._adapter.heads.model import read_model
-from .._core.building.inspection import outer_surface
+from .._adapter.model.dicts import read_model
+from .._adapter.subjects.fiducials import read_target
 from .._core.geometry.head import Role
+from .._core.inspection.heads import outer_surface
 from .bem import as_bem, is_own_file
 
 

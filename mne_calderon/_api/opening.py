@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from mne.utils import logger, verbose, warn
 
-from .._adapter.heads.model import OPENING, check_conductivity, read_model, to_dicts
 from .._adapter.jobs import running
+from .._adapter.model.dicts import OPENING, check_conductivity, read_model, to_dicts
 from .._adapter.private_mne import validate_type
-from .._core.building.cone import Cone, aim_cone
-from .._core.building.opening import bone_in_the_way, cut_opening
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import Head
 from .._core.geometry.regions import find_skull
+from .._core.openings.cone import Cone, aim_cone
+from .._core.openings.opening import bone_in_the_way, cut_opening
 from .checks import require_sound, sound_conductor
 
 _SMALLEST_RADIUS = 2e-4

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from mne.utils import logger, verbose
 
-from .._adapter.heads.model import read_model, to_dicts
 from .._adapter.jobs import running
-from .._core.building.capping import cap_neck
-from .._core.building.faults import Fault
-from .._core.building.inspection import inspect_head
-from .._core.building.mending import mend
-from .._core.building.nesting import neighbouring_surfaces
-from .._core.building.separation import separate
+from .._adapter.model.dicts import read_model, to_dicts
 from .._core.formulation.conductor import Conductor
 from .._core.geometry import topology
 from .._core.geometry.contacts import find_contacts
 from .._core.geometry.head import Head
 from .._core.geometry.mesh import Mesh
+from .._core.inspection.faults import Fault
+from .._core.inspection.heads import inspect_head
+from .._core.inspection.nesting import neighbouring_surfaces
+from .._core.repair.capping import cap_neck
+from .._core.repair.mending import mend
+from .._core.repair.separation import separate
 from .checks import require_sound
 
 _UNSAFE = "These faults are not safe to repair automatically"

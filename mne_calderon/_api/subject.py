@@ -7,17 +7,18 @@ import numpy as np
 from mne.utils import verbose
 
 from .._adapter.files import PathLike, writable_file
-from .._adapter.heads.freesurfer import CONDUCTIVITY, find_subject, ico_sphere
-from .._adapter.heads.model import three_shells
-from .._adapter.heads.roles import decide_roles
-from .._adapter.heads.subject import label_subject, tissue_names
-from .._adapter.heads.tissues import choose_conductivity, label_endings, write_labels
 from .._adapter.jobs import running
+from .._adapter.labels.tissues import choose_conductivity, label_endings, write_labels
+from .._adapter.labels.whole_head import label_subject, tissue_names
+from .._adapter.model.dicts import three_shells
+from .._adapter.model.roles import decide_roles
 from .._adapter.private_mne import check_option, validate_type
+from .._adapter.subjects.folder import CONDUCTIVITY, find_subject, ico_sphere
 from .._core.geometry.head import AIR
-from .._core.imaging.layers import FIRST_OF_BRAIN
-from .._core.imaging.shells import nested_shells
-from .._core.meshing.volume import Budget, Volume
+from .._core.images.volume import Volume
+from .._core.labels.layers import FIRST_OF_BRAIN
+from .._core.meshing.mesher import Budget
+from .._core.meshing.shells import nested_shells
 from .anatomy import choose_budget, mesh_tissues
 
 # Scalp and skull are smooth, and add this share to the brain's triangles, as MNE's three

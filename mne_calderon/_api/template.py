@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from mne.utils import verbose
 
-from .._adapter.heads.freesurfer import CONDUCTIVITY, read_surface, template_file
-from .._adapter.heads.model import check_conductivity, three_shells
-from .._adapter.heads.surfaces import MNE_SURFACES
+from .._adapter.model.dicts import check_conductivity, three_shells
+from .._adapter.model.surfaces import MNE_SURFACES
 from .._adapter.private_mne import check_option
+from .._adapter.subjects.folder import CONDUCTIVITY, read_surface, template_file
 from .._core.geometry.frame import Frame
 from .._core.geometry.mesh import Mesh
 from .._core.geometry.queries import contains

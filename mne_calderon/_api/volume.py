@@ -10,11 +10,11 @@ from mne.utils import logger, verbose, warn
 
 from .._adapter.files import PathLike
 from .._adapter.grids import attach_image, keep_points
-from .._adapter.heads.frames import completed
-from .._adapter.heads.freesurfer import subject_folder
-from .._adapter.heads.images import Header, open_image
-from .._adapter.heads.model import source_region
+from .._adapter.images.frames import completed
+from .._adapter.images.reading import Header, open_image
+from .._adapter.model.dicts import source_region
 from .._adapter.private_mne import validate_type
+from .._adapter.subjects.folder import subject_folder
 from .._core.geometry.head import TOUCHING
 from .._core.geometry.queries import nearest
 from .._core.runtime.limits import require_memory

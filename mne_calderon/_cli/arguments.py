@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._adapter.heads.freesurfer import CONDUCTIVITY
+from .._adapter.subjects.folder import CONDUCTIVITY
 from .._cohort.table import OPTIONAL, REQUIRED
 from . import commands
 

@@ -11,9 +11,9 @@ import mne
 from .._adapter.channels.info import has_electrodes, read_info
 from .._adapter.channels.montage_files import with_montage
 from .._adapter.files import atomic_write, existing_file, writable_file
-from .._adapter.heads.freesurfer import subject_aseg, subject_folder, subject_surfaces
 from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
+from .._adapter.subjects.folder import subject_aseg, subject_folder, subject_surfaces
 from .._api.bem import SymmetricBEM, read_bem_solution
 from .._api.checks import check_surfaces
 from .._api.forward import make_forward_solution

@@ -10,8 +10,8 @@ import nibabel
 import numpy as np
 
 from .._adapter.files import writable_file
-from .._adapter.heads.freesurfer import surface_files, write_surfaces
-from .._adapter.heads.tissues import read_tissues
+from .._adapter.labels.tissues import read_tissues
+from .._adapter.subjects.folder import surface_files, write_surfaces
 from .._api.anatomy import mesh_segmentation
 from .._api.bem import as_bem
 from .._api.subject import subject_head

@@ -12,10 +12,10 @@ from mne.utils import warn
 from .._adapter.channels.info import has_electrodes, read_info
 from .._adapter.channels.montage_files import OWN, builtin_name, with_montage
 from .._adapter.files import writable_file
-from .._adapter.heads.fiducials import is_file_name
-from .._adapter.heads.freesurfer import subject_aseg
 from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
+from .._adapter.subjects.fiducials import is_file_name
+from .._adapter.subjects.folder import subject_aseg
 from .._api.forward import make_forward_solution
 from .._api.montage import fit_montage
 from .pages import forget_page, write_subject_page

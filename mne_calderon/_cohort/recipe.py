@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._adapter.files import PathLike, existing_file
-from .._adapter.heads.fiducials import fiducials_file, is_file_name
-from .._adapter.heads.freesurfer import (
+from .._adapter.jobs import caught_warnings
+from .._adapter.subjects.fiducials import fiducials_file, is_file_name
+from .._adapter.subjects.folder import (
     TEMPLATE,
     subject_aseg,
     subject_folder,
     subject_surfaces,
     surface_files,
 )
-from .._adapter.jobs import caught_warnings
 from .._api.anatomy import add_csf
 from .._api.bem import SymmetricBEM, as_bem
 from .._api.subject import subject_head

@@ -9,18 +9,18 @@ import numpy as np
 
 from .._adapter.channels.info import read_info
 from .._adapter.files import existing_file
-from .._adapter.heads.images import Image
-from .._adapter.heads.model import read_model
+from .._adapter.images.reading import Image
 from .._adapter.jobs import running
+from .._adapter.model.dicts import read_model
 from .._adapter.private_mne import validate_type
 from .._adapter.sources import Sources
 from .._adapter.transforms import read_trans
 from .._api.bem import SymmetricBEM, as_bem, is_own_file
-from .._core.building.inspection import inspect_head
-from .._core.building.layers import Layers, measure_layers
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import Head
 from .._core.geometry.regions import default_sources
+from .._core.inspection.heads import inspect_head
+from .._core.inspection.thickness import Layers, measure_layers
 from .._core.sensors.sensor_solver import SensorSolver
 from ..viz._sections import read_mri
 from . import findings as checks

@@ -10,23 +10,23 @@ from mne.transforms import apply_trans
 
 from .._adapter.channels.info import INTRACRANIAL, eeg_positions
 from .._adapter.channels.sensors import read_channels
-from .._adapter.heads.label_checks import (
+from .._adapter.jobs import caught_warnings
+from .._adapter.labels.checks import (
     describe_air,
     describe_holes,
     describe_thick_csf,
     place_of,
 )
-from .._adapter.jobs import caught_warnings
 from .._adapter.sources import Sources, read_sources
-from .._core.building.faults import Fault
-from .._core.building.layers import USUAL, Layers
 from .._core.caps.fitting import best_shift
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import BRAIN, Head, Role
 from .._core.geometry.queries import nearest
 from .._core.geometry.regions import is_meshed_brain
-from .._core.meshing.exposure import find_air_on_brain, find_holes
-from .._core.meshing.raster import rasterize_head
+from .._core.images.raster import rasterize_head
+from .._core.inspection.faults import Fault
+from .._core.inspection.thickness import USUAL, Layers
+from .._core.labels.exposure import find_air_on_brain, find_holes
 
 LAYER_NAMES = {Role.SCALP: "scalp", Role.BONE: "skull", Role.CSF: "CSF"}
 _MOST_FAULTS = 6

@@ -12,8 +12,8 @@ from mne.transforms import apply_trans
 from PIL import Image
 
 from .._adapter.sources import Sources
-from .._core.building.inspection import outer_surface
-from .._core.building.layers import USUAL, Layers
+from .._core.inspection.heads import outer_surface
+from .._core.inspection.thickness import USUAL, Layers
 from ..viz._maps import draw_electrodes, draw_values
 from ..viz._panels import PLANES, VIEWS, label_axes, make_panels
 from ..viz._sections import Sections

@@ -6,8 +6,8 @@ from importlib.metadata import version
 
 import numpy as np
 
-from .._core.building.layers import USUAL, Layers
 from .._core.geometry.queries import nearest
+from .._core.inspection.thickness import USUAL, Layers
 from .facts import Facts
 from .findings import LAYER_NAMES
 

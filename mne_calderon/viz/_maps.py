@@ -8,12 +8,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from .._adapter.channels.info import eeg_positions, read_info
-from .._adapter.heads.model import read_model
+from .._adapter.model.dicts import read_model
 from .._adapter.transforms import read_trans
 from .._api.bem import solving
-from .._core.building.inspection import inspect_head, measure_gaps, outer_surface
 from .._core.caps.fitting import onto
 from .._core.geometry.mesh import Mesh
+from .._core.inspection.heads import inspect_head, measure_gaps, outer_surface
 from .._core.operators.unknowns import NONE
 from .._core.sensors.loads import dipole_as_sensor
 from ._panels import PLANES, VIEWS, finish, make_panels

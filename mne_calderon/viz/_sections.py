@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
-from .._adapter.heads.frames import completed
-from .._adapter.heads.images import Image, open_image, read_image
-from .._adapter.heads.model import read_model
-from .._core.building.inspection import inspect_head
+from .._adapter.images.frames import completed
+from .._adapter.images.reading import Image, open_image, read_image
+from .._adapter.model.dicts import read_model
 from .._core.geometry.frame import SURFACE_RAS
 from .._core.geometry.head import Head
 from .._core.geometry.mesh import Mesh, join
+from .._core.inspection.heads import inspect_head
 from ._panels import PLANES, finish, make_panels
 
 _MOST_CUTS, _MARGIN_MM = 4, 12

@@ -18,8 +18,8 @@ from ..._core.caps.placement import (
 )
 from ..._core.caps.shapes import drawn_on_sphere, head_frame, moved
 from ..._core.geometry.queries import nearest
-from ..heads.fiducials import NAMES, cardinal_points
 from ..private_mne import unlocked
+from ..subjects.fiducials import NAMES, cardinal_points
 from .builtin_caps import recognise
 from .info import INTRACRANIAL, has_reference, list_names, name_picks
 

@@ -17,9 +17,9 @@ from ..._core.geometry.regions import inside_of
 from ..._core.operators.fineness import EXACT
 from ..._core.sensors.sensor_solver import SensorSolver, SolveInfo
 from ..files import atomic_write
-from ..heads.frames import frame_from_dict, frame_to_dict
-from ..heads.model import USUAL_VOXEL
-from ..heads.roles import old_role
+from ..images.frames import frame_from_dict, frame_to_dict
+from ..model.dicts import USUAL_VOXEL
+from ..model.roles import old_role
 
 _FORMAT, _VERSION = "mne-calderon-bem", 3
 

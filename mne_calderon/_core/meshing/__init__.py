@@ -1,1 +1,1 @@
-"""From labelled voxels to a sound mesh of few triangles."""
+"""Anatomy, step 3: from labelled voxels to sound surfaces of few triangles."""

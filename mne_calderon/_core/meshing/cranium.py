@@ -5,9 +5,10 @@ import numpy as np
 from ..geometry.head import AIR
 from ..geometry.mesh import Mesh
 from ..geometry.queries import nearest
+from ..images.raster import rasterize
+from ..images.volume import Volume
+from .mesher import least_gap
 from .net import OCTANTS
-from .raster import rasterize
-from .volume import Volume, least_gap
 
 _MARGIN = 20
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..building.mending import mend
 from ..geometry import topology
 from ..geometry.head import Head
 from ..geometry.mesh import Mesh, join
+from ..repair.mending import mend
 from .simplify import MAX_COMPARTMENTS, simplify
 
 # Surfaces take turns to shrink by this factor, so that close ones make room for

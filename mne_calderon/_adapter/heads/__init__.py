@@ -1,1 +1,0 @@
-"""Surfaces, mesh files and images in; surface dictionaries out."""

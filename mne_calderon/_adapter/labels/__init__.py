@@ -1,0 +1,1 @@
+"""Anatomy, step 2: read or make the labels of a head, and check them."""

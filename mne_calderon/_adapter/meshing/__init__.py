@@ -1,0 +1,1 @@
+"""Anatomy, step 3: mesh labels into a head model, and say what that changed."""

@@ -1,0 +1,259 @@
+"""A list of surface dictionaries to a head with conductivities, and back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from ..._core.formulation.conductor import Conductor
+from ..._core.geometry.frame import UNRECORDED, Frame
+from ..._core.geometry.head import AIR, BRAIN, Head, Patch, Role
+from ..._core.geometry.mesh import Mesh
+from ..images.frames import common_frame, frame_from_dict, frame_to_dict
+from .roles import check_roles, decide_roles
+from .surfaces import MNE_SURFACES, check_mesh, name_surfaces, surface_dicts
+
+OPENING = "opening"
+#: Taken for the voxels of a segmented model that an earlier release made, in metres.
+USUAL_VOXEL = 1e-3
+# The keys of a patch for each side's name and conductivity.
+_SIDES = {"inside": "sigma", "outside": "sigma_outside"}
+_Surfs = Sequence[Mapping[str, Any]]
+
+
+def _playing(head: Head, word: str) -> list[int]:
+    """List the compartments that a usual word means, if none has it as its name."""
+    if word != "brain":
+        roles = {"scalp": Role.SCALP, "skull": Role.BONE, "csf": Role.CSF}
+        return head.with_role(roles[word]) if word in roles else []
+    if cavities := head.with_role(Role.INTRACRANIAL):
+        # With more surfaces in it, what lies just inside the inner skull may be CSF.
+        return cavities if set(head.sources) <= set(cavities) else []
+    return head.with_role(*BRAIN)
+
+
+def find_compartments(head: Head, compartment: str | int, argument: str) -> list[int]:
+    """Find a compartment by its name or position, or all that have a role."""
+    if isinstance(compartment, str):
+        if compartment in head.names:
+            return [head.names.index(compartment)]
+        if found := _playing(head, compartment):
+            return found
+    elif np.issubdtype(type(compartment), np.integer) and 0 <= compartment < len(
+        head.names
+    ):
+        return [int(compartment)]
+    raise ValueError(
+        f"{argument} has {compartment!r}, but the model has only {list(head.names)}; "
+        "give one of these names or its position"
+    )
+
+
+def source_region(conductor: Conductor, compartments: Any) -> list[int]:
+    """Resolve the argument ``compartments``, leaving out the insulators."""
+    head = conductor.head
+    wanted: Any = head.sources
+    if isinstance(compartments, str) and compartments == "all":
+        wanted = range(len(head.names))
+    elif compartments is not None:
+        wanted = [compartments] if np.isscalar(compartments) else list(compartments)
+        if not wanted:
+            raise ValueError("compartments is empty; name at least one, or use None")
+    found = sorted(
+        {i for item in wanted for i in find_compartments(head, item, "compartments")}
+    )
+    if not conductor.conductivity[found].any():
+        raise ValueError(
+            f"No source can lie in {[head.names[i] for i in found]}, with a conductivity "
+            "of 0. Name other compartments."
+        )
+    return [i for i in found if conductor.conductivity[i] > 0]
+
+
+def check_conductivity(values: Any, names: Sequence[str], argument: str) -> np.ndarray:
+    """Return one conductivity per compartment."""
+    try:
+        conductivity = np.array(values, float, ndmin=1)
+    except (TypeError, ValueError):
+        raise TypeError(f"{argument} must be numbers in S/m, got {values!r}") from None
+    if conductivity.shape != (len(names),):
+        raise ValueError(
+            f"{argument} must have one value for each of the {len(names)} compartments "
+            f"{list(names)}, got {conductivity.size}"
+        )
+    for name, sigma in zip(names, conductivity):
+        if not 0 <= sigma < np.inf:
+            raise ValueError(
+                f"{argument} must be finite and positive, or 0 for an insulator, got "
+                f"{sigma} for {name!r}"
+            )
+    if not conductivity.any():
+        raise ValueError(f"{argument} is 0 everywhere; some compartment must conduct")
+    return conductivity
+
+
+def are_patches(surfs: _Surfs, argument: str) -> bool:
+    """Tell patches, which name both their sides, from closed surfaces."""
+    if not any(side in surf for surf in surfs for side in _SIDES):
+        return False
+    for i, surf in enumerate(surfs):
+        names = [surf.get(side) for side in _SIDES]
+        if not all(isinstance(name, str) and name for name in names):
+            raise ValueError(
+                f"{argument}[{i}] needs the names of the compartments 'inside' and "
+                f"'outside' it, as every item does once one has them; got {names}. "
+                "The outside of the head is 'air'."
+            )
+        if names[0] == names[1]:
+            raise ValueError(
+                f"{argument}[{i}] has {names[0]!r} on both sides. Leave it out, or name "
+                "two compartments."
+            )
+    return True
+
+
+def _head(
+    patches: Sequence[Patch], names: Sequence[str], surfs: _Surfs, roles: Any
+) -> Head:
+    """Add what the dictionaries record, and the roles that the caller states."""
+    stated = {name: role for s in surfs for name, role in s.get("roles", {}).items()}
+    stated.update(check_roles(roles, names))
+    frames = [frame_from_dict(surf["frame"]) for surf in surfs if "frame" in surf]
+    if not frames and any(surf.get("segmented") for surf in surfs):
+        frames = [Frame(UNRECORDED)]
+    decided = decide_roles(names, stated, patches[0].closed)
+    origin = " ".join(dict.fromkeys(str(s["origin"]) for s in surfs if s.get("origin")))
+    frame = common_frame(frames)
+    return Head(tuple(patches), tuple(names), decided, frame, origin=origin)
+
+
+def closed_head(
+    meshes: Sequence[Mesh],
+    names: Sequence[str],
+    ids: Sequence[int],
+    surfs: _Surfs = (),
+    roles: Any = None,
+) -> Head:
+    """Describe closed surfaces, whose nesting an inspection will find."""
+    patches = [Patch(m, i, AIR, int(ids[i]), closed=True) for i, m in enumerate(meshes)]
+    return _head(patches, names, surfs, roles)
+
+
+def _voxel(surf: Mapping[str, Any]) -> float:
+    return float(surf.get("voxel", USUAL_VOXEL if surf.get("segmented") else 0))
+
+
+def patched_head(meshes: Sequence[Mesh], surfs: _Surfs, roles: Any = None) -> Head:
+    """Describe patches, numbering the compartments as they first appear."""
+    sides = [[surf[side] for side in _SIDES] for surf in surfs]
+    names = tuple(n for n in dict.fromkeys(sum(sides, [])) if n != "air")
+    number = {name: i for i, name in enumerate(names)} | {"air": AIR}
+    patches = [
+        Patch(mesh, number[a], number[b], voxel=_voxel(surf))
+        for mesh, (a, b), surf in zip(meshes, sides, surfs)
+    ]
+    if not any("air" in pair for pair in sides):
+        raise ValueError(
+            f"No patch borders on 'air', the outside of the head; the names are {list(names)}"
+        )
+    held = {name for surf in surfs for name in surf.get("sources", ())}
+    sources = tuple(i for i, name in enumerate(names) if name in held)
+    # New roles decide anew where sources lie.
+    return replace(
+        _head(patches, names, surfs, roles), sources=() if roles else sources
+    )
+
+
+def _stated_conductivity(surfs: _Surfs, name: str) -> Any:
+    stated = {
+        i: surf[key]
+        for i, surf in enumerate(surfs)
+        for side, key in _SIDES.items()
+        if surf[side] == name and key in surf
+    }
+    if len(set(stated.values())) != 1:
+        found = ", ".join(f"{sigma} in surfs[{i}]" for i, sigma in stated.items())
+        raise ValueError(
+            f"The patches must agree on one conductivity for {name!r}, but give "
+            f"{found or 'none'}. Set it with make_bem_model(patches, {{name: S/m, ...}})."
+        )
+    return next(iter(stated.values()))
+
+
+def read_model(surfs: Any) -> Conductor:
+    """Validate the arrays and conductivities of ``surfs``, but not yet the shapes."""
+    surfs = surface_dicts(surfs)
+    patched = are_patches(surfs, "surfs")
+    meshes = [check_mesh(surf, f"surfs[{i}]") for i, surf in enumerate(surfs)]
+    if patched:
+        head = patched_head(meshes, surfs)
+        sigmas = [_stated_conductivity(surfs, name) for name in head.names]
+    else:
+        ids = [surf.get("id", FIFF.FIFFV_BEM_SURF_ID_UNKNOWN) for surf in surfs]
+        head = closed_head(meshes, name_surfaces(surfs), ids, surfs)
+        for i, surf in enumerate(surfs):
+            if "sigma" not in surf:
+                raise ValueError(
+                    f"surfs[{i}] has no 'sigma', the conductivity inside it in S/m"
+                )
+        sigmas = [surf["sigma"] for surf in surfs]
+    argument = "The conductivity 'sigma' in surfs"
+    return Conductor(head, check_conductivity(sigmas, head.names, argument))
+
+
+def _vertex_normals(mesh: Mesh) -> np.ndarray:
+    """Give zeros where a faulty mesh has no normal."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.nan_to_num(mesh.vertex_normals)
+
+
+def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
+    """Return new dictionaries in MNE's layout, which ``read_model`` takes back."""
+    head, sigmas = conductor.head, [*conductor.conductivity.tolist(), 0.0]
+    # A closed surface may be called "air", but among patches that is the outside.
+    names = [f"air {i}" if n == "air" else n for i, n in enumerate(head.names)] + [
+        "air"
+    ]
+    surfs = []
+    for patch, name in zip(head.patches, head.patch_names):
+        mesh, inside, outside = patch[:3]
+        own = [inside] if patch.closed else [i for i in (inside, outside) if i != AIR]
+        surf = dict(
+            rr=mesh.vertices.copy(),
+            tris=mesh.triangles.copy(),
+            nn=_vertex_normals(mesh),
+            np=mesh.n_vertices,
+            ntri=mesh.n_triangles,
+            sigma=sigmas[inside],
+            name=name,
+            id=patch.tag,
+            coord_frame=FIFF.FIFFV_COORD_MRI,
+            frame=frame_to_dict(head.frame),
+            roles={names[i]: (role := head.roles[i]) and role.value for i in own},
+        )
+        if head.origin:
+            surf.update(origin=head.origin)
+        if not patch.closed:
+            surf.update(inside=names[inside], outside=names[outside])
+            surf.update(sigma_outside=sigmas[outside], voxel=patch.voxel)
+            if head.sources:
+                surf.update(sources=[names[i] for i in head.sources])
+            if any(other.voxel for other in head.patches):
+                surf.update(segmented=True)
+        surfs.append(surf)
+    return surfs
+
+
+def three_shells(
+    meshes: Sequence[Mesh], conductivity: np.ndarray, frame: Frame, origin: str
+) -> list[dict[str, Any]]:
+    """Return surfaces, from the outside in, as ``mne.make_bem_model`` does."""
+    head = closed_head(meshes, list(MNE_SURFACES.values()), list(MNE_SURFACES))
+    surfs = to_dicts(Conductor(replace(head, frame=frame, origin=origin), conductivity))
+    return [
+        mne.surface.complete_surface_info(surf, copy=False, verbose=False)
+        for surf in surfs
+    ]

@@ -1,1 +1,0 @@
-"""Head building: checks, repairs, openings and refinement."""

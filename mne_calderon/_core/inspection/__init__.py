@@ -1,0 +1,1 @@
+"""Find the faults of a head's surfaces, and measure its layers."""

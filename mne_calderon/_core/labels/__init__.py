@@ -1,0 +1,1 @@
+"""Anatomy, step 2: from an image to the tissue of each voxel."""

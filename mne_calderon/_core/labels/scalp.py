@@ -1,0 +1,80 @@
+"""The outline of the head."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..images.voxels import closed, filled, largest_piece, opened
+from .envelope import HEIGHTS, STEP, Envelope
+
+# Skin is over a third as bright as white matter, and its edge is at half of that.
+_EDGE = 0.2
+# Nostrils, ear canals and the cut through a removed face's airways are narrower than
+# twice the first, and a vitamin capsule or an artefact joins by less than twice the second.
+_CANAL, _NECK_OF_BLOB = 5.0, 2.5
+#: How far under the brain the model ends: about the level of the chin.
+FLOOR = 55.0
+# The scalp swells by less than this over 40 mm. Ears and pads stand out by more.
+_SWELLING = 4.0
+# Ears and nose are narrower than twice this.
+_EAR = 15.0
+# A neck is about two thirds as wide as the brain is long, and lies under the brain stem. The
+# jaws in front of it are half air and bone, so the head narrows to it at 45°.
+_NECK = 1 / 3
+
+
+def outline(image: np.ndarray, envelope: Envelope) -> np.ndarray:
+    """Mark the head in a flattened image."""
+    voxel = envelope.voxel
+    smooth = ndimage.uniform_filter(image, 3) if voxel < 1.5 else image
+    # The grid's upper corners are air, whatever the noise makes of it.
+    air = smooth[np.ix_(*[np.r_[:8, -8:0]] * 2, np.r_[-8:0])]
+    noise = np.quantile(air, 0.5) + 6 * np.subtract(*np.quantile(air, (0.75, 0.5)))
+    bright = smooth > max(_EDGE, noise)
+    head = closed(bright | envelope.mask, _CANAL / voxel)
+    lowest = np.flatnonzero(head.any(axis=(0, 1)))[0]
+    for level in range(lowest, head.shape[2]):  # the airways are open below
+        pieces = ndimage.label(~head[..., level])[0]
+        head[..., level] = ~np.isin(pieces, [*pieces[0], *pieces[-1]]) | (pieces == 0)
+    return largest_piece(opened(filled(head), _NECK_OF_BLOB / voxel))
+
+
+def skin_heights(head: np.ndarray, envelope: Envelope) -> np.ndarray:
+    """Return where each ray first leaves the head, or the end of the ray."""
+    inside = envelope.profiles(head.view(np.uint8))
+    left = np.logical_or.accumulate(inside == 0, axis=1)
+    return HEIGHTS[0] + STEP * ((inside * ~left).sum(axis=1) - 0.5)
+
+
+def without_pads(head: np.ndarray, envelope: Envelope, skin: np.ndarray) -> np.ndarray:
+    """Cut off what stands out from the vault and the sides of the head."""
+    limit = envelope.smoothed(envelope.without_peaks(skin, 2)) + _SWELLING
+    sideways = envelope.vault | (abs(envelope.normals[:, 0]) > 0.9)
+    stands_out = sideways & (skin > limit)
+    if not stands_out.any():
+        return head
+    near = sideways & (envelope.smoothed(1.0 * stands_out) > 0)
+    far = np.full(len(skin), HEIGHTS[-1] - 1)
+    kept, reached = envelope.under(np.where(near, np.minimum(limit, far), far), far)
+    return largest_piece(head & (kept | ~reached))
+
+
+def add_neck(head: np.ndarray, envelope: Envelope) -> float:
+    """Continue a head that ends above the floor, and return the length added."""
+    voxel, lowest = envelope.voxel, head.argmax(axis=2)
+    bottom = np.flatnonzero(envelope.mask.any(axis=(0, 1)))[0]
+    under_stem = envelope.mask[..., : bottom + round(10 / voxel)].any(axis=2)
+    floor = max(bottom - round(FLOOR / voxel), 0)
+    cut = np.median(lowest[under_stem])
+    if voxel * (cut - floor) < 10:
+        return 0.0
+    top = max(int(cut), bottom) + round(3 / voxel)
+    margins = voxel * ndimage.distance_transform_edt(head[..., : top + 1].any(axis=2))
+    middle, length = ndimage.center_of_mass(under_stem), np.ptp(envelope.points[:, 1])
+    i, j = np.indices(under_stem.shape)
+    neck = voxel * np.hypot(i - middle[0], j - middle[1]) < _NECK * length
+    for level in range(floor, top):
+        # Ears and the nose end in the air, where a neck does not.
+        core = margins > _EAR + voxel * (top - level)
+        jaw = core.any() and voxel * ndimage.distance_transform_edt(~core) <= _EAR
+        head[..., level] |= (jaw | neck & (margins > 0)) & (level < lowest)
+    return float(voxel * (cut - floor))

@@ -1,0 +1,1 @@
+"""Cut holes through a skull."""

@@ -1,0 +1,1 @@
+"""Mend faulty closed surfaces."""
