@@ -15,7 +15,8 @@ from matplotlib import pyplot as plt
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
 from mne_calderon._adapter.labels.whole_head import label_subject
-from mne_calderon._adapter.subjects.folder import find_subject, subject_surfaces
+from mne_calderon._adapter.subjects.bem_surfaces import subject_surfaces
+from mne_calderon._adapter.subjects.inputs import find_subject
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
 from mne_calderon._core.labels import scalp

@@ -4,6 +4,7 @@ from importlib import import_module as _import_module
 from importlib.metadata import version as _version
 
 from . import analytic
+from ._adapter.model.head_model import HeadModel
 from ._adapter.outputs.forward import write_forward_solution
 from ._api.anatomy import add_csf, mesh_segmentation
 from ._api.bem import SymmetricBEM, make_bem_solution, read_bem_solution
@@ -25,6 +26,7 @@ from ._report.api import add_to_report
 __version__ = _version("mne-calderon")
 __all__ = [
     "ConductivityFit",
+    "HeadModel",
     "RepairReport",
     "SurfaceReport",
     "SymmetricBEM",

@@ -119,9 +119,9 @@ def test_bad_files(tmp_path):
     np.savez(path, x=np.arange(3))
     with pytest.raises(ValueError, match="not a file written by"):
         mc.read_bem_solution(path)
-    header = json.dumps(dict(format="mne-calderon-bem", version=4)).encode()
+    header = json.dumps(dict(format="mne-calderon-bem", version=5)).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="version 4, newer.*Upgrade"):
+    with pytest.raises(ValueError, match="version 5, newer.*Upgrade"):
         mc.read_bem_solution(path)
 
 

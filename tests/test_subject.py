@@ -215,7 +215,7 @@ def test_the_command_writes_shells_that_stock_mne_takes(subjects, shells, capsys
 
 @pytest.mark.filterwarnings("ignore:.*(blurs thin|too shallow)")
 def test_commands_and_tables_take_a_subject(subjects, monkeypatch):
-    monkeypatch.setattr(mc._api.anatomy, "_DEFAULT_RANGE", (3000, 3000))
+    monkeypatch.setattr(mc._adapter.meshing.tissues, "_DEFAULT_RANGE", (3000, 3000))
     monkeypatch.chdir(subjects)
     info = electrodes(CENTER + [0.079, 0.077, 0.078] * spiral(20)[:8] * [1, 1, 1.04])
     mne.io.write_info("a-info.fif", info)

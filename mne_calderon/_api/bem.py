@@ -11,20 +11,16 @@ from mne.utils import logger, verbose, warn
 
 from .._adapter.files import PathLike, existing_file, writable_file
 from .._adapter.jobs import count_threads, running
-from .._adapter.model.dicts import (
-    check_conductivity,
-    find_compartments,
-    read_model,
-    to_dicts,
-)
+from .._adapter.model.compartments import check_conductivity, find_compartments
+from .._adapter.model.head_model import HeadModel, head_model
 from .._adapter.model.roles import log_roles
+from .._adapter.model.soundness import refined_conductor, sound_conductor
 from .._adapter.model.surfaces import MNE_SURFACES
 from .._adapter.outputs.conductor_model import export_conductor_model
 from .._adapter.outputs.storage import read_solution, write_solution
 from .._adapter.private_mne import check_option, validate_type
 from .._core.formulation.costs import SOLVERS, require_room_for_meshes
 from .._core.sensors.sensor_solver import SensorSolver, SolveInfo
-from .checks import refined_conductor, sound_conductor
 
 
 class SymmetricBEM:
@@ -46,9 +42,9 @@ class SymmetricBEM:
         )
 
     @property
-    def surfs(self) -> list[dict[str, Any]]:
+    def surfs(self) -> HeadModel:
         """Copies of the surfaces or patches as solved: welded, wound and refined."""
-        return to_dicts(self._solver.conductor)
+        return head_model(self._solver.conductor)
 
     @property
     def names(self) -> list[str]:
@@ -184,12 +180,12 @@ def _build(
     """Check and refine the surfaces, leaving the assembly for later."""
     if not 0 <= refine <= 10:
         raise ValueError(f"refine must be from 0 to 10, got {refine}")
-    is_sound = isinstance(surfs, SymmetricBEM)
-    conductor = surfs._solver.conductor if is_sound else read_model(surfs)
     with running(n_jobs):
-        require_room_for_meshes(conductor.head.n_triangles * 4**refine)
-        if not is_sound:
-            conductor = sound_conductor(conductor, quiet=refine > 0)
+        if isinstance(surfs, SymmetricBEM):
+            conductor = surfs._solver.conductor
+            require_room_for_meshes(conductor.head.n_triangles * 4**refine)
+        else:
+            conductor = sound_conductor(surfs, refine > 0, refine)
             log_roles(conductor.head.names, conductor.head.roles)
         if refine:
             conductor = refined_conductor(

@@ -15,7 +15,7 @@ from .._adapter.channels.injection import (
     read_currents,
     read_sites,
 )
-from .._adapter.model.dicts import find_compartments
+from .._adapter.model.compartments import find_compartments
 from .._adapter.private_mne import validate_type
 from .._adapter.transforms import read_trans
 from .._core.formulation.conductor import Conductor

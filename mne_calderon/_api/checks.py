@@ -1,25 +1,16 @@
 """Report the faults of surfaces."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from mne.utils import logger, verbose, warn
+from mne.utils import logger, verbose
 
 from .._adapter.jobs import running
 from .._adapter.model.dicts import read_model
-from .._core.formulation.conductor import Conductor
-from .._core.geometry.refinement import refine_head
-from .._core.geometry.regions import default_sources
-from .._core.inspection.faults import Fault, Inspection
-from .._core.inspection.heads import inspect_head, measure_gaps
-
-_MOST_LISTED = 10
-REPAIR_HINT = (
-    "mne_calderon.check_surfaces lists every fault, mne_calderon.viz.plot_surfaces "
-    "shows them, and mne_calderon.repair_surfaces mends what is safe to mend."
-)
+from .._adapter.model.head_model import inspected
+from .._core.inspection.faults import Fault
+from .._core.inspection.heads import measure_gaps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,57 +56,6 @@ class SurfaceReport:
         return "\n".join(lines)
 
 
-def _listing(faults: Sequence[Fault]) -> str:
-    lines = [f"\n  - {fault}" for fault in faults[:_MOST_LISTED]]
-    if len(faults) > _MOST_LISTED:
-        lines.append(f"\n  - and {len(faults) - _MOST_LISTED} more")
-    return "".join(lines)
-
-
-def describe_fatal(inspection: Inspection, opening: str, cure: str) -> str | None:
-    """Return the message for the fatal faults, if there are any."""
-    fatal = [fault for fault in inspection.faults if fault.fatal]
-    return f"{opening}:{_listing(fatal)}\n{cure}" if fatal else None
-
-
-def require_sound(
-    inspection: Inspection,
-    opening: str = "The surfaces cannot be solved",
-    cure: str = REPAIR_HINT,
-) -> None:
-    """Raise on any fatal fault."""
-    if message := describe_fatal(inspection, opening, cure):
-        raise ValueError(message)
-
-
-def _warn_of_faults(inspection: Inspection) -> None:
-    if inspection.faults:
-        warn(f"The surfaces can be solved, but:{_listing(inspection.faults)}")
-
-
-def sound_conductor(given: Conductor, quiet: bool = True) -> Conductor:
-    """Tidy a model and settle where its sources lie, or raise on its faults."""
-    inspection = inspect_head(given.head)
-    require_sound(inspection)
-    if not quiet:
-        _warn_of_faults(inspection)
-    head, conductivity = inspection.head, given.conductivity
-    sources = head.sources or default_sources(head, conductivity)
-    return Conductor(replace(head, sources=sources), conductivity)
-
-
-def refined_conductor(sound: Conductor, levels: int) -> Conductor:
-    """Subdivide the surfaces that were first given, and check them again."""
-    inspection = inspect_head(refine_head(sound.head.unrefined or sound.head, levels))
-    require_sound(
-        inspection,
-        f"The surfaces are sound as given, but not once smoothed by refine={levels}",
-        "Use refine=0, or widen the gap first with repair_surfaces(min_thickness=...).",
-    )
-    _warn_of_faults(inspection)
-    return Conductor(inspection.head, sound.conductivity)
-
-
 @verbose
 def check_surfaces(surfs: Any, *, verbose: Any = None) -> SurfaceReport:
     """Find and locate the faults of a head's surfaces.
@@ -138,7 +78,7 @@ def check_surfaces(surfs: Any, *, verbose: Any = None) -> SurfaceReport:
     """
     given = read_model(surfs).head
     with running(None):
-        head, faults = inspect_head(given)
+        head, faults = inspected(given, surfs)
         gaps, names = measure_gaps(head), head.patch_names
     logger.info(f"Found {len(faults)} fault(s) in {len(names)} surface(s)")
     return SurfaceReport(

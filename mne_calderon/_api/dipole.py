@@ -9,7 +9,7 @@ from mne.transforms import apply_trans
 from mne.utils import verbose
 
 from .._adapter.channels.evoked import Recording, read_recording
-from .._adapter.model.dicts import source_region
+from .._adapter.model.compartments import source_region
 from .._adapter.outputs.dipoles import build_dipoles
 from .._adapter.private_mne import (
     check_option,

@@ -11,7 +11,9 @@ from mne.utils import verbose
 
 from .._adapter.channels.info import eeg_positions, read_info
 from .._adapter.channels.sensors import read_channels
-from .._adapter.model.dicts import read_model, source_region
+from .._adapter.model.compartments import source_region
+from .._adapter.model.dicts import read_model
+from .._adapter.model.soundness import refined_conductor
 from .._adapter.outputs.forward import build_forward
 from .._adapter.private_mne import check_option, validate_type
 from .._adapter.sources import (
@@ -28,7 +30,6 @@ from .._core.runtime.limits import require_memory
 from .._core.runtime.threads import thread_count
 from .._core.sensors.sensor_solver import SensorSolver
 from .bem import SymmetricBEM, as_bem, solving
-from .checks import refined_conductor
 
 
 @verbose

@@ -7,15 +7,12 @@ from mne.io.constants import FIFF
 from mne.utils import logger, verbose, warn
 
 from .._adapter.jobs import running
-from .._adapter.model.dicts import (
-    are_patches,
-    check_conductivity,
-    closed_head,
-    patched_head,
-    to_dicts,
-)
+from .._adapter.model.compartments import check_conductivity
+from .._adapter.model.dicts import are_patches, closed_head, patched_head
+from .._adapter.model.head_model import HeadModel, head_model
 from .._adapter.model.mesh_files import METRES, load_surface
 from .._adapter.model.roles import log_roles
+from .._adapter.model.soundness import REPAIR_HINT, describe_fatal, require_sound
 from .._adapter.model.surfaces import check_mesh, name_surfaces
 from .._adapter.private_mne import check_option, on_missing, validate_type
 from .._core.formulation.conductor import Conductor
@@ -23,7 +20,6 @@ from .._core.formulation.costs import require_room_for_meshes
 from .._core.geometry.head import Head
 from .._core.inspection.heads import inspect_head
 from .._core.meshing.decimation import decimate_patches, decimate_surfaces
-from .checks import REPAIR_HINT, describe_fatal, require_sound
 
 
 def _in_order(head: Head, conductivity: Any) -> Any:
@@ -101,7 +97,7 @@ def make_bem_model(
     n_triangles: int | None = None,
     on_defects: str = "raise",
     verbose: Any = None,
-) -> list[dict[str, Any]]:
+) -> HeadModel:
     """Make a head model from closed surfaces, or from patches between compartments.
 
     Closed surfaces come in any order, and which lies inside which is found from the
@@ -142,7 +138,7 @@ def make_bem_model(
 
     Returns
     -------
-    surfs : list of dict
+    surfs : HeadModel
         The surfaces in the given order, for :func:`make_bem_solution`.
     """
     validate_type(surfaces, (list, tuple), "surfaces")
@@ -158,6 +154,7 @@ def make_bem_model(
     sigmas = check_conductivity(
         _in_order(head, conductivity), head.names, "conductivity"
     )
+    faults = None
     with running(None):
         if n_triangles is not None:
             head = _decimated(head, int(n_triangles))
@@ -170,9 +167,9 @@ def make_bem_model(
             ):
                 on_missing(on_defects, message, name="on_defects")
             else:
-                head = inspection.head
+                head, faults = inspection
     for name, patch in zip(head.patch_names, head.patches):
         logger.info(f"{name}: {patch.mesh.n_triangles} triangles")
     logger.info(", ".join(f"{n} {s:g}" for n, s in zip(head.names, sigmas)) + " S/m")
     log_roles(head.names, head.roles)
-    return to_dicts(Conductor(head, sigmas))
+    return head_model(Conductor(head, sigmas), faults)

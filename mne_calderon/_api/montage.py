@@ -11,7 +11,6 @@ from .._adapter.files import PathLike
 from .._adapter.model.dicts import read_model
 from .._adapter.subjects.fiducials import read_target
 from .._core.geometry.head import Role
-from .._core.inspection.heads import outer_surface
 from .bem import as_bem, is_own_file
 
 
@@ -19,7 +18,7 @@ from .bem import as_bem, is_own_file
 def fit_montage(
     info: Any,
     bem: Any,
-    fiducials: Any = "fsaverage",
+    fiducials: Any = None,
     *,
     subjects_dir: PathLike | None = None,
     verbose: Any = None,
@@ -35,11 +34,12 @@ def fit_montage(
         The channels, with a montage. It is not modified.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
         The model or its surfaces.
-    fiducials : str | path-like | dict
-        The nasion and the ears of *the model*. ``"fsaverage"`` suits the template. For a
-        person's own head, give a ``-fiducials.fif`` file; or a dict of ``"nasion"``,
-        ``"lpa"``, ``"rpa"`` and optionally ``"inion"``, in metres and the model's frame; or
-        a subject, whose ``bem/SUBJECT-fiducials.fif`` or else Talairach transform is used.
+    fiducials : str | path-like | dict | None
+        The nasion and the ears of *the model*. ``None`` takes those that the model has
+        from its subject, or else the template's. Otherwise give a ``-fiducials.fif`` file;
+        a dict of ``"nasion"``, ``"lpa"``, ``"rpa"`` and optionally ``"inion"``, in metres
+        and the model's frame; or a subject, whose ``bem/SUBJECT-fiducials.fif`` or else
+        Talairach transform is used. A subject's are converted into the model's frame.
     subjects_dir : path-like | None
         The folder of that subject. The default is ``SUBJECTS_DIR``.
     verbose : bool | str | int | None
@@ -62,5 +62,5 @@ def fit_montage(
         raise ValueError(
             "The model is an inner skull alone; a cap needs one with a scalp"
         )
-    target = read_target(fiducials, subjects_dir, outer_surface(head))
+    target = read_target(fiducials, subjects_dir, head)
     return move_electrodes(info, target), mne.Transform("head", "mri", target.frame)

@@ -8,14 +8,16 @@ import numpy as np
 from mne.utils import logger, verbose, warn
 
 from .._adapter.jobs import running
-from .._adapter.model.dicts import OPENING, check_conductivity, read_model, to_dicts
+from .._adapter.model.compartments import check_conductivity
+from .._adapter.model.dicts import OPENING
+from .._adapter.model.head_model import HeadModel, head_model
+from .._adapter.model.soundness import require_sound, sound_conductor
 from .._adapter.private_mne import validate_type
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import Head
 from .._core.geometry.regions import find_skull
 from .._core.openings.cone import Cone, aim_cone
 from .._core.openings.opening import bone_in_the_way, cut_opening
-from .checks import require_sound, sound_conductor
 
 _SMALLEST_RADIUS = 2e-4
 # A share of the opening that may keep another filling without a warning.
@@ -64,7 +66,7 @@ def add_skull_opening(
     conductivity: float | None = None,
     *,
     verbose: Any = None,
-) -> list[dict[str, Any]]:
+) -> HeadModel:
     """Cut a hole through all layers of the skull, remeshing only near it.
 
     The wall is about at right angles to the bone. Call this again for more openings,
@@ -88,7 +90,7 @@ def add_skull_opening(
 
     Returns
     -------
-    model : list of dict
+    model : HeadModel
         Patches, for :func:`make_bem_solution`. The compartments keep their names, and
         sources lie in the same ones by default.
     """
@@ -96,7 +98,7 @@ def add_skull_opening(
     validate_type(conductivity, ("numeric", None), "conductivity")
     points = _check_shape(center, radius)
     with running(None):
-        given = sound_conductor(read_model(model))
+        given = sound_conductor(model)
         head, sigmas, fill = given.head, given.conductivity, None
         if not (bone := find_skull(head, sigmas)):
             raise ValueError(
@@ -123,4 +125,4 @@ def add_skull_opening(
         f"{[head.names[i] for i in bone]}; the head has "
         f"{inspection.head.n_triangles:,} triangles, from {head.n_triangles:,}"
     )
-    return to_dicts(Conductor(inspection.head, sigmas))
+    return head_model(Conductor(inspection.head, sigmas), inspection.faults)

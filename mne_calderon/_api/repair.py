@@ -7,7 +7,9 @@ import numpy as np
 from mne.utils import logger, verbose
 
 from .._adapter.jobs import running
-from .._adapter.model.dicts import read_model, to_dicts
+from .._adapter.model.dicts import read_model
+from .._adapter.model.head_model import head_model
+from .._adapter.model.soundness import require_sound
 from .._core.formulation.conductor import Conductor
 from .._core.geometry import topology
 from .._core.geometry.contacts import find_contacts
@@ -19,7 +21,6 @@ from .._core.inspection.nesting import neighbouring_surfaces
 from .._core.repair.capping import cap_neck
 from .._core.repair.mending import mend
 from .._core.repair.separation import separate
-from .checks import require_sound
 
 _UNSAFE = "These faults are not safe to repair automatically"
 _CURE = "Correct the segmentation, or edit the mesh there."
@@ -145,7 +146,7 @@ def repair_surfaces(
 
     Returns
     -------
-    surfs : list of dict
+    surfs : HeadModel
         New surfaces in the same order, which pass :func:`check_surfaces`.
     report : RepairReport
         What moved, and by how much. Only with ``return_report=True``.
@@ -166,6 +167,6 @@ def repair_surfaces(
             head, report = _repair_closed(given.head, min_thickness)
         else:
             head, report = _pass_patches(given.head)
-    repaired = to_dicts(Conductor(head, given.conductivity))
+    repaired = head_model(Conductor(head, given.conductivity))
     logger.info(repr(report))
     return (repaired, report) if return_report else repaired

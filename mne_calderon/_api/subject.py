@@ -10,16 +10,18 @@ from .._adapter.files import PathLike, writable_file
 from .._adapter.jobs import running
 from .._adapter.labels.tissues import choose_conductivity, label_endings, write_labels
 from .._adapter.labels.whole_head import label_subject, tissue_names
-from .._adapter.model.dicts import three_shells
+from .._adapter.meshing.shells import three_shells
+from .._adapter.meshing.tissues import choose_budget, mesh_tissues
+from .._adapter.model.head_model import HeadModel
 from .._adapter.model.roles import decide_roles
 from .._adapter.private_mne import check_option, validate_type
-from .._adapter.subjects.folder import CONDUCTIVITY, find_subject, ico_sphere
+from .._adapter.subjects.folder import CONDUCTIVITY, ico_sphere
+from .._adapter.subjects.inputs import find_subject
 from .._core.geometry.head import AIR
 from .._core.images.volume import Volume
 from .._core.labels.layers import FIRST_OF_BRAIN
 from .._core.meshing.mesher import Budget
 from .._core.meshing.shells import nested_shells
-from .anatomy import choose_budget, mesh_tissues
 
 # Scalp and skull are smooth, and add this share to the brain's triangles, as MNE's three
 # shells do in add_csf.
@@ -51,7 +53,7 @@ def subject_head(
     overwrite: bool = False,
     n_jobs: int | None = None,
     verbose: Any = None,
-) -> list[dict[str, Any]]:
+) -> HeadModel:
     """Build scalp, skull, CSF and brain from a T1 image and its aseg.
 
     The scalp and the skull are read from the image, and cannot cross. Where the image
@@ -92,7 +94,7 @@ def subject_head(
 
     Returns
     -------
-    model : list of dict
+    model : HeadModel
         For :func:`make_bem_solution`. It is in the subject's surface RAS. With no
         subject it is in that of an ``.mgz`` T1, or else in the frame of the T1's affine.
 

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from mne.utils import verbose
 
-from .._adapter.model.dicts import check_conductivity, three_shells
+from .._adapter.meshing.shells import three_shells
+from .._adapter.model.compartments import check_conductivity
+from .._adapter.model.head_model import HeadModel
 from .._adapter.model.surfaces import MNE_SURFACES
 from .._adapter.private_mne import check_option
+from .._adapter.subjects.fiducials import template_fiducials
 from .._adapter.subjects.folder import CONDUCTIVITY, read_surface, template_file
 from .._core.geometry.frame import Frame
 from .._core.geometry.mesh import Mesh
@@ -29,7 +32,7 @@ def _reach(name: str, center: np.ndarray, directions: np.ndarray) -> np.ndarray:
 @verbose
 def template_head(
     ico: int = 4, conductivity: Sequence[float] = CONDUCTIVITY, *, verbose: Any = None
-) -> list[dict[str, Any]]:
+) -> HeadModel:
     """Build a three-layer head from the fsaverage surfaces that ship inside MNE.
 
     The scalp and the inner skull are resampled along rays from the middle of the
@@ -48,7 +51,7 @@ def template_head(
 
     Returns
     -------
-    surfs : list of dict
+    surfs : HeadModel
         Scalp, outer skull and inner skull, like those of :func:`mne.make_bem_model`.
     """
     check_option("ico", ico, (2, 3, 4, 5))
@@ -66,4 +69,4 @@ def template_head(
     origin = (
         "The head was fsaverage's scalp and inner skull, with a derived outer skull."
     )
-    return three_shells(meshes, sigmas, Frame(), origin)
+    return three_shells(meshes, sigmas, Frame(fiducials=template_fiducials()), origin)

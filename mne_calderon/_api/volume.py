@@ -12,9 +12,9 @@ from .._adapter.files import PathLike
 from .._adapter.grids import attach_image, keep_points
 from .._adapter.images.frames import completed
 from .._adapter.images.reading import Header, open_image
-from .._adapter.model.dicts import source_region
+from .._adapter.model.compartments import source_region
 from .._adapter.private_mne import validate_type
-from .._adapter.subjects.folder import subject_folder
+from .._adapter.subjects.folder import subject_folder, subject_t1
 from .._core.geometry.head import TOUCHING
 from .._core.geometry.queries import nearest
 from .._core.runtime.limits import require_memory
@@ -39,7 +39,7 @@ def _find_mri(
         logger.info(f"There is no subjects directory to find a T1 in, {without}")
         return None
     try:
-        return open_image(subject_folder(subject, subjects_dir) / "mri/T1.mgz", "mri")
+        return open_image(subject_t1(subject_folder(subject, subjects_dir)), "mri")
     except FileNotFoundError:
         warn(
             f"{subject!r} has no mri/T1.mgz, {without}. Give mri, or check subjects_dir."

@@ -107,7 +107,7 @@ def _add_coregistration(parser: argparse.ArgumentParser, required: bool) -> None
     parser.add_argument(
         "--fiducials",
         metavar="FILE",
-        help="the head's, or a subject's name (default: the subject, or fsaverage for --bem)",
+        help="the head's, or a subject's name (default: the model's own, else fsaverage's)",
     )
 
 

@@ -13,7 +13,8 @@ from .._adapter.channels.montage_files import with_montage
 from .._adapter.files import atomic_write, existing_file, writable_file
 from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
-from .._adapter.subjects.folder import subject_aseg, subject_folder, subject_surfaces
+from .._adapter.subjects.bem_surfaces import subject_surfaces
+from .._adapter.subjects.folder import subject_aseg, subject_folder, subject_t1
 from .._api.bem import SymmetricBEM, read_bem_solution
 from .._api.checks import check_surfaces
 from .._api.forward import make_forward_solution
@@ -39,7 +40,7 @@ def _recipe(args: Namespace, all_layers: bool) -> Recipe:
             raise ValueError(
                 "With --bem there is no subject; give the aseg after --csf"
             )
-        csf = subject_aseg(args.subject, args.subjects_dir)
+        csf = subject_aseg(subject_folder(args.subject, args.subjects_dir))
     where = fname, args.subject or "", args.subjects_dir
     from_mri = getattr(args, "from_mri", False)
     return Recipe(*where, from_mri, args.ico, args.refine, csf, all_layers)
@@ -122,7 +123,7 @@ def check(args: Namespace) -> int:
     if args.subject:
         folder = subject_folder(args.subject, args.subjects_dir)
         surfs = subject_surfaces(folder, args.ico, all_layers=False)
-        t1 = folder / "mri" / "T1.mgz"
+        t1 = subject_t1(folder)
         mri = mri or (t1 if t1.is_file() else None)
     elif len(files) == 1 and files[0].endswith((".fif", ".fif.gz", ".h5", ".npz")):
         surfs = read_bem_solution(files[0]) if files[0].endswith(".npz") else files[0]

@@ -11,14 +11,14 @@ import numpy as np
 
 from .._adapter.files import writable_file
 from .._adapter.labels.tissues import read_tissues
-from .._adapter.subjects.folder import surface_files, write_surfaces
+from .._adapter.model.head_model import HeadModel
+from .._adapter.subjects.bem_surfaces import surface_files, write_surfaces
+from .._adapter.subjects.folder import subject_t1
 from .._api.anatomy import mesh_segmentation
 from .._api.bem import as_bem
 from .._api.subject import subject_head
 from .._cohort.recipe import Recipe
 from .figures import FIGURE_ENDINGS, write_sections
-
-_Model = list[dict[str, Any]]
 
 
 def _by_key(pairs: list[tuple[Any, Any]] | None, flag: str) -> dict[Any, Any]:
@@ -32,7 +32,7 @@ def _figure_path(args: Namespace, default: Path) -> Path:
     return writable_file(args.figure or default, args.overwrite, FIGURE_ENDINGS)
 
 
-def _save(args: Namespace, path: Path, model: _Model) -> None:
+def _save(args: Namespace, path: Path, model: HeadModel) -> None:
     as_bem(model, args.n_jobs).save(path, overwrite=args.overwrite, verbose=False)
     print(f"Wrote {path}: {sum(patch['ntri'] for patch in model):,} triangles")
 
@@ -107,7 +107,7 @@ def _mesh_subject(args: Namespace) -> None:
         n_jobs=args.n_jobs,
     )
     if args.shells:
-        write_surfaces(paths, model, recipe.folder / "mri" / "T1.mgz")
+        write_surfaces(paths, model, subject_t1(recipe.folder))
         print(f"Wrote {', '.join(map(str, paths))}")
     else:
         _save(args, paths[0], model)

@@ -15,7 +15,7 @@ from .._adapter.files import writable_file
 from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
 from .._adapter.subjects.fiducials import is_file_name
-from .._adapter.subjects.folder import subject_aseg
+from .._adapter.subjects.folder import subject_aseg, subject_folder
 from .._api.forward import make_forward_solution
 from .._api.montage import fit_montage
 from .pages import forget_page, write_subject_page
@@ -93,7 +93,7 @@ def _recipe(job: Job) -> Recipe:
     subject, cell = row.get("anatomy", row["subject"]), row.get("csf", "no")
     csf = None if cell.lower() in _TRUTH else resolve(cell, job.folder)
     if _TRUTH.get(cell.lower()):
-        csf = subject_aseg(subject, job.subjects_dir)
+        csf = subject_aseg(subject_folder(subject, job.subjects_dir))
     is_as_given = row.get("ico", "").lower() == "none"
     return Recipe(
         resolve(row["bem"], job.folder) if "bem" in row else None,

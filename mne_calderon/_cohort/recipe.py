@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from .._adapter.files import PathLike, existing_file
 from .._adapter.jobs import caught_warnings
+from .._adapter.subjects.bem_surfaces import subject_surfaces, surface_files
 from .._adapter.subjects.fiducials import fiducials_file, is_file_name
 from .._adapter.subjects.folder import (
     TEMPLATE,
     subject_aseg,
     subject_folder,
-    subject_surfaces,
-    surface_files,
+    subject_t1,
 )
 from .._api.anatomy import add_csf
 from .._api.bem import SymmetricBEM, as_bem
@@ -44,8 +44,8 @@ class Recipe(NamedTuple):
         if self.bem is not None:
             return inputs | dict(bem=self.bem)
         if self.from_mri:
-            aseg = subject_aseg(self.subject, self.subjects_dir)
-            return inputs | dict(t1=self.folder / "mri" / "T1.mgz", aseg=aseg)
+            folder = self.folder
+            return inputs | dict(t1=subject_t1(folder), aseg=subject_aseg(folder))
         return inputs | surface_files(self.folder)
 
     def mri(self) -> Path | None:
@@ -53,14 +53,16 @@ class Recipe(NamedTuple):
         if not self.subject:
             return None
         try:
-            paths = self.folder / "mri" / "T1.mgz", subject_aseg(*self[1:3])
+            paths = subject_t1(self.folder), subject_aseg(self.folder)
         except (OSError, ValueError):  # a BEM file needs no subject
             return None
         return next(filter(Path.is_file, paths), None)
 
-    def fiducials(self, given: PathLike | None) -> PathLike:
-        """Take the head's own subject by default, and the template for a BEM file."""
-        name = given or (TEMPLATE if self.bem is not None else self.subject)
+    def fiducials(self, given: PathLike | None) -> PathLike | None:
+        """Take those of the head's subject by default, or those that a BEM file holds."""
+        if not given and self.bem is not None:
+            return None
+        name = given or self.subject
         if name == TEMPLATE or is_file_name(name):
             return name
         return fiducials_file(str(name), self.subjects_dir)

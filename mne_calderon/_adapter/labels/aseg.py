@@ -17,6 +17,8 @@ from ..images.reading import Header, affine_in, open_image, read_image
 from ..model.mesh_files import load_surface
 from ..model.surfaces import check_mesh
 from ..private_mne import validate_type
+from ..subjects.fiducials import identified
+from ..subjects.folder import folder_of
 from .tissues import Tissues, distinct_values, relabel
 
 IN_GREY, IN_WHITE = 0, 1
@@ -105,6 +107,8 @@ def read_brain(brain: Any, white: Any, t1: Any, skull: Mesh, frame: Frame) -> Ti
         header = open_image(brain, "brain")
         labels = read_aseg(header, Frame(IMAGE, np.eye(4))).labels
         frame = completed(frame, header, t1)
+        if frame.subject is None and frame.fiducials is None:
+            frame = identified(frame, folder_of(brain if t1 is None else t1))
         volume = Volume(labels, affine_in(frame, header))
     if white:
         return Tissues(volume, ["grey", "white"], frame)

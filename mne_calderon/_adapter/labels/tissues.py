@@ -16,9 +16,11 @@ from ..._core.meshing.simplify import MAX_COMPARTMENTS
 from ..files import atomic_write
 from ..images.frames import conformed, own_frame, subject_frame
 from ..images.reading import Header, Image, open_image, read_image
-from ..model.dicts import check_conductivity
+from ..model.compartments import check_conductivity
 from ..model.roles import plain_name
 from ..private_mne import check_option, validate_type
+from ..subjects.fiducials import identified
+from ..subjects.folder import folder_of
 
 #: The labels of SimNIBS's charm.
 SIMNIBS = {
@@ -170,6 +172,7 @@ def relabel(
 
 def _frame_of(header: Header, t1: Any) -> Frame:
     frame = own_frame(header) if t1 is None else subject_frame(t1)
+    frame = identified(frame, folder_of(header.name if t1 is None else t1))
     logger.info(f"The model will be in {frame}")
     return frame
 

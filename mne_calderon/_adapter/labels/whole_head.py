@@ -25,7 +25,8 @@ from ..._core.labels.skull import (
     usual_skull,
 )
 from ..images.reading import Header, read_image
-from ..subjects.folder import Scalp, SubjectFiles, subject_scalp, template_scalp
+from ..subjects.folder import Scalp, subject_scalp, template_scalp
+from ..subjects.inputs import SubjectFiles
 from .aseg import IN_GREY, IN_WHITE, read_aseg
 from .checks import place_of
 from .tissues import Tissues

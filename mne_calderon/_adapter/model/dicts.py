@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import mne
 import numpy as np
 from mne.io.constants import FIFF
 
 from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.frame import UNRECORDED, Frame
-from ..._core.geometry.head import AIR, BRAIN, Head, Patch, Role
+from ..._core.geometry.head import AIR, Head, Patch
 from ..._core.geometry.mesh import Mesh
-from ..images.frames import common_frame, frame_from_dict, frame_to_dict
+from .compartments import check_conductivity
+from .frames import common_frame, frame_from_dict, frame_to_dict
 from .roles import check_roles, decide_roles
-from .surfaces import MNE_SURFACES, check_mesh, name_surfaces, surface_dicts
+from .surfaces import check_mesh, name_surfaces, surface_dicts
 
 OPENING = "opening"
 #: Taken for the voxels of a segmented model that an earlier release made, in metres.
@@ -22,77 +22,6 @@ USUAL_VOXEL = 1e-3
 # The keys of a patch for each side's name and conductivity.
 _SIDES = {"inside": "sigma", "outside": "sigma_outside"}
 _Surfs = Sequence[Mapping[str, Any]]
-
-
-def _playing(head: Head, word: str) -> list[int]:
-    """List the compartments that a usual word means, if none has it as its name."""
-    if word != "brain":
-        roles = {"scalp": Role.SCALP, "skull": Role.BONE, "csf": Role.CSF}
-        return head.with_role(roles[word]) if word in roles else []
-    if cavities := head.with_role(Role.INTRACRANIAL):
-        # With more surfaces in it, what lies just inside the inner skull may be CSF.
-        return cavities if set(head.sources) <= set(cavities) else []
-    return head.with_role(*BRAIN)
-
-
-def find_compartments(head: Head, compartment: str | int, argument: str) -> list[int]:
-    """Find a compartment by its name or position, or all that have a role."""
-    if isinstance(compartment, str):
-        if compartment in head.names:
-            return [head.names.index(compartment)]
-        if found := _playing(head, compartment):
-            return found
-    elif np.issubdtype(type(compartment), np.integer) and 0 <= compartment < len(
-        head.names
-    ):
-        return [int(compartment)]
-    raise ValueError(
-        f"{argument} has {compartment!r}, but the model has only {list(head.names)}; "
-        "give one of these names or its position"
-    )
-
-
-def source_region(conductor: Conductor, compartments: Any) -> list[int]:
-    """Resolve the argument ``compartments``, leaving out the insulators."""
-    head = conductor.head
-    wanted: Any = head.sources
-    if isinstance(compartments, str) and compartments == "all":
-        wanted = range(len(head.names))
-    elif compartments is not None:
-        wanted = [compartments] if np.isscalar(compartments) else list(compartments)
-        if not wanted:
-            raise ValueError("compartments is empty; name at least one, or use None")
-    found = sorted(
-        {i for item in wanted for i in find_compartments(head, item, "compartments")}
-    )
-    if not conductor.conductivity[found].any():
-        raise ValueError(
-            f"No source can lie in {[head.names[i] for i in found]}, with a conductivity "
-            "of 0. Name other compartments."
-        )
-    return [i for i in found if conductor.conductivity[i] > 0]
-
-
-def check_conductivity(values: Any, names: Sequence[str], argument: str) -> np.ndarray:
-    """Return one conductivity per compartment."""
-    try:
-        conductivity = np.array(values, float, ndmin=1)
-    except (TypeError, ValueError):
-        raise TypeError(f"{argument} must be numbers in S/m, got {values!r}") from None
-    if conductivity.shape != (len(names),):
-        raise ValueError(
-            f"{argument} must have one value for each of the {len(names)} compartments "
-            f"{list(names)}, got {conductivity.size}"
-        )
-    for name, sigma in zip(names, conductivity):
-        if not 0 <= sigma < np.inf:
-            raise ValueError(
-                f"{argument} must be finite and positive, or 0 for an insulator, got "
-                f"{sigma} for {name!r}"
-            )
-    if not conductivity.any():
-        raise ValueError(f"{argument} is 0 everywhere; some compartment must conduct")
-    return conductivity
 
 
 def are_patches(surfs: _Surfs, argument: str) -> bool:
@@ -217,11 +146,23 @@ def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
     names = [f"air {i}" if n == "air" else n for i, n in enumerate(head.names)] + [
         "air"
     ]
+    # What holds for the whole model is one object in all dicts, so one edit is enough.
+    shared: dict[str, Any] = dict(
+        coord_frame=FIFF.FIFFV_COORD_MRI,
+        frame=frame_to_dict(head.frame),
+        roles={name: role and role.value for name, role in zip(names, head.roles)},
+    )
+    if head.origin:
+        shared.update(origin=head.origin)
+    if head.sources and not head.of_closed_surfaces:
+        shared.update(sources=[names[i] for i in head.sources])
+    if any(patch.voxel for patch in head.patches):
+        shared.update(segmented=True)
     surfs = []
     for patch, name in zip(head.patches, head.patch_names):
         mesh, inside, outside = patch[:3]
-        own = [inside] if patch.closed else [i for i in (inside, outside) if i != AIR]
         surf = dict(
+            shared,
             rr=mesh.vertices.copy(),
             tris=mesh.triangles.copy(),
             nn=_vertex_normals(mesh),
@@ -230,30 +171,9 @@ def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
             sigma=sigmas[inside],
             name=name,
             id=patch.tag,
-            coord_frame=FIFF.FIFFV_COORD_MRI,
-            frame=frame_to_dict(head.frame),
-            roles={names[i]: (role := head.roles[i]) and role.value for i in own},
         )
-        if head.origin:
-            surf.update(origin=head.origin)
         if not patch.closed:
             surf.update(inside=names[inside], outside=names[outside])
             surf.update(sigma_outside=sigmas[outside], voxel=patch.voxel)
-            if head.sources:
-                surf.update(sources=[names[i] for i in head.sources])
-            if any(other.voxel for other in head.patches):
-                surf.update(segmented=True)
         surfs.append(surf)
     return surfs
-
-
-def three_shells(
-    meshes: Sequence[Mesh], conductivity: np.ndarray, frame: Frame, origin: str
-) -> list[dict[str, Any]]:
-    """Return surfaces, from the outside in, as ``mne.make_bem_model`` does."""
-    head = closed_head(meshes, list(MNE_SURFACES.values()), list(MNE_SURFACES))
-    surfs = to_dicts(Conductor(replace(head, frame=frame, origin=origin), conductivity))
-    return [
-        mne.surface.complete_surface_info(surf, copy=False, verbose=False)
-        for surf in surfs
-    ]

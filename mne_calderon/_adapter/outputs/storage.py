@@ -17,11 +17,11 @@ from ..._core.geometry.regions import inside_of
 from ..._core.operators.fineness import EXACT
 from ..._core.sensors.sensor_solver import SensorSolver, SolveInfo
 from ..files import atomic_write
-from ..images.frames import frame_from_dict, frame_to_dict
 from ..model.dicts import USUAL_VOXEL
+from ..model.frames import frame_from_dict, frame_to_dict
 from ..model.roles import old_role
 
-_FORMAT, _VERSION = "mne-calderon-bem", 3
+_FORMAT, _VERSION = "mne-calderon-bem", 4
 
 
 def write_solution(path: Path, solver: SensorSolver) -> None:

@@ -11,20 +11,34 @@ from mne.io.constants import FIFF
 from mne.utils import logger, warn
 
 from ..._core.caps.placement import Target
-from ..._core.caps.shapes import head_frame
+from ..._core.caps.shapes import head_frame, moved
+from ..._core.geometry.frame import FIDUCIALS, IMAGE, Frame
+from ..._core.geometry.head import Head
 from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.queries import nearest
+from ..._core.inspection.heads import outer_surface
 from ..files import PathLike, existing_file
-from .folder import TEMPLATE, subject_folder, template_file, template_scalp
+from ..model.frames import fiducials_from_dict
+from .folder import (
+    TEMPLATE,
+    folder_frame,
+    folder_of,
+    subject_folder,
+    template_file,
+    template_scalp,
+)
+from .talairach import read_talairach
 
-#: In the order of MNE's numbers for them.
-NAMES = "lpa", "nasion", "rpa"
 _CURE = (
     "Give this head's own as fiducials: a -fiducials.fif file, a dict in metres and the "
     "model's frame, or the name of a subject that has a Talairach transform."
 )
 # In metres. Estimates from a Talairach transform are off the skin by up to the first.
 _DOUBTFUL, _WRONG = 0.015, 0.035
+#: In the order of MNE's numbers for them.
+NAMES = FIDUCIALS[:3]
+# A point that was marked on the skin lies this close to a model's scalp.
+_ON_THE_SKIN = 0.005
 # The template's own models, however coarse, have its scalp to within this.
 _SAME_SCALP = 0.002
 
@@ -37,15 +51,19 @@ def cardinal_points(dig: Any) -> np.ndarray | None:
     return points if np.linalg.norm(np.cross(*np.diff(points, axis=0))) > 0 else None
 
 
-def fiducials_file(subject: str, subjects_dir: PathLike | None) -> Path:
-    """Return the file that a subject's fiducials come from. Marked ones go first."""
-    if subject == TEMPLATE:
-        return template_file("fiducials")
-    folder = subject_folder(subject, subjects_dir)
-    paths = (
+def _own_files(folder: Path) -> tuple[Path, Path]:
+    """List where a subject's fiducials may come from. Marked ones go first."""
+    return (
         folder / "bem" / f"{folder.name}-fiducials.fif",
         folder / "mri" / "transforms" / "talairach.xfm",
     )
+
+
+def fiducials_file(subject: str, subjects_dir: PathLike | None) -> Path:
+    """Return the file that a subject's fiducials come from."""
+    if subject == TEMPLATE:
+        return template_file("fiducials")
+    paths = _own_files(subject_folder(subject, subjects_dir))
     if not any(path.is_file() for path in paths):
         raise FileNotFoundError(
             f"Subject {subject!r} has neither {paths[0]} nor {paths[1]}. Mark the fiducials "
@@ -59,28 +77,7 @@ def is_file_name(text: Any) -> bool:
     return isinstance(text, os.PathLike) or text.endswith((".fif", ".gz", ".xfm"))
 
 
-def _from_dict(given: Mapping[str, Any]) -> np.ndarray:
-    points = {str(key).lower(): value for key, value in given.items()}
-    if missing := [name for name in NAMES if points.get(name) is None]:
-        raise ValueError(f"fiducials lacks {missing}; its keys are {list(given)}")
-    rows = [np.ravel(points[name]) for name in (*NAMES, "inion") if name in points]
-    if any(row.shape != (3,) or not np.isfinite(row).all() for row in rows):
-        raise ValueError("Each of fiducials must be three finite numbers, in metres")
-    return np.array(rows, float)
-
-
-def _read(given: Any, subjects_dir: PathLike | None) -> np.ndarray:
-    if isinstance(given, Mapping):
-        return _from_dict(given)
-    if isinstance(given, str | os.PathLike):
-        path = (
-            given if is_file_name(given) else fiducials_file(str(given), subjects_dir)
-        )
-        if (path := existing_file(path, "fiducials")).suffix == ".xfm":
-            logger.info(f"Estimating the fiducials from {path}")
-            given = mne.coreg.get_mni_fiducials(path.parents[2].name, path.parents[3])
-        else:
-            given = mne.io.read_fiducials(path, verbose="error")[0]
+def _from_dig(given: Any) -> np.ndarray:
     if not isinstance(given, list):
         raise TypeError(f"fiducials must be a subject, a file or a dict, got {given!r}")
     if any(point.get("coord_frame") == FIFF.FIFFV_COORD_HEAD for point in given):
@@ -92,6 +89,67 @@ def _read(given: Any, subjects_dir: PathLike | None) -> np.ndarray:
     return points
 
 
+def template_fiducials() -> np.ndarray:
+    """Return the fiducials of fsaverage, in MNI305 coordinates."""
+    return _from_dig(
+        mne.io.read_fiducials(template_file("fiducials"), verbose="error")[0]
+    )
+
+
+def _from_file(path: Path, frame: Frame) -> np.ndarray:
+    """Read fiducials, and convert those of a subject's folder into a model's frame."""
+    folder = folder_of(path)
+    own = None if folder is None else folder_frame(folder)
+    if path.suffix != ".xfm":
+        points = _from_dig(mne.io.read_fiducials(path, verbose="error")[0])
+    elif own is None or own.to_scanner is None:
+        raise ValueError(
+            f"{path} needs the mri/T1.mgz of its subject to give fiducials. {_CURE}"
+        )
+    else:
+        logger.info(f"Estimating the fiducials from {path}")
+        to_mni = read_talairach(path) @ own.to_scanner
+        points = moved(np.linalg.inv(to_mni), template_fiducials())
+    if own is None or own.to_scanner is None or frame.to_scanner is None:
+        return points
+    return moved(np.linalg.inv(frame.to_scanner) @ own.to_scanner, points)
+
+
+def identified(frame: Frame, folder: Path | None) -> Frame:
+    """Record a subject's name in a frame, and its fiducials if it has any."""
+    if folder is None:
+        return frame
+    frame = frame._replace(subject=folder.name)
+    if folder.name == TEMPLATE:
+        return frame._replace(fiducials=template_fiducials())
+    for path in filter(Path.is_file, _own_files(folder)):
+        try:
+            return frame._replace(fiducials=_from_file(path, frame))
+        except Exception as error:  # the head model itself does not need them
+            warn(f"Could not read the subject's fiducials from {path}: {error}")
+    return frame
+
+
+def _read(given: Any, subjects_dir: PathLike | None, frame: Frame) -> np.ndarray:
+    if isinstance(given, Mapping):
+        return fiducials_from_dict(given)
+    if isinstance(given, str | os.PathLike):
+        path = (
+            given if is_file_name(given) else fiducials_file(str(given), subjects_dir)
+        )
+        return _from_file(existing_file(path, "fiducials"), frame)
+    return _from_dig(given)
+
+
+def _may_be_in_surface_ras(given: Any, frame: Frame) -> bool:
+    """Tell MNE's fiducials that could not be converted into the frame of an image."""
+    if frame.kind != IMAGE or given is None or isinstance(given, Mapping):
+        return False
+    if isinstance(given, str) and not is_file_name(given):
+        return False
+    return folder_of(given) is None
+
+
 def _is_template(scalp: Mesh) -> bool:
     points = template_scalp().mesh.vertices
     return bool(
@@ -99,11 +157,14 @@ def _is_template(scalp: Mesh) -> bool:
     )
 
 
-def read_target(given: Any, subjects_dir: PathLike | None, scalp: Mesh) -> Target:
-    """Read the argument ``fiducials``."""
-    points = _read(given, subjects_dir)
+def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target:
+    """Read the argument ``fiducials``, which by default are the model's or the template's."""
+    scalp, points = outer_surface(head), head.fiducials
+    if given is not None or points is None:
+        given = TEMPLATE if given is None else given
+        points = _read(given, subjects_dir, head.frame)
     gaps = nearest(scalp, points).distances
-    worst = (*NAMES, "inion")[gaps.argmax()]
+    worst = FIDUCIALS[gaps.argmax()]
     text = (
         f"The fiducial {worst!r} is {1e3 * gaps.max():.0f} mm from the model's scalp."
     )
@@ -124,6 +185,11 @@ def read_target(given: Any, subjects_dir: PathLike | None, scalp: Mesh) -> Targe
         warn(
             "The fiducials are the template's, but the head is not, so the cap may sit "
             f"centimetres off. {_CURE}"
+        )
+    elif gaps.max() > _ON_THE_SKIN and _may_be_in_surface_ras(given, head.frame):
+        warn(
+            f"{text} The head model is in the frame of its image, but MNE marks fiducials in "
+            "a subject's surface RAS. Give the subject's name, so that they are converted."
         )
     elif gaps.max() > _DOUBTFUL:
         warn(f"{text} {_CURE}")

@@ -81,6 +81,16 @@ class Head:
         """Whether patch i is the closed surface around compartment i, for all i."""
         return all(patch.closed for patch in self.patches)
 
+    @property
+    def subject(self) -> str | None:
+        """The FreeSurfer subject that it was made for."""
+        return self.frame.subject
+
+    @property
+    def fiducials(self) -> np.ndarray | None:
+        """The left ear, the nasion, the right ear and perhaps the inion."""
+        return self.frame.fiducials
+
     def with_role(self, *roles: Role) -> list[int]:
         """List the compartments that have any of some roles."""
         return [i for i, role in enumerate(self.roles) if role in roles]
@@ -116,8 +126,7 @@ class Head:
     @cached_property
     def mesh(self) -> Mesh:
         """All patches in turn, with each shared vertex once."""
-        whole = join([patch.mesh for patch in self.patches])
-        return whole if self.of_closed_surfaces else weld(whole)
+        return weld(join([patch.mesh for patch in self.patches]))
 
     @cached_property
     def patch_of(self) -> np.ndarray:

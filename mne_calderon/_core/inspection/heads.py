@@ -42,11 +42,9 @@ def measure_gaps(head: Head) -> dict[tuple[int, int], np.ndarray]:
 
 def outer_surface(head: Head) -> Mesh:
     """Return the scalp of a head that may be faulty: the widest surface on the air."""
-    shells = [patch.mesh for patch in head.patches]
-    if not head.of_closed_surfaces:
-        walls = np.flatnonzero((head.sides == AIR).any(axis=1))
-        groups = touching_groups(head.mesh, walls)
-        shells = [
-            drop_unused(head.mesh.vertices, head.mesh.triangles[g]) for g in groups
-        ]
+    walls = np.flatnonzero((head.sides == AIR).any(axis=1))
+    shells = [
+        drop_unused(head.mesh.vertices, head.mesh.triangles[group])
+        for group in touching_groups(head.mesh, walls)
+    ]
     return max(shells, key=lambda mesh: np.ptp(mesh.corners, axis=(0, 1)).prod())
