@@ -89,7 +89,7 @@ def fit_dipole(
     pos: Any = None,
     ori: Any = None,
     rank: Any = None,
-    accuracy: str = "accurate",
+    accuracy: str = "normal",
     tol: float = 5e-5,
     verbose: Any = None,
     *,
@@ -124,9 +124,9 @@ def fit_dipole(
         A fixed unit orientation, which needs ``pos``.
     rank : None | 'info' | 'full' | dict
         The rank of the covariance, as for :func:`mne.cov.compute_whitener`.
-    accuracy : 'accurate' | 'normal'
-        The integration over MEG coils. The default is that of a Forward, so sensors that
-        ``bem`` has solved for one are not solved again. With ``'normal'`` they are.
+    accuracy : 'normal' | 'accurate'
+        Either way, MEG coils are integrated as accurately as in a Forward, so that sensors
+        which ``bem`` has solved for one are not solved again.
     tol : float
         The accuracy sought for positions, in metres.
     verbose : bool | str | int | None
@@ -152,7 +152,7 @@ def fit_dipole(
     pos, ori = _vector(pos, "pos"), _vector(ori, "ori")
     _check_request(evoked.info, trans, min_dist, pos, ori)
     mri_head_t, head_mri, _ = read_trans(trans)
-    options = dict(accuracy=accuracy, ignore_ref=ignore_ref, on_inside=on_inside)
+    options = dict(ignore_ref=ignore_ref, on_inside=on_inside)
     with solving(bem, n_jobs) as solver:
         recording = read_recording(
             evoked, cov, rank, head_mri, solver.conductor, **options

@@ -45,7 +45,6 @@ def read_coils(
     head_mri: np.ndarray,
     head: Head,
     on_inside: str,
-    accuracy: str,
     ignore_ref: bool,
 ) -> tuple[list[Sensor], np.ndarray | None]:
     """Return the coils, and the matrix that compensates them, if there is one."""
@@ -56,7 +55,7 @@ def read_coils(
         )
     ignore_ref = _cannot_compensate(info, ignore_ref) or ignore_ref
     prepared = prepare_meg_channels(
-        info, accuracy=accuracy, ignore_ref=ignore_ref, verbose=False
+        info, accuracy="accurate", ignore_ref=ignore_ref, verbose=False
     )
     coils, mixing, rows = (
         prepared["defs"],

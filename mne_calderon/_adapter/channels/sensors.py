@@ -60,7 +60,6 @@ def read_channels(
     intracranial: bool = True,
     ignore_ref: bool = False,
     on_inside: str = "raise",
-    accuracy: str = "accurate",
 ) -> Channels:
     """Place and check the wanted channels, bad ones included."""
     meg_picks, eeg_picks, contact_picks = (
@@ -86,7 +85,7 @@ def read_channels(
     mixing, references = None, np.zeros((0, 0))
     if len(meg_picks):
         sensors, mixing = read_coils(
-            info, head_mri, conductor.head, on_inside, accuracy, ignore_ref
+            info, head_mri, conductor.head, on_inside, ignore_ref
         )
     if len(eeg_picks):
         sensors += read_electrodes(info, eeg_picks, head_mri, conductor)
