@@ -14,7 +14,7 @@ from ._api.dipole import fit_dipole
 from ._api.forward import estimate_error, make_forward_solution, project_electrodes
 from ._api.injection import impedance_matrix, stimulation_field
 from ._api.model import make_bem_model
-from ._api.montage import fit_montage
+from ._api.montage import fit_montage, read_montage
 from ._api.opening import add_skull_opening
 from ._api.repair import RepairReport, repair_surfaces
 from ._api.subject import subject_head
@@ -46,6 +46,7 @@ __all__ = [
     "mesh_segmentation",
     "project_electrodes",
     "read_bem_solution",
+    "read_montage",
     "repair_surfaces",
     "run_batch",
     "setup_volume_source_space",

@@ -5,6 +5,7 @@ import re
 import mne
 import numpy as np
 import pytest
+from caps import HEAD, MARKS, SCALP, cap, digitised, fitted, gaps, places_of
 from helpers import electrodes, gain_of, percent_error, sources, spiral
 from mne.transforms import apply_trans
 from mne.utils import catch_logging
@@ -13,53 +14,15 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import mne_calderon as mc
-from mne_calderon._adapter.channels.montage_files import builtin_name, with_montage
-from mne_calderon._adapter.subjects.folder import template_file, template_scalp
 from mne_calderon._cli import main
 from mne_calderon._core.caps.fitting import onto
 from mne_calderon._core.caps.ten_twenty import measure_places
 from mne_calderon._core.geometry.mesh import Mesh, unit
 from mne_calderon._core.operators import head_operators
 
-SCALP = template_scalp().mesh
-HEAD = [dict(rr=SCALP.vertices, tris=SCALP.triangles, sigma=0.3, name="scalp")]
 BUILTIN = [n for n in mne.channels.get_builtin_montages() if "artinis" not in n]
-MARKS = np.array([p["r"] for p in mne.io.read_fiducials(template_file("fiducials"))[0]])
 DIPOLES = [[0, -0.02, 0.03], [0.02, 0.0, 0.02]]
 needs_1005 = pytest.mark.skipif("fsaverage_1005" not in BUILTIN, reason="from MNE 1.13")
-
-
-def cap(name):
-    montage = mne.channels.make_standard_montage(builtin_name(name))
-    return mne.create_info(montage.ch_names, 1000.0, "eeg").set_montage(montage)
-
-
-def places_of(name):
-    return mne.channels.make_standard_montage(name).get_positions()["ch_pos"]
-
-
-def digitised(points, marks, names=None, shape=None):
-    names = names or [f"EEG {i:03d}" for i in range(len(points))]
-    frame = dict(coord_frame="head") if marks is None else {}
-    marks = {} if marks is None else dict(zip(("lpa", "nasion", "rpa"), marks))
-    montage = mne.channels.make_dig_montage(
-        dict(zip(names, points)), **marks, hsp=shape, **frame
-    )
-    info = mne.create_info(names, 1000.0, "eeg")
-    return info.set_montage(montage, verbose="error")
-
-
-def fitted(info, head=HEAD, *args, **options):
-    info, trans = mc.fit_montage(info, head, *args, **options)
-    points = apply_trans(trans, [channel["loc"][:3] for channel in info["chs"]])
-    return dict(zip(info["ch_names"], points))
-
-
-def gaps(first, second):
-    """Return the distances between namesakes, in mm."""
-    return 1e3 * np.array(
-        [np.linalg.norm(first[n] - second[n]) for n in first if n in second]
-    )
 
 
 @pytest.fixture(scope="module")
@@ -305,14 +268,12 @@ def test_a_montage_file_from_any_editor(tmp_path, encoding):
     text = "".join(f"{n}\t{x:f} {y:f} {z:f} \r\n\r\n" for n, (x, y, z) in rows.items())
     (tmp_path / "net.SFP").write_bytes(text.encode(encoding))
     bare = mne.create_info([name.lower() for name in info["ch_names"]], 1000.0, "eeg")
-    placed = dict(
-        zip(info["ch_names"], fitted(with_montage(bare, tmp_path / "net.SFP")).values())
-    )
-    assert gaps(placed, fitted(info)).max() < 0.1
+    placed = fitted(bare, montage=tmp_path / "net.SFP").values()
+    assert gaps(dict(zip(info["ch_names"], placed)), fitted(info)).max() < 0.1
     with pytest.raises(ValueError, match="no place for e1, e2"):
-        with_montage(bare, "biosemi64")
+        fitted(bare, montage="biosemi64")
     with pytest.raises(ValueError, match="none of MNE's"):
-        with_montage(bare, "biosemi65")
+        fitted(bare, montage="biosemi65")
 
 
 def test_rows_fit_their_caps_and_share_one_assembly(

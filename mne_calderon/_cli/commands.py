@@ -9,7 +9,7 @@ from typing import Any
 import mne
 
 from .._adapter.channels.info import has_electrodes, read_info
-from .._adapter.channels.montage_files import with_montage
+from .._adapter.channels.montage_files.reading import montage_for
 from .._adapter.files import atomic_write, existing_file, writable_file
 from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
@@ -59,9 +59,9 @@ def _head_and_cap(args: Namespace, recipe: Recipe) -> tuple[SymmetricBEM, Any, A
         if args.fiducials:
             raise ValueError("--fiducials serve to fit a cap; give --montage too")
         return _model(args, recipe), args.meas, args.trans
-    info = with_montage(read_info(args.meas), args.montage)
+    montage = montage_for(info := read_info(args.meas), args.montage)
     fiducials, bem = recipe.fiducials(args.fiducials), _model(args, recipe)
-    info, trans = fit_montage(info, bem, fiducials)
+    info, trans = fit_montage(info, bem, fiducials, montage=montage)
     return bem, info, trans
 
 

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import mne
 from mne.utils import warn
 
+from .._adapter.channels.builtin_caps import builtin_name
 from .._adapter.channels.info import has_electrodes, read_info
-from .._adapter.channels.montage_files import OWN, builtin_name, with_montage
+from .._adapter.channels.montage_files.bids import sidecar_of
+from .._adapter.channels.montage_files.reading import OWN, montage_for
 from .._adapter.files import writable_file
 from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
@@ -155,6 +157,8 @@ def read_settings(job: Job) -> tuple[Recipe, dict[str, Any]]:
 
 def _current_record(job: Job) -> dict[str, Any]:
     recipe, settings = read_settings(job)
+    if isinstance(settings.get("montage"), Path):
+        settings["coordsystem"] = sidecar_of(settings["montage"])
     return make_record(recipe.inputs() | settings)
 
 
@@ -185,12 +189,12 @@ def _arguments(job: Job, n_jobs: int | None) -> dict[str, Any]:
     info = read_info(settings["info"])
     recipe = recipe._replace(all_layers=has_electrodes(info, eeg=settings["eeg"]))
     if "montage" in settings:
-        info = with_montage(info, settings.pop("montage"))
+        settings["montage"] = montage_for(info, settings["montage"])
     key = make_record(recipe.inputs()), recipe.all_layers, n_jobs
     bem = shared_model(recipe, key, settings.pop("conductivity"), n_jobs)
     if "fiducials" in settings:
         settings["info"], settings["trans"] = fit_montage(
-            info, bem, settings.pop("fiducials")
+            info, bem, settings.pop("fiducials"), montage=settings.pop("montage")
         )
     return settings | dict(bem=bem)
 

@@ -17,6 +17,8 @@ _INDEPENDENT = 30
 # Length, breadth and height of heads vary by about this share beside their common size.
 _STRETCH = 0.07
 _ROUNDS = 15
+#: An affine map matches any four pairs of points, so it proves something only with many more.
+FEWEST_TO_STRETCH = 16
 # The usual height of a digitised point over the skin, in metres.
 _STANDS_OFF = 0.004
 
@@ -42,6 +44,17 @@ def similarity(given: np.ndarray, wanted: np.ndarray) -> Pose:
     scale = np.linalg.norm(b) / max(float(np.linalg.norm(a)), 1e-300)
     shift = wanted.mean(axis=0) - scale * turn @ given.mean(axis=0)
     return Pose(np.full(3, scale), turn, shift)
+
+
+def affine(given: np.ndarray, wanted: np.ndarray) -> Pose:
+    """Match most pairs of points with any stretch. The pose's turn is then not a rotation."""
+    design, kept = np.c_[given, np.ones(len(given))], np.ones(len(given), bool)
+    for _ in range(3):
+        matrix = np.linalg.lstsq(design[kept], wanted[kept], None)[0]
+        gaps = np.linalg.norm(design @ matrix - wanted, axis=1)
+        kept = gaps <= np.quantile(gaps, 0.8)
+    scale = max(float(np.linalg.norm(matrix[:3])) / np.sqrt(3), 1e-300)
+    return Pose(np.full(3, scale), matrix[:3].T / scale, matrix[3])
 
 
 def onto(scalp: Mesh, points: np.ndarray) -> np.ndarray:

@@ -17,16 +17,30 @@ Warp = Callable[[np.ndarray], np.ndarray]
 _INION = np.radians(3.0)
 # A name is true within this share of the head's radius: a tenth of the way over the head.
 _NEAR = 0.35
-_FEWEST_NAMES = 6
+FEWEST_NAMES = 6
 
 
 class Cap(NamedTuple):
-    """Electrodes, with the left ear, nasion and right ear, and more points of the skin."""
+    """Electrodes, with the left ear, nasion and right ear, and more points of the skin.
+
+    An electrode that the recording lacks may have an empty name. ``in_head_frame`` says
+    whether the points came with the axes of a head frame.
+    """
 
     names: Sequence[str]
     points: np.ndarray
     fiducials: np.ndarray | None
     shape: np.ndarray = np.zeros((0, 3))
+    in_head_frame: bool = True
+
+    @property
+    def sphere(self) -> Sphere | None:
+        """That of a standard cap. A few electrodes share it with fiducials or the axes."""
+        if len(self.points) >= FEWEST_NAMES:
+            return drawn_on_sphere(self.points)
+        on_axes = np.linalg.norm(self.points[0]) * np.eye(3)
+        marks = on_axes if self.fiducials is None else self.fiducials
+        return drawn_on_sphere(np.r_[self.points, marks])
 
 
 class Placement(NamedTuple):
@@ -66,27 +80,35 @@ class Target:
         """The size of the upper head."""
         return best_sphere(np.array(list(self.places.values()))).radius
 
-    def named(self, cap: Cap) -> tuple[np.ndarray, np.ndarray]:
-        """Return the electrodes that have the name of a place, and those places."""
-        names = [plain(name) for name in cap.names]
-        picks = [i for i, name in enumerate(names) if name in self.places]
-        places = np.array([self.places[names[i]] for i in picks]).reshape(-1, 3)
-        return cap.points[picks], places
+    def anchors(self, cap: Cap) -> tuple[np.ndarray, np.ndarray] | None:
+        """Pair electrodes with this head's places, if their names can be trusted."""
+        return named_anchors(cap, self.places, self.radius)
 
 
-def _agree(placed: np.ndarray, places: np.ndarray, target: Target) -> np.ndarray:
+def names_of_places(
+    cap: Cap, places: dict[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the electrodes that have the name of a place, and those places."""
+    names = [plain(name) for name in cap.names]
+    picks = [i for i, name in enumerate(names) if name in places]
+    return cap.points[picks], np.array([places[names[i]] for i in picks]).reshape(-1, 3)
+
+
+def agree(placed: np.ndarray, places: np.ndarray, radius: float) -> np.ndarray:
     """Mark the names to trust. If most of a cap's are out of place, the rest are by chance."""
-    near = np.linalg.norm(placed - places, axis=1) < _NEAR * target.radius
+    near = np.linalg.norm(placed - places, axis=1) < _NEAR * radius
     return near & (near.sum() >= 0.75 * len(near))
 
 
-def _named_anchors(cap: Cap, target: Target) -> tuple[np.ndarray, np.ndarray] | None:
+def named_anchors(
+    cap: Cap, places: dict[str, np.ndarray], radius: float
+) -> tuple[np.ndarray, np.ndarray] | None:
     """Pair electrodes with places, if most have such names and the layout bears them out."""
-    points, places = target.named(cap)
-    if len(points) < max(_FEWEST_NAMES, len(cap.points) / 2):
+    points, wanted = names_of_places(cap, places)
+    if len(points) < max(FEWEST_NAMES, sum(map(bool, cap.names)) / 2):
         return None
-    true = _agree(similarity(points, places)(points), places, target)
-    return (points[true], places[true]) if true.any() else None
+    true = agree(similarity(points, wanted)(points), wanted, radius)
+    return (points[true], wanted[true]) if true.any() else None
 
 
 def _rule_on_sphere(sphere: Sphere, fiducials: np.ndarray) -> dict[str, np.ndarray]:
@@ -117,16 +139,12 @@ def fit_layout(cap: Cap, target: Target) -> Placement:
     """Fit size and pose alone, by the fiducials or else by the names."""
     if cap.fiducials is not None:
         own, given, wanted = head_frame(cap.fiducials), cap.fiducials, target.fiducials
-    elif anchors := _named_anchors(cap, target):
+    else:
+        anchors = target.anchors(cap)
+        assert anchors is not None
         given, wanted = anchors
         own = np.eye(4)
         own[:3, :3] = similarity(given, wanted).turn.T @ target.frame[:3, :3]
-    else:
-        raise ValueError(
-            "The electrodes come with no nasion and ears, and with fewer than "
-            f"{_FEWEST_NAMES} names of the 10-20 system that suit their layout, so nothing "
-            "says how they lie on the head. Set a montage that has the three fiducials."
-        )
     to_own = np.linalg.inv(own)
     skin = np.r_[cap.points, cap.shape]
     # Noses, chins and necks differ far more between people than the rest does.
@@ -136,21 +154,30 @@ def fit_layout(cap: Cap, target: Target) -> Placement:
     return Placement(lambda points: pose(moved(to_own, points)), pose)
 
 
+def drawn_to(
+    placement: Placement, points: np.ndarray, places: np.ndarray, target: Target
+) -> Placement:
+    """Bend a placed cap so that some of its points go to their places."""
+    warp = placement.warp
+    return placement._replace(warp=bent(warp, warp(points), places, target.radius))
+
+
 def place_by_rule(cap: Cap, target: Target) -> Placement:
     """Put the places of a standard cap on those of a head, and the rest in between."""
-    sphere, anchors = drawn_on_sphere(cap.points), _named_anchors(cap, target)
+    sphere, anchors = cap.sphere, target.anchors(cap)
+    if sphere and not anchors:
+        assert cap.fiducials is not None
+        own = _rule_on_sphere(sphere, cap.fiducials)
+        anchors = np.array([*own.values()]), np.array([*target.places.values()])
     if sphere and anchors:
         pose = similarity(*anchors)
-        return Placement(bent(pose, pose(anchors[0]), anchors[1], target.radius), pose)
-    if sphere and cap.fiducials is not None:
-        own = _rule_on_sphere(sphere, cap.fiducials)
-        pairs = [np.array(list(places.values())) for places in (own, target.places)]
-        pose = similarity(*pairs)
-        return Placement(bent(pose, pose(pairs[0]), pairs[1], target.radius), pose)
-    warp, pose = fit_layout(cap, target)
-    points, places = target.named(cap)
-    true = _agree(warp(points), places, target)
-
-    if true.any():
-        warp = bent(warp, warp(points[true]), places[true], target.radius)
-    return Placement(warp, pose)
+        placement = drawn_to(Placement(pose, pose), *anchors, target)
+    else:
+        placement = fit_layout(cap, target)
+    points, places = names_of_places(cap, target.places)
+    if (
+        len(points)
+        and (true := agree(placement.warp(points), places, target.radius)).any()
+    ):
+        return drawn_to(placement, points[true], places[true], target)
+    return placement

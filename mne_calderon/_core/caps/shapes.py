@@ -10,6 +10,8 @@ from ..geometry.mesh import Mesh, unit
 # Caps on a sphere are rounded to a few parts in ten thousand, and heads differ from one by
 # parts in a hundred.
 _ROUND, _FEWEST = 2e-3, 6
+# A whole cap may be rounded to millimetres, since no head comes that close to a sphere.
+_ROUNDED = 6e-3
 _DEGREE = 7
 # What stands out from the smooth shape by more than this share of its size is an ear or nose.
 _BUMP = 0.02
@@ -36,17 +38,36 @@ def best_sphere(points: np.ndarray) -> Sphere:
     return Sphere(center, radius, float(np.median(gaps) / max(radius, 1e-300)))
 
 
+def _depth(points: np.ndarray) -> float:
+    """Return the least extent of points over their greatest."""
+    spans = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    return spans[2] / max(spans[0], 1e-300)
+
+
+def is_whole(points: np.ndarray) -> bool:
+    """Say whether electrodes go round a head, and so show its middle and its size."""
+    if len(points) < 2 * _FEWEST or _depth(points) < 0.3:
+        return False
+    # An even cover of a half sphere gives 0.5.
+    return bool(
+        np.linalg.norm(unit(points - best_sphere(points).center).mean(axis=0)) < 0.6
+    )
+
+
 def drawn_on_sphere(points: np.ndarray) -> Sphere | None:
     """Return the sphere that points were drawn on, if they are enough to tell."""
     if len(np.unique(points, axis=0)) < _FEWEST:
         return None
     sphere = best_sphere(points)
-    on_it = (
-        abs(np.linalg.norm(points - sphere.center, axis=1) / sphere.radius - 1) < _ROUND
-    )
-    spans = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    gaps = abs(np.linalg.norm(points - sphere.center, axis=1) / sphere.radius - 1)
+    on_it = gaps < (_ROUNDED if is_whole(points) else _ROUND)
     is_round = on_it.sum() >= max(0.8 * len(points), _FEWEST)
-    return sphere if is_round and spans[2] > 0.05 * spans[0] else None
+    return sphere if is_round and _depth(points) > 0.05 else None
+
+
+def is_triangle(points: np.ndarray) -> bool:
+    """Say whether three points are finite, and not on one line."""
+    return bool(np.linalg.norm(np.cross(*np.diff(points, axis=0))) > 0)
 
 
 def head_frame(fiducials: np.ndarray) -> np.ndarray:

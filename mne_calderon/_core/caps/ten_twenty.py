@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,15 +14,21 @@ _COLUMNS = "7 7h 5 5h 3 3h 1 1h".split()  # noqa: SIM905
 # The three rings, from the highest: the front row, the column, and the back row.
 _RINGS = ("Fp", "7", "O"), ("NFp", "9h", "OI"), ("N", "9", "I")
 _OLD = dict(t3="t7", t4="t8", t5="p7", t6="p8", o9="i1", o10="i2")
+_REFERENCES = "ref|le|avg?|car|[am][12]|a1[+_]?a2|m1[+_]?m2"
 _SAMPLES = 64
 
 
+def bare(name: str) -> str:
+    """Strip a channel's name of its letter case, its type and a usual reference."""
+    return re.sub(
+        rf"^eeg[\s_-]+|\s*[-:]\s*({_REFERENCES})$", "", name.casefold().strip(". ")
+    )
+
+
+@lru_cache(maxsize=4096)
 def plain(name: str) -> str:
     """Spell a channel's name as the places are: in lower case, and the new way."""
-    name = re.sub(r"^eeg[\s_-]+|-(ref|le|avg)$", "", name.strip().casefold()).strip(
-        ". "
-    )
-    return _OLD.get(name, name)
+    return _OLD.get(bare(name), bare(name))
 
 
 def _sides(row: str, column: str) -> tuple[str, str]:

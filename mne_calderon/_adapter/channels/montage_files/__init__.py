@@ -1,0 +1,1 @@
+"""Read files of electrode positions, as makers, programs and spreadsheets write them."""
