@@ -176,6 +176,7 @@ def page():
         first, found = timed(mc.add_to_report, report, bem, mri, info, trans, fwd)
         second, _ = timed(report.save, path, open_browser=False)
         print(f"{first + second:.1f} s, {path.stat().st_size / 1e6:.1f} MB, {found}")
+        browser.set_window_size(1300, 1350)
         browser.get(path.as_uri())
         browser.save_screenshot(str(RESULTS / "report.png"))
 

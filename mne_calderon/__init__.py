@@ -11,7 +11,12 @@ from ._api.bem import SymmetricBEM, make_bem_solution, read_bem_solution
 from ._api.calibration import ConductivityFit, fit_conductivity
 from ._api.checks import SurfaceReport, check_surfaces
 from ._api.dipole import fit_dipole
-from ._api.forward import estimate_error, make_forward_solution, project_electrodes
+from ._api.forward import (
+    estimate_error,
+    make_forward_solution,
+    project_electrodes,
+    project_sources,
+)
 from ._api.injection import impedance_matrix, stimulation_field
 from ._api.model import make_bem_model
 from ._api.montage import fit_montage, read_montage
@@ -45,6 +50,7 @@ __all__ = [
     "make_forward_solution",
     "mesh_segmentation",
     "project_electrodes",
+    "project_sources",
     "read_bem_solution",
     "read_montage",
     "repair_surfaces",

@@ -235,8 +235,7 @@ def test_an_aseg_with_white_matter_and_a_ventricle():
         type="surf", id=101, tris=surf["tris"], ntri=80, use_tris=None, nuse_tri=0
     )
     cortex[0].update(nearest=None, patch_inds=None, dist=None)
-    with pytest.warns(RuntimeWarning, match=r"Moved \d+ of 42"):
-        gain = gain_of(mc.make_forward_solution(CAP, None, cortex, bem))
+    gain = gain_of(mc.make_forward_solution(CAP, None, cortex, bem))
     in_grey, in_white = (
         lead_field(bem, CAP, surf["rr"] * scale) for scale in (56 / 54, 52 / 54)
     )

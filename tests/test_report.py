@@ -99,8 +99,13 @@ def test_a_page_and_the_index_in_a_browser(study, browser):
             "css selector", ".carousel-item.active figcaption"
         ).text
 
-    before = caption()
-    browser.find_element("css selector", "input[type=range]").send_keys(Keys.END)
+    before, slider = (
+        caption(),
+        browser.find_element("css selector", "input[type=range]"),
+    )
+    assert slider.get_attribute("value") == "5" and slider.get_attribute("max") == "9"
+    assert abs(int(re.search("x = (.*) mm", before)[1])) < 10
+    slider.send_keys(Keys.END)
     WebDriverWait(browser, 10).until(lambda _: caption() not in (before, ""))
     assert caption().startswith("sagittal") and browser.get_log("browser") == []
 

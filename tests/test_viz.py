@@ -16,7 +16,8 @@ def close_figures():
 
 def test_sections_lie_on_the_surfaces_and_over_the_mri(tmp_path):
     volume = np.zeros((64, 64, 64), np.uint8)
-    image = nibabel.MGHImage(volume, np.diag([4.0, 4, 4, 1]))
+    lia = 4.0 * np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])
+    image = nibabel.MGHImage(volume, nibabel.affines.from_matvec(lia))
     spot = np.array([40.0, 0, 20])
     voxel = np.linalg.inv(image.header.get_vox2ras_tkr()) @ np.r_[spot, 1]
     volume[tuple(voxel[:3].round().astype(int))] = 255

@@ -1,5 +1,8 @@
 """Every private name of MNE that this package uses."""
 
+from typing import Any
+
+import mne
 from mne import Info
 from mne._fiff.open import fiff_open
 from mne._fiff.proj import _needs_eeg_average_ref_proj as needs_average_reference
@@ -19,6 +22,7 @@ unlocked = Info._unlock
 
 __all__ = [
     "add_gamma_multipliers",
+    "add_slider",
     "adjust_patch_info",
     "check_option",
     "ensure_src",
@@ -33,3 +37,8 @@ __all__ = [
     "unlocked",
     "validate_type",
 ]
+
+
+def add_slider(report: "mne.Report", **options: Any) -> None:
+    """Add figures with a slider, which unlike ``add_figure`` can start at any of them."""
+    report._add_slider(own_figure=False, **options)

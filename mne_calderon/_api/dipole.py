@@ -16,7 +16,7 @@ from .._adapter.private_mne import (
     needs_average_reference,
     validate_type,
 )
-from .._adapter.sources import warn_of_insulated_sources
+from .._adapter.source_checks import warn_of_insulated_sources
 from .._adapter.transforms import read_trans
 from .._core.sensors.dipole_fits import fit_anywhere, fit_in_place
 from .._core.sensors.dipole_search import DipoleSearch

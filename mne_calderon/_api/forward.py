@@ -1,4 +1,4 @@
-"""Forward solutions, their error estimate, and where the electrodes end up."""
+"""Forward solutions, their error estimate, and where electrodes and sources end up."""
 
 import os
 from collections.abc import Sequence
@@ -15,13 +15,15 @@ from .._adapter.model.compartments import source_region
 from .._adapter.model.dicts import read_model
 from .._adapter.model.soundness import refined_conductor
 from .._adapter.outputs.forward import build_forward
+from .._adapter.outputs.provenance import command_line
 from .._adapter.private_mne import check_option, validate_type
-from .._adapter.sources import (
-    read_sources,
-    report_moves,
+from .._adapter.source_checks import (
+    check_sources,
+    report_sources,
     warn_of_insulated_sources,
     warn_of_sources_near_contacts,
 )
+from .._adapter.sources import read_sources
 from .._adapter.transforms import read_trans
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.queries import nearest
@@ -71,10 +73,11 @@ def make_forward_solution(
         Where sources may lie, by name or position in ``bem.names``. Other sources are
         dropped. ``None`` is everything inside the inner skull for closed surfaces, and
         the brain for patches. Sources up to 3 mm outside the brain of a segmentation
-        are then moved into it.
+        are then moved into it, and those of a cortex from anywhere inside the skull.
     mindist : float
         Drop sources closer than this, in mm, to a vertex of the inner skull, or of
-        the surfaces that outline ``compartments``.
+        the surfaces that outline ``compartments``. Unlike MNE's solver, this one needs
+        no such margin, and warns if it takes over a hundredth of a cortex.
     ignore_ref : bool
         Whether to ignore MEG reference channels, as KIT data require.
     n_jobs : int | None
@@ -93,6 +96,7 @@ def make_forward_solution(
 
     See Also
     --------
+    project_sources : Tells where moved sources went.
     write_forward_solution : Saves intracranial rows, which MNE's writer drops.
     """
     check_option("on_inside", on_inside, ("raise", "warn", "ignore"))
@@ -121,18 +125,18 @@ def make_forward_solution(
             on_inside=on_inside,
         )
         sources = read_sources(src, mri_head_t, head, region, mindist / 1000)
-        report_moves(head, region, sources)
-        warn_of_sources_near_contacts(head, sources.points, channels.sensors)
-        warn_of_insulated_sources(conductor, sources.domains, channels.sensors)
+        check_sources(head, sources, mri_head_t)
+        report_sources(head, sources)
+        points, domains = sources.points, sources.domains[sources.kept]
+        warn_of_sources_near_contacts(head, points, channels.sensors)
+        warn_of_insulated_sources(conductor, domains, channels.sensors)
         # A Forward holds the gain twice.
-        shape = len(channels.sensors), len(sources.points)
+        shape = len(channels.sensors), len(points)
         output = 2 * 24 * shape[0] * shape[1]
         job = "A Forward of {:,} sensors and {:,} sources".format(*shape)
         require_memory(output, job, "Use fewer sources or sensors per call.")
         lead_field = solver.lead_field(channels.sensors, output)
-        gain = channels.mix(
-            lead_field.at(sources.points, sources.domains, head_mri[:3, :3])
-        )
+        gain = channels.mix(lead_field.at(points, domains, head_mri[:3, :3]))
     return build_forward(
         gain,
         info,
@@ -141,7 +145,7 @@ def make_forward_solution(
         mri_head_t=mri_head_t,
         mri_file=mri_file,
         meas_file=meas_file,
-        command_line=f"mne_calderon.make_forward_solution({bem}, mindist={mindist})",
+        command_line=command_line(bem, conductor, sources),
     )
 
 
@@ -238,3 +242,40 @@ def project_electrodes(
     found = nearest(scalp, given)
     positions = scalp.points_at(found.triangles, found.weights)
     return apply_trans(mri_head_t, positions), found.distances
+
+
+@verbose
+def project_sources(
+    src: Any, trans: Any, bem: Any, *, verbose: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the points at which sources are modelled, with the default ``compartments``.
+
+    Sources just outside the brain of a segmentation are moved into it, but a Forward
+    keeps their given positions.
+
+    Parameters
+    ----------
+    src : mne.SourceSpaces | path-like
+        The source spaces. Give ``fwd["src"]`` for a row for each source of a Forward.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        The transform between head and MRI coordinates, such as ``fwd["mri_head_t"]``.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The model or its surfaces.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    positions : ndarray of shape (n_sources, 3)
+        In metres and head coordinates. NaN marks a source that a Forward would drop.
+    distances : ndarray of shape (n_sources,)
+        How far each source was moved, in metres, or NaN.
+    """
+    mri_head_t = read_trans(trans)[0]
+    with solving(bem, None) as solver:
+        head = solver.conductor.head
+        sources = read_sources(src, mri_head_t, head, head.sources, 0.0)
+    placed = np.where(sources.kept[:, None], sources.placed, np.nan)
+    return apply_trans(mri_head_t, placed), np.linalg.norm(
+        placed - sources.given, axis=1
+    )

@@ -24,7 +24,7 @@ def add_to_report(
     """Add a section that shows whether a head is right, from as much as you have.
 
     It has a verdict, each warning beside its place, the outlines in three planes, the layers'
-    thickness, the electrodes, the sources, the settings and a paragraph for a paper. It needs
+    thickness, the sensors, the sources, the settings and a paragraph for a paper. It needs
     no 3D back end and no network, and nothing is solved.
 
     Parameters
@@ -41,9 +41,10 @@ def add_to_report(
         The transform between head and MRI coordinates. The default is that of ``fwd``, or
         else the identity.
     fwd : mne.Forward | path-like | None
-        A forward solution of this head, for its sources and their sensitivity.
+        A forward solution of this head, for its sources and their sensitivity. It is
+        checked against the model, ``info`` and ``trans``.
     src : mne.SourceSpaces | path-like | None
-        The sources as they were given. A ``fwd`` does not know all that were dropped.
+        The sources as they were given. The default is those that ``fwd`` was made from.
     section : str
         The section's name. One of that name is replaced.
     verbose : bool | str | int | None

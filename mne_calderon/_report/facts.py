@@ -12,8 +12,9 @@ from .._adapter.files import existing_file
 from .._adapter.images.reading import Image
 from .._adapter.jobs import running
 from .._adapter.model.dicts import read_model
+from .._adapter.outputs.provenance import Provenance, read_provenance
 from .._adapter.private_mne import validate_type
-from .._adapter.sources import Sources
+from .._adapter.sources import Sources, read_sources
 from .._adapter.transforms import read_trans
 from .._api.bem import SymmetricBEM, as_bem, is_own_file
 from .._core.formulation.conductor import Conductor
@@ -25,6 +26,8 @@ from .._core.sensors.sensor_solver import SensorSolver
 from ..viz._sections import read_mri
 from . import findings as checks
 from .findings import Finding
+from .image_fit import fit_image
+from .sensors import Sensors, check_sensors, compare_with_forward, place_sensors
 
 
 @dataclass
@@ -38,13 +41,24 @@ class Facts:
     #: The names of the checks that were made.
     checked: list[str] = field(default_factory=list)
     layers: Layers | None = None
-    electrodes: np.ndarray | None = None
+    #: None if the surfaces are too faulty to put anything on.
+    sensors: Sensors | None = None
     sources: Sources | None = None
+    #: The Forward's record, and its names for the compartments if it is of this geometry.
+    made: Provenance | None = None
+    made_names: list[str] | None = None
 
     @property
     def head(self) -> Head:
         """The geometry."""
         return self.solver.conductor.head
+
+    @property
+    def electrodes(self) -> np.ndarray | None:
+        """The electrodes, or else the head shape."""
+        if self.sensors is None or len(self.sensors.on_scalp) == 0:
+            return None
+        return self.sensors.on_scalp
 
     def add(self, check: str, findings: list[Finding]) -> None:
         """Record a check and its outcome."""
@@ -84,6 +98,20 @@ def _inspected(bem: Any) -> tuple[SensorSolver, list[Any]]:
     return SensorSolver(Conductor(head, given.conductivity)), faults
 
 
+def _add_sources(facts: Facts, src: Any, mri_head_t: mne.Transform) -> None:
+    """Place the sources as the Forward did, or else as one does by default."""
+    head, fwd, made, names = facts.head, facts.fwd, facts.made, facts.made_names
+    region = head.sources
+    if made and made.compartments and names:
+        region = tuple(names.index(name) for name in made.compartments)
+    if src is None and fwd is not None:
+        src = made.given_spaces(fwd) if made else fwd["src"]
+        mri_head_t = fwd["mri_head_t"]
+    mindist = made.mindist / 1e3 if made else 0.0
+    facts.sources = read_sources(src, mri_head_t, head, region, mindist)
+    facts.add("the sources", checks.of_sources(head, facts.sources, mri_head_t))
+
+
 def gather(bem: Any, mri: Any, info: Any, trans: Any, fwd: Any, src: Any) -> Facts:
     """Read the arguments of ``add_to_report``, and make every check that they allow."""
     fwd = _read_forward(fwd)
@@ -102,10 +130,22 @@ def gather(bem: Any, mri: Any, info: Any, trans: Any, fwd: Any, src: Any) -> Fac
             facts.layers = layers
             facts.add("the layers", checks.of_layers(layers))
             facts.add("holes in the skull", checks.of_exposure(head))
+        if facts.image is not None and (fit := fit_image(head, facts.image)):
+            facts.add("the fit to the MRI", checks.of_image(fit))
+        facts.sensors = Sensors()
         if info is not None:
-            facts.electrodes, found = checks.of_channels(info, head_mri, conductor)
-            facts.add("the sensors", found)
+            facts.sensors = place_sensors(info, head_mri, head)
+            outcomes = check_sensors(facts.sensors, info, head_mri, conductor)
+            for check, found in outcomes.items():
+                facts.add(check, found)
+            if fwd is not None:
+                facts.findings += compare_with_forward(facts.sensors, fwd, head)
+        if fwd is not None and (made := read_provenance(fwd)):
+            facts.made, facts.made_names = made, made.names_for(head)
+            found = checks.of_forward(made, facts.made_names, conductor)
+            facts.add(
+                f"the Forward's {'model' if made.shapes else 'conductivities'}", found
+            )
         if src is not None or fwd is not None:
-            facts.sources, found = checks.of_sources(src, fwd, mri_head_t, head)
-            facts.add("the sources", found)
+            _add_sources(facts, src, mri_head_t)
     return facts

@@ -1,24 +1,20 @@
-"""What is wrong with a head, its sensors or its sources, and where."""
+"""What is wrong with a head, its image, its Forward or its sources, and where."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import mne
 import numpy as np
-from mne.io.constants import FIFF
-from mne.transforms import apply_trans
 
-from .._adapter.channels.info import INTRACRANIAL, eeg_positions
-from .._adapter.channels.sensors import read_channels
 from .._adapter.jobs import caught_warnings
 from .._adapter.labels.checks import (
     describe_air,
     describe_holes,
     describe_thick_csf,
-    place_of,
 )
-from .._adapter.sources import Sources, read_sources
-from .._core.caps.fitting import best_shift
+from .._adapter.outputs.provenance import Provenance
+from .._adapter.source_checks import check_sources
+from .._adapter.sources import Sources
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import BRAIN, Head, Role
 from .._core.geometry.queries import nearest
@@ -27,18 +23,19 @@ from .._core.images.raster import rasterize_head
 from .._core.inspection.faults import Fault
 from .._core.inspection.thickness import USUAL, Layers
 from .._core.labels.exposure import find_air_on_brain, find_holes
+from .image_fit import ImageFit
 
 LAYER_NAMES = {Role.SCALP: "scalp", Role.BONE: "skull", Role.CSF: "CSF"}
 _MOST_FAULTS = 6
-# In metres. A careful coregistration is good to 2 to 5 mm. Fewer points cannot tell.
-_SHIFTED, _FEWEST_POINTS = 0.008, 16
+# Pads, a removed face, fissures and a cut field of view spoil less of the upper head.
+_MISFIT = 1 / 3
 # The ventricles and the wide spaces around the brain hold under this share of a grid.
 _MANY_STRAYS = 0.1
 _VOXEL = 1e-3
 
 
 class Finding(NamedTuple):
-    """A warning, the place to show, and whether the electrodes are to be shown there."""
+    """A warning, the place to show, and whether the sensors are to be shown there."""
 
     text: str
     place: np.ndarray | None = None
@@ -94,81 +91,57 @@ def of_exposure(head: Head) -> list[Finding]:
     return found
 
 
-def _of_shift(points: np.ndarray, head: Head) -> list[Finding]:
-    shift = (
-        best_shift(points, head.scalp) if len(points) >= _FEWEST_POINTS else np.zeros(3)
-    )
-    if np.linalg.norm(shift) < _SHIFTED:
+def of_image(fit: ImageFit) -> list[Finding]:
+    """Judge how an image fits the outlines."""
+    if fit.share <= _MISFIT:
         return []
     text = (
-        f"The digitised points would fit the scalp better if moved by "
-        f"{1e3 * np.linalg.norm(shift):.0f} mm, along {place_of(shift)}, so trans seems to be "
-        "off by that much. Coregister again, or use fit_montage for a standard cap."
+        f"The MRI does not match this head model: its edge is out of place over "
+        f"{100 * fit.share:.0f} % of the upper head, and in places {1e3 * fit.gap:.0f} mm from "
+        f"the {fit.surface}. Check that both are of one person, and in one frame."
     )
-    return [Finding(text, None, True)]
+    return [Finding(text, fit.place)]
 
 
-def of_channels(
-    info: mne.Info, head_mri: np.ndarray, conductor: Conductor
-) -> tuple[np.ndarray | None, list[Finding]]:
-    """Return the electrodes, or else the head shape, and what a Forward would warn of."""
-    head, shown = conductor.head, None
-    has_scalp = head.roles[head.outermost] != Role.INTRACRANIAL
-    has_eeg = has_scalp and len(mne.pick_types(info, eeg=True, exclude=[])) > 0
-    has_others = len(mne.pick_types(info, meg=True, exclude=[], **INTRACRANIAL)) > 0
-    extra = [
-        p["r"] for p in info.get("dig") or () if p["kind"] == FIFF.FIFFV_POINT_EXTRA
+def of_forward(
+    made: Provenance, names: list[str] | None, conductor: Conductor
+) -> list[Finding]:
+    """Compare a Forward's record with the model, whose compartments have ``names`` in it."""
+    cure = "Give the model that made it, or make it again."
+    if names is None:
+        size = f" and {made.n_triangles:,} triangles" if made.n_triangles else ""
+        text = (
+            "The Forward was made with another head model, which had the compartments "
+            f"{list(made.conductivity)}{size}. {cure}"
+        )
+        return [Finding(text)]
+    changes = [
+        f"{name} {made.conductivity[name]:g} S/m, where this model has {sigma:g}"
+        for name, sigma in zip(names, conductor.conductivity)
+        if not np.isclose(made.conductivity[name], sigma, rtol=1e-5, atol=0)
     ]
-    with caught_warnings() as messages:
-        try:
-            shown = eeg_positions(info, head_mri) if has_eeg else None
-            if has_eeg or has_others:
-                read_channels(info, head_mri, conductor, eeg=has_eeg, ignore_ref=True)
-        except (RuntimeError, ValueError) as error:
-            messages.append(str(error))
-    if shown is None and extra and has_scalp:
-        shown = apply_trans(head_mri, extra)
-    # Only the sensors' places are judged here, so their references were left out.
-    found = [Finding(m, None, True) for m in messages if "compensated" not in m]
-    return shown, found or ([] if shown is None else _of_shift(shown, head))
-
-
-def _as_given(fwd: mne.Forward) -> mne.SourceSpaces:
-    """Put back the sources that a Forward's spaces show to have been dropped."""
-    spaces = fwd["src"].copy()
-    for space in spaces:
-        if space.get("use_tris") is not None:
-            space["inuse"][space["use_tris"]] = 1
-        elif space.get("neighbor_vert") is not None:
-            space["inuse"][(np.asarray(space["neighbor_vert"]) >= 0).any(axis=1)] = 1
-        space["vertno"] = np.flatnonzero(space["inuse"])
-        space["nuse"] = len(space["vertno"])
-    return spaces
+    text = (
+        f"The Forward was made with other conductivities: {'; '.join(changes)}. {cure}"
+    )
+    return [Finding(text)] if changes else []
 
 
 def of_sources(
-    src: Any, fwd: mne.Forward | None, mri_head_t: mne.Transform, head: Head
-) -> tuple[Sources | None, list[Finding]]:
-    """Place the sources as a Forward does by default."""
-    if src is None and fwd is not None:
-        src, mri_head_t = _as_given(fwd), fwd["mri_head_t"]
-    sources = None
+    head: Head, sources: Sources, mri_head_t: mne.Transform
+) -> list[Finding]:
+    """Tell what a Forward would of misplaced sources, and of too many strays."""
     with caught_warnings() as messages:
         try:
-            sources = read_sources(src, mri_head_t, head, head.sources, 0.0)
+            check_sources(head, sources, mri_head_t)
         except RuntimeError as error:
             messages.append(str(error))
-    if sources is None:
-        return None, [Finding(message) for message in messages]
-    # How shallow they are depends on the Forward's mindist, and it has warned of that.
-    messages = [message for message in messages if "too shallow" not in message]
     strays, place = sources.strays, None
     if len(strays):
-        place = strays[nearest(head.outline(head.sources), strays).distances.argmax()]
-    share = len(strays) / (len(strays) + len(sources.points))
-    if not messages and share > _MANY_STRAYS and is_meshed_brain(head, head.sources):
+        place = strays[nearest(head.outline(sources.region), strays).distances.argmax()]
+    share = len(strays) / len(sources.given)
+    if not messages and share > _MANY_STRAYS and is_meshed_brain(head, sources.region):
         messages.append(
             f"{100 * share:.0f} % of the sources are too far from the brain, and are dropped. "
             "Check that they belong to this head."
         )
-    return sources, [Finding(message, place) for message in messages]
+    return [Finding(message, place) for message in messages]

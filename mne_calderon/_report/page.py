@@ -10,12 +10,14 @@ import mne
 import numpy as np
 
 from .._adapter.files import atomic_write
+from .._adapter.private_mne import add_slider
 from .._core.geometry.queries import nearest
 from ..viz._panels import PLANES
 from ..viz._sections import Sections
 from . import pictures, prose
 from .facts import Facts
 from .findings import LAYER_NAMES, Finding
+from .sensor_views import draw_sensors, has_marks
 
 _TAGS = ("bem",)
 # A tissue's name may hold dollar signs.
@@ -25,8 +27,8 @@ _STYLE = {"text.parse_math": False}
 def _picture_of(finding: Finding, facts: Facts, sections: Sections) -> str | None:
     if finding.place is not None:
         return pictures.data_url(pictures.close_up(sections, finding.place))
-    if finding.is_of_sensors and facts.electrodes is not None:
-        return pictures.data_url(pictures.electrodes(facts))
+    if finding.is_of_sensors and has_marks(facts):
+        return pictures.data_url(draw_sensors(facts))
     return None
 
 
@@ -44,11 +46,13 @@ def _add_figures(report: mne.Report, facts: Facts, **where: Any) -> None:
             caption,
             prose.thickness(facts.layers),
         )
-    if facts.electrodes is not None:
-        caption = "Each point is joined to the closest point of the scalp."
-        add("Electrodes", pictures.electrodes(facts), caption)
+    if has_marks(facts):
+        caption = (
+            "Each view has the points on its own side of the head, and all contacts."
+        )
+        add("Sensors and fiducials", draw_sensors(facts), caption)
     if facts.sources is not None:
-        caption = "Those just outside a meshed brain are moved in; others are dropped."
+        caption = prose.of_sources(facts.sources)
         add("Sources", pictures.sources(facts.sources), caption)
     if facts.fwd is not None:
         caption = "The strongest lead field along each line of sight, from 0 to 1."
@@ -67,7 +71,16 @@ def add_section(report: mne.Report, facts: Facts, section: str) -> None:
         add_html(prose.verdict(facts, shown), "Verdict")
         for axis, (plane, _) in enumerate(PLANES):
             images, captions = map(list, zip(*pictures.slices(sections, axis)))
-            report.add_figure(images, f"Outlines, {plane}", caption=captions, **where)
+            add_slider(
+                report,
+                figs=images,
+                imgs=None,
+                title=f"Outlines, {plane}",
+                captions=captions,
+                start_idx=len(images) // 2,  # add_figure would start at the edge
+                image_format=report.image_format,
+                **where,
+            )
         _add_figures(report, facts, **where)
     add_html(prose.settings(facts), "Conductivities and settings")
     add_html(prose.methods(facts), "For a methods section")
@@ -102,8 +115,7 @@ def digest(facts: Facts) -> dict[str, Any]:
         gaps = nearest(facts.head.scalp, facts.electrodes).distances
         figures["off the scalp, mm"] = 1e3 * np.median(gaps)
     if facts.sources is not None:
-        n_strays = len(facts.sources.strays)
-        figures["dropped, %"] = 100 * n_strays / (n_strays + len(facts.sources.points))
+        figures["dropped, %"] = 100 * np.mean(~facts.sources.kept)
     with matplotlib.rc_context(_STYLE):
         thumbnail = pictures.thumbnail(Sections(facts.head, facts.image))
     return dict(

@@ -11,16 +11,16 @@ from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 from PIL import Image
 
-from .._adapter.sources import Sources
-from .._core.inspection.heads import outer_surface
+from .._adapter.sources import Fate, Sources
 from .._core.inspection.thickness import USUAL, Layers
-from ..viz._maps import draw_electrodes, draw_values
+from ..viz._maps import draw_values
 from ..viz._panels import PLANES, VIEWS, label_axes, make_panels
 from ..viz._sections import Sections
-from .facts import Facts
 from .findings import LAYER_NAMES
 
-_DPI, _N_SLICES, _CLOSE_UP_MM = 80, 9, 45
+_DPI, _N_SLICES, _CLOSE_UP_MM = 80, 10, 45
+# More of a neck than this would only make the rest smaller.
+_NECK_MM = 30
 _KINDS = dict(eeg="EEG", mag="magnetometers", grad="gradiometers")
 
 
@@ -46,11 +46,12 @@ def _inner_range(sections: Sections) -> np.ndarray:
 
 def slices(sections: Sections, axis: int) -> Iterator[tuple[np.ndarray, str]]:
     """Yield cuts across the brain, with their captions."""
-    figure = Figure(figsize=(7, 6.4))
-    ax = figure.add_axes((0.1, 0.15, 0.87, 0.83))
-    box = 1e3 * sections.head.mesh.vertices[:, PLANES[axis][1]]
-    right, up = np.transpose([box.min(axis=0) - 8, box.max(axis=0) + 8])
-    first, last = _inner_range(sections)[:, axis]
+    figure = Figure(figsize=(9.5, 8.5))
+    ax = figure.add_axes((0.08, 0.12, 0.9, 0.87))
+    vertices, inner = 1e3 * sections.head.mesh.vertices, _inner_range(sections)
+    box = np.array([vertices.min(axis=0) - 8, vertices.max(axis=0) + 8])
+    box[0, 2] = max(box[0, 2], inner[0, 2] - _NECK_MM)
+    (right, up), (first, last) = box.T[PLANES[axis][1]], inner[:, axis]
     for level in np.linspace(first, last, _N_SLICES + 2)[1:-1]:
         for artist in (*ax.images, *ax.collections):
             artist.remove()
@@ -101,21 +102,15 @@ def thickness(layers: Layers) -> Figure:
     return figure
 
 
-def electrodes(facts: Facts) -> Figure:
-    """Draw the electrodes, or the head shape, over the scalp."""
-    assert facts.electrodes is not None
-    figure, (row,) = make_panels(1, Figure)
-    draw_electrodes(figure, row, outer_surface(facts.head), facts.electrodes)
-    return figure
-
-
 def sources(found: Sources) -> Figure:
     """Draw the sources that stay, that were moved, and that were dropped."""
     figure, (row,) = make_panels(1, Figure)
+    in_margin = found.given[found.fates == Fate.WITHIN_MINDIST]
     groups = {
         "kept in place": (found.points[found.moves == 0], "0.8", 3),
         "moved": (found.points[found.moves > 0], "tab:blue", 3),
-        "dropped": (found.strays, "red", 6),
+        "within mindist": (in_margin, "orange", 3),
+        "outside": (found.strays, "red", 6),
     }
     for ax, view, (_, shown) in zip(row, VIEWS, PLANES):
         for name, (points, color, size) in groups.items():
@@ -123,7 +118,7 @@ def sources(found: Sources) -> Figure:
             ax.plot(*1e3 * points[:, shown].T, ".", color=color, ms=size, label=label)
         ax.set_title(view)
     handles = row[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from importlib.metadata import version
 
 import numpy as np
 
+from .._adapter.outputs.provenance import current_versions
+from .._adapter.sources import Sources
 from .._core.geometry.queries import nearest
 from .._core.inspection.thickness import USUAL, Layers
 from .facts import Facts
@@ -50,24 +51,28 @@ def _listed(words: Sequence[str]) -> str:
 def verdict(facts: Facts, pictures: Sequence[str | None]) -> str:
     """Say whether the head is right, with a picture's address or None for each finding."""
     count = len(facts.findings)
-    mood, words = "success", "Nothing looks wrong with this head."
+    mood, words = "success", "Nothing looks wrong with this head model."
     if count:
         mood, words = (
             "danger",
-            f"Check this head before you use it: {count} warning{'s' * (count > 1)}.",
+            f"Check this head model before you use it: {count} warning{'s' * (count > 1)}.",
         )
-    rest = "No check can tell whether the outlines follow the anatomy, so look at them."
+    rest = "No check follows the outlines in detail, so look at them."
     if facts.image is None:
         rest = "There is no MRI here to compare the outlines with."
+    if facts.fwd is not None and facts.made is None:
+        rest += " The Forward was not compared with the model."
     html = (
         f'<div class="alert alert-{mood}"><strong>{words}</strong> '
         f"The checks covered {_listed(facts.checked)}. {rest}</div>"
     )
     for finding, url in zip(facts.findings, pictures):
+        shown = (
+            f'<div class="col-md-8">{picture(url, "Its place")}</div>' if url else ""
+        )
         html += (
             '<div class="row mb-3 align-items-center">'
-            f'<p class="col-md-4">{escape(finding.text)}</p>'
-            f'<div class="col-md-8">{picture(url, "Its place") if url else ""}</div></div>'
+            f'<p class="col-md">{escape(finding.text)}</p>{shown}</div>'
         )
     return html
 
@@ -86,6 +91,20 @@ def thickness(layers: Layers) -> str:
     return table(["Layer", "Median, mm", "Middle 90 %, mm", "Usual medians, mm"], rows)
 
 
+def of_sources(sources: Sources) -> str:
+    """Count the sources that are dropped, by cause, and those that are moved."""
+    dropped = [f"{n:,} {cause}" for cause, n in sources.count_dropped().items()]
+    text = f"All {len(sources.given):,} sources were kept."
+    if dropped:
+        text = f"Of {len(sources.given):,} sources, {_listed(dropped)} were dropped."
+    if (moves := sources.moves).any():
+        text += (
+            f" To lie in the brain, {np.count_nonzero(moves):,} were moved by up to "
+            f"{1e3 * moves.max():.1f} mm."
+        )
+    return text
+
+
 def settings(facts: Facts) -> str:
     """List the conductivities, and how the head is solved."""
     solver, head = facts.solver, facts.head
@@ -96,12 +115,13 @@ def settings(facts: Facts) -> str:
         )
     ]
     rows = {
+        "Subject": head.subject or "not recorded",
         "Frame": head.frame,
         "Triangles": f"{head.n_triangles:,}",
         "Refinements": head.refinements,
         "Solver": solver.last_solve.solver if solver.last_solve else solver.method,
         "Relative residual": f"{solver.fineness.tol:g}",
-        "Versions": ", ".join(f"{n} {version(n)}" for n in ("mne-calderon", "mne")),
+        "Versions": "mne-calderon {}, mne {}".format(*current_versions()),
     }
     return table(["Tissue", "Role", "S/m", "Holds sources"], tissues) + table(
         ["Setting", "Value"], rows.items()
@@ -120,25 +140,35 @@ def _sensors_and_sources(facts: Facts) -> Iterable[str]:
             f"The lead field had {facts.fwd['nchan']} channels and {facts.fwd['nsource']:,} "
             "sources."
         )
-    if facts.sources is not None and facts.sources.moves.any():
-        yield (
-            f"Sources just outside the brain were moved into it, by up to "
-            f"{1e3 * facts.sources.moves.max():.1f} mm."
-        )
+    if facts.sources is not None:
+        yield of_sources(facts.sources)
 
 
 def methods(facts: Facts) -> str:
-    """Write a paragraph for a paper, and its references."""
-    head, sigmas = facts.head, facts.solver.conductor.conductivity
-    tissues = [f"{name} ({sigma:g} S/m)" for name, sigma in zip(head.names, sigmas)]
+    """Write a paragraph for a paper, and its references. A Forward's record comes first."""
+    head, made, caveat = facts.head, facts.made, ""
+    sigmas = dict(zip(head.names, facts.solver.conductor.conductivity))
+    n_triangles, (ours, mnes) = head.n_triangles, current_versions()
+    if made is not None:
+        if facts.made_names is None:
+            return (
+                "<p>There is none, as the Forward was made with another head model.</p>"
+            )
+        sigmas, n_triangles = made.conductivity, made.n_triangles or n_triangles
+        ours, mnes = made.versions or (ours, mnes)
+    elif facts.fwd is not None:
+        caveat = (
+            "<p><strong>This holds only if the Forward was solved with this head model, "
+            "which could not be checked.</strong></p>"
+        )
+    tissues = [f"{name} ({sigma:g} S/m)" for name, sigma in sigmas.items()]
     sentences = [
         "The forward model was computed by the symmetric boundary-element method (Kybic et "
         "al., 2005) with a Calderón preconditioner (Giunzioni et al., 2022), using "
-        f"mne-calderon {version('mne-calderon')} and MNE-Python {version('mne')} "
-        "(Gramfort et al., 2013).",
-        f"The head had {head.n_triangles:,} triangles, and comprised {_listed(tissues)}.",
+        f"mne-calderon {ours} and MNE-Python {mnes} (Gramfort et al., 2013).",
+        f"The head model had {n_triangles:,} triangles, and comprised {_listed(tissues)}.",
         head.origin,
         *_sensors_and_sources(facts),
     ]
     items = "".join(f"<li>{escape(entry)}</li>" for entry in _REFERENCES)
-    return f"<p>{escape(' '.join(filter(None, sentences)))}</p><ul>{items}</ul>"
+    return f"{caveat}<p>{escape(' '.join(filter(None, sentences)))}</p><ul>{items}</ul>"

@@ -16,13 +16,13 @@ from .._core.geometry.mesh import Mesh
 from .._core.inspection.heads import inspect_head, measure_gaps, outer_surface
 from .._core.operators.unknowns import NONE
 from .._core.sensors.loads import dipole_as_sensor
-from ._panels import PLANES, VIEWS, finish, make_panels
-
-_TOWARDS_VIEWER = (1, -1, 1)
+from ._panels import PLANES, TOWARDS_VIEWER, VIEWS, finish, make_panels
 
 
-def _shade(ax: Any, mesh: Mesh, axis: int, values: np.ndarray, **style: Any) -> Any:
-    back_to_front = np.argsort(_TOWARDS_VIEWER[axis] * mesh.centroids[:, axis])
+def _shade(
+    ax: Any, mesh: Mesh, axis: int, values: np.ndarray, side: int = 1, **style: Any
+) -> Any:
+    back_to_front = np.argsort(side * TOWARDS_VIEWER[axis] * mesh.centroids[:, axis])
     x, y = 1e3 * mesh.vertices[:, PLANES[axis][1]].T
     triangles = mesh.triangles[back_to_front]
     return ax.tripcolor(x, y, values, triangles=triangles, shading="gouraud", **style)
@@ -76,29 +76,21 @@ def plot_thickness(surfs: Any, *, show: bool = True) -> Figure:
     return finish(figure, show)
 
 
-def draw_electrodes(
-    figure: Figure, row: np.ndarray, scalp: Mesh, given: np.ndarray
-) -> None:
-    """Draw electrodes over a scalp's outline, each joined to its projection."""
-    pairs = 1e3 * np.stack([given, onto(scalp, given)], axis=1)
-    distances = np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1)
-    style = dict(s=16, c=distances, cmap="plasma", vmin=0, vmax=max(distances.max(), 5))
-    for axis, (ax, view, (_, shown)) in enumerate(zip(row, VIEWS, PLANES)):
-        _shade(
-            ax,
-            scalp,
-            axis,
-            abs(scalp.vertex_normals[:, axis]),
-            cmap="gray",
-            vmin=-3,
-            vmax=1.2,
-        )
-        ax.add_collection(LineCollection(pairs[:, :, shown], color="k", lw=0.8))
-        ax.scatter(*pairs[:, 1, shown].T, s=6, color="k")
-        dots = ax.scatter(*pairs[:, 0, shown].T, zorder=3, **style)
-        ax.use_sticky_edges = False
-        ax.set_title(view)
-    figure.colorbar(dots, ax=row, label="distance to the scalp (mm)", shrink=0.8)
+def draw_scalp(ax: Any, axis: int, scalp: Mesh, side: int = 1) -> None:
+    """Shade a scalp in pale grey. A ``side`` of -1 is the opposite view."""
+    light = abs(scalp.vertex_normals[:, axis])
+    _shade(ax, scalp, axis, light, side, cmap="gray", vmin=-3, vmax=1.2)
+    ax.use_sticky_edges = False
+
+
+def draw_electrodes(ax: Any, axis: int, pairs: np.ndarray, visible: Any = ...) -> Any:
+    """Join electrodes to their projections, and colour them by the distance."""
+    gaps = 1e3 * np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1)
+    flat = 1e3 * pairs[visible][:, :, PLANES[axis][1]]
+    ax.add_collection(LineCollection(flat, color="k", lw=0.8))
+    ax.scatter(*flat[:, 1].T, s=6, color="k")
+    style = dict(s=16, cmap="plasma", vmin=0, vmax=max(gaps.max(), 5), zorder=3)
+    return ax.scatter(*flat[:, 0].T, c=gaps[visible], **style)
 
 
 def plot_electrodes(info: Any, trans: Any, bem: Any, *, show: bool = True) -> Figure:
@@ -124,7 +116,12 @@ def plot_electrodes(info: Any, trans: Any, bem: Any, *, show: bool = True) -> Fi
     scalp = outer_surface(read_model(bem).head)
     given = eeg_positions(info, head_mri)
     figure, (row,) = make_panels(1)
-    draw_electrodes(figure, row, scalp, given)
+    pairs = np.stack([given, onto(scalp, given)], axis=1)
+    for axis, ax in enumerate(row):
+        draw_scalp(ax, axis, scalp)
+        dots = draw_electrodes(ax, axis, pairs)
+        ax.set_title(VIEWS[axis])
+    figure.colorbar(dots, ax=row, label="distance to the scalp (mm)", shrink=0.8)
     return finish(figure, show)
 
 

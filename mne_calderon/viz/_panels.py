@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 # For a cut or a view along each axis: its name, and the axes that run right and up.
 PLANES = (("sagittal", [1, 2]), ("coronal", [0, 2]), ("axial", [0, 1]))
 VIEWS = ("from the right", "from behind", "from above")
+TOWARDS_VIEWER = (1, -1, 1)
 
 
 def label_axes(ax: Any, axis: int) -> None:

@@ -22,6 +22,8 @@ from ._panels import PLANES, finish, make_panels
 _MOST_CUTS, _MARGIN_MM = 4, 12
 # More levels than these would only make a page larger.
 _GREYS = colormaps["gray"].resampled(40)
+# Colours that stand out from both the black and the white of an image.
+_BRIGHT = "#00c8ff", "#ffd500", "#20e050", "#ff3050", "#e060ff", "#ff8c00", "#00ffd0"
 
 
 def _section(mesh: Mesh, axis: int, level_mm: float) -> np.ndarray:
@@ -57,6 +59,7 @@ def _draw_mri(ax: Any, image: Image, head: Head, axis: int, level_mm: float) -> 
     voxels = apply_trans(np.linalg.inv(image.affine), points / 1e3)
     values = map_coordinates(image.data, np.moveaxis(voxels, -1, 0), float, order=0)
     extent = [end for line in lines for end in line[[0, -1]] + (-step / 2, step / 2)]
+    ax.set_facecolor("k")
     # A few bright voxels would darken the rest.
     top = np.quantile(values, 0.997) or None
     ax.imshow(
@@ -79,7 +82,7 @@ class Sections:
 
     def __init__(self, head: Head, image: Image | None) -> None:
         self.head, self.image, self.outlines = head, image, _outlines(head)
-        self._width = 0.8 if any(patch.voxel for patch in head.patches) else 1.5
+        self._width = 1.1 if any(patch.voxel for patch in head.patches) else 1.5
 
     def draw(self, ax: Any, axis: int, level_mm: float) -> None:
         """Fill an empty panel."""
@@ -87,8 +90,11 @@ class Sections:
             _draw_mri(ax, self.image, self.head, axis, level_mm)
         for i, (name, mesh) in enumerate(self.outlines):
             segments = _section(mesh, axis, level_mm)
-            lines = LineCollection(segments, color=f"C{i}", lw=self._width, label=name)
-            ax.add_collection(lines)
+            is_bright = self.image is not None and i < len(_BRIGHT)
+            style = dict(color=_BRIGHT[i] if is_bright else f"C{i}", capstyle="round")
+            ax.add_collection(
+                LineCollection(segments, lw=self._width, label=name, **style)
+            )
         ax.margins(0.12 * (self.image is None))
         ax.autoscale()
         ax.set_title(f"{PLANES[axis][0]}, {'xyz'[axis]} = {level_mm:.0f} mm")

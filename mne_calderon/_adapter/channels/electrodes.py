@@ -12,6 +12,7 @@ from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.head import BRAIN, Head, Role
 from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.queries import contains, nearest
+from ..._core.geometry.regions import has_scalp
 from ..._core.sensors.loads import CONTACT, ELECTRODE, Sensor
 from .info import channel_positions, has_reference, list_names, name_picks
 
@@ -170,10 +171,7 @@ def _check_electrodes(
         limit = _UNDER_SCALP_GAP
     elif len(head.names) == 1 and np.mean(heights > 0) > 0.9:
         limit = _TYPICAL_GAP
-    if (
-        head.roles[head.outermost] == Role.INTRACRANIAL
-        or limit < height < surface.radius / 2
-    ):
+    if not has_scalp(head) or limit < height < surface.radius / 2:
         raise RuntimeError(
             f"{what} needs a scalp, but this model ends at {name!r}, which lies "
             f"{1e3 * abs(height):.0f} mm (median) from the electrodes. Use a model with "
@@ -214,8 +212,7 @@ def read_contacts(
             f"outside {name!r}: {list_names(list(names[outside]))}. Check trans "
             "and the montage's units, drop these channels, or use intracranial=False."
         )
-    has_scalp = head.roles[head.outermost] != Role.INTRACRANIAL
-    on_scalp = is_reference & (heights > (0 if has_scalp else _CONTACT_GAP))
+    on_scalp = is_reference & (heights > (0 if has_scalp(head) else _CONTACT_GAP))
     _check_not_in_insulators(names[~on_scalp], points[~on_scalp], conductor)
     sites, which = np.unique(points[on_scalp], axis=0, return_inverse=True)
     weights = np.zeros((len(picks), len(sites)))

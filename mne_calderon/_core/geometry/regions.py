@@ -66,6 +66,11 @@ def default_sources(head: Head, conductivity: np.ndarray) -> tuple[int, ...]:
     return tuple(head.with_role(*BRAIN, Role.INTRACRANIAL) or buried or everything)
 
 
+def has_scalp(head: Head) -> bool:
+    """Tell whether a head goes on beyond its inner skull."""
+    return head.roles[head.outermost] != Role.INTRACRANIAL
+
+
 def is_meshed_brain(head: Head, region: Collection[int]) -> bool:
     """Tell whether a region is the brain, with an outline that comes from voxels."""
     return set(region) == set(head.sources) and any(
