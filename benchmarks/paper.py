@@ -56,19 +56,21 @@ class Experiment:
         self.matrix, conductor = np.empty((n, n), order="F"), self.solver.conductor
         for part in chunks(n, 256):
             units = np.eye(n, part.stop - part.start, -part.start)
-            self.matrix[:, part] = self.solver.system(units)
+            self.matrix[:, part] = self.solver.equations.system(units)
         self.b = -sensor_loads(conductor, [dipole_as_sensor(position, moment)])[:, 0]
         self.middle, self.gram = calderon_pair(conductor)
         self.head, self.scalp = conductor.head, conductor.on_scalp
 
     def _norm(self, r):
-        return np.sqrt(r @ self.solver.metric(r[:, None])[:, 0])
+        return np.sqrt(r @ self.solver.equations.metric(r[:, None])[:, 0])
 
     def run(self, method):
         """Return the scalp potential, the iterations and the products with Z."""
         if method in OURS:
-            solver = getattr(self.solver, OURS[method])
-            x, history = solve(self.solver.system, solver, self.b[:, None].copy(), TOL)
+            solver = self.solver.methods[OURS[method]].solver
+            x, history = solve(
+                self.solver.equations.system, solver, self.b[:, None].copy(), TOL
+            )
             return (
                 x[self.scalp, 0],
                 len(history) - 1,
@@ -244,7 +246,7 @@ def real_head():
     true = np.flatnonzero(abs(depths - 0.035) < 5e-4)[-1]
     experiment = Experiment(surfs, grid[true], UP)
     results = {method: experiment.run(method) for method in METHODS}
-    reference = experiment.solver.direct.solve(experiment.b[:, None])[
+    reference = experiment.solver.methods["direct"].solver.solve(experiment.b[:, None])[
         experiment.scalp, 0
     ]
     rows = [

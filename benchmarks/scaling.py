@@ -78,7 +78,7 @@ def against_fmm(bem):
     for width in (60,):
         x = rng.normal(size=(bem.n_unknowns, width))
         with running(None):
-            ours = min(timed(bem._solver.system, x)[0] for _ in range(2))
+            ours = min(timed(bem._solver.equations.system, x)[0] for _ in range(2))
         charges, moments = (
             rng.normal(size=(width, centroids.shape[1])),
             rng.normal(size=(width, *centroids.shape)),

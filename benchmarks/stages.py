@@ -8,11 +8,11 @@ from unittest.mock import patch
 import numpy as np
 
 from mne_calderon._api import subject
-from mne_calderon._core.formulation import local_solves, system
+from mne_calderon._core.formulation import equations, iteration, local_solves, system
 from mne_calderon._core.meshing import mesher
 from mne_calderon._core.operators import assembly, head_operators, quadrature
 from mne_calderon._core.runtime.threads import tasks_side_by_side
-from mne_calderon._core.sensors import lead_field, sensor_solver
+from mne_calderon._core.sensors import lead_field
 from mne_calderon._core.solvers import coarse, tall
 
 from .common import gemm_rate
@@ -52,7 +52,7 @@ def local_flops(y, *_):
     return 2 * local_solves.SIZE * y.size
 
 
-SET_UP = "half_power", "LocalSolves", "coarse_functions", "CoarseSolver"
+SET_UP = "LocalSolves", "coarse_functions", "CoarseSolver"
 WATCHED = [
     (subject, "label_subject", "Labels from the T1", None),
     (mesher, "fair", "Meshing: fairing", None),
@@ -60,7 +60,8 @@ WATCHED = [
     (head_operators, "integrate_close_pairs", "Close pairs", close_flops),
     (assembly, "pick_skeletons", "Skeletons", skeleton_flops),
     (head_operators, "assemble", "Filling and cropping blocks", panel_flops),
-    *((sensor_solver, name, "Setting up the preconditioners", None) for name in SET_UP),
+    (equations, "half_power", "Setting up the preconditioners", None),
+    *((iteration, name, "Setting up the preconditioners", None) for name in SET_UP),
     (system.System, "__call__", "Products with Z", product_flops),
     (coarse.CoarseSolver, "cancel", "Coarse corrections", coarse_flops),
     (local_solves.LocalSolves, "__call__", "Local solves", local_flops),

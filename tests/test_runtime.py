@@ -93,7 +93,7 @@ def test_auto_avoids_what_does_not_fit(spheres_ico4, monkeypatch):
     fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._solver
     monkeypatch.setattr(costs, "free_memory", lambda: 1.6e9)
     strategy = fresh.plan(5000)
-    assert strategy.solver == "gmres" and "direct would not fit" in strategy.reason
+    assert strategy.method.name == "gmres" and "direct would not fit" in strategy.reason
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from scipy import sparse
 
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
+from mne_calderon._core.formulation import equations, iteration
 from mne_calderon._core.operators import head_operators
 from mne_calderon._core.sensors import sensor_solver
 from mne_calderon._core.sensors.loads import (
@@ -112,8 +113,8 @@ def test_no_convergence_raises_and_keeps_nothing(solver):
 
 def test_auto_follows_size_and_sensors(small_bem, spheres_ico4):
     fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._solver
-    assert [fresh.plan(n).solver for n in (366, 10_000)] == ["gmres", "direct"]
-    assert small_bem._solver.plan(60).solver == "direct"
+    assert [fresh.plan(n).method.name for n in (366, 10_000)] == ["gmres", "direct"]
+    assert small_bem._solver.plan(60).method.name == "direct"
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -195,12 +196,17 @@ def test_loads_that_repeat_vanish_or_fill_the_space(rank, blur):
     solver, rng = mc.make_bem_solution(surfs)._solver, np.random.default_rng(rank)
     size = solver.conductor.unknowns.size
     with running(None):
-        matrix = solver.system(np.eye(size), np.float64)
+        matrix = solver.equations.system(np.eye(size), np.float64)
         units = abs(np.diag(matrix))[:, None] ** -0.5
         exact = rng.normal(size=(size, rank))[:, np.arange(64) % rank]
         exact += blur * rng.normal(size=exact.shape)
         exact[:, 7] = 0
-        x, history = solve(solver.system, solver.gmres, matrix @ (units * exact), 1e-5)
+        x, history = solve(
+            solver.equations.system,
+            solver.methods["gmres"].solver,
+            matrix @ (units * exact),
+            1e-5,
+        )
     assert size == 286 and len(history) < 12 and history[-1] <= 1e-5
     np.testing.assert_allclose(x / units, exact, atol=2e-3)
 
@@ -261,6 +267,50 @@ def test_nothing_is_computed_twice(cap, monkeypatch):
 
     monkeypatch.setattr(sensor_solver, "solve", None)
     assert percent_error(lead_field(bem, cap, DIPOLES)[:, :3], first).max() < 1e-3
+
+
+ELECTRODES = [Sensor(ELECTRODE, 0.092 * p[None], np.ones((1, 1))) for p in spiral(20)]
+
+
+def assert_same_solutions(found, expected):
+    np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("factors", [(1, 1, 1, 2), (1, 3, 1, 1), (2, 0.3, 1, 0.7)])
+def test_a_neighbouring_conductivity_borrows_the_set_up(factors, monkeypatch):
+    surfs = sphere_surfaces((0.07, 0.08, 0.086, 0.092), (0.3, 1.8, 0.006, 0.3), 2)
+    first = mc.make_bem_solution(surfs, solver="gmres")._solver
+    first.solve(ELECTRODES)
+    sigmas = first.conductor.conductivity * factors
+    fresh = first.with_conductivity(sigmas)
+    expected = fresh.solve(ELECTRODES)
+    monkeypatch.setattr(equations, "half_power", None)
+    monkeypatch.setattr(iteration, "LocalSolves", None)
+    monkeypatch.setattr(iteration, "coarse_functions", None)
+    second = first.with_conductivity(sigmas, borrow=True)
+    assert_same_solutions(second.solve(ELECTRODES), expected)
+    assert second.last_solve.n_iter <= fresh.last_solve.n_iter + 2
+
+
+def test_nothing_is_borrowed_across_a_new_insulator():
+    first = mc.make_bem_solution(small_head(), solver="gmres")._solver
+    first.solve(ELECTRODES)
+    sigmas = first.conductor.conductivity * [0, 1, 1]
+    assert_same_solutions(
+        *(first.with_conductivity(sigmas, b).solve(ELECTRODES) for b in (True, False))
+    )
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_good_guess_saves_iterations_and_a_bad_one_costs_none(solver):
+    first = mc.make_bem_solution(small_head(), solver=solver)._solver
+    exact, counts = np.array(first.solve(ELECTRODES)), []
+    for factor in (1.001, -1e6, np.nan):
+        again = first.with_conductivity(first.conductor.conductivity)
+        assert_same_solutions(again.solve(ELECTRODES, guesses=factor * exact), exact)
+        counts.append(again.last_solve.n_iter)
+    assert counts[0] <= max(1, 0.7 * first.last_solve.n_iter)
+    assert counts[1] == counts[2] == first.last_solve.n_iter
 
 
 def test_old_solutions_make_way(cap, monkeypatch):

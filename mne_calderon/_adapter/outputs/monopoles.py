@@ -59,7 +59,7 @@ def fit_monopoles(solver: SensorSolver) -> np.ndarray:
     solver.plan(LANES, output=dense, method="direct")
 
     fields = np.empty((n_vertices, len(points)), np.float32)
-    factor, blocks = solver.direct, chunks(len(points), 4 * LANES)
+    factor, blocks = solver.methods["direct"].solver, chunks(len(points), 4 * LANES)
     for block in with_progress(blocks, len(blocks), "Solving"):
         loads = run_tasks(
             lambda some: potential_functionals(conductor, domain, some),
@@ -119,6 +119,7 @@ def native_gain(
     """Solve for sources in the brain, without adding to the model's stored sensors."""
     conductor, tol = solver.conductor, solver.fineness.tol
     loads = sensor_loads(conductor, sensors)
-    solutions = solve(solver.system, solver.direct, -loads, tol)[0]
+    factor = solver.methods["direct"].solver
+    solutions = solve(solver.equations.system, factor, -loads, tol)[0]
     lead_field = LeadField(conductor, sensors, list(solutions.T))
     return lead_field.at(points, conductor.head.locate_domains(points), np.eye(3))

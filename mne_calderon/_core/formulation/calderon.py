@@ -12,6 +12,7 @@ from ..solvers.cg import BlockCG
 from ..solvers.sparse_factor import SparseFactor
 from ..solvers.tall import BlockDiagonal, Operator
 from .conductor import Conductor
+from .method import Cost, Method
 
 # Builds one diagonal block from a mesh and the conductivity inside and outside it.
 _Builder = Callable[[Mesh, float, float], Operator]
@@ -65,15 +66,6 @@ def _inverse_patch_gram(mesh: Mesh, inside: float, outside: float) -> Operator:
     return lambda b: diagonal * b
 
 
-def require_nested(conductor: Conductor) -> None:
-    """Refuse a head that the paper's method does not cover."""
-    if conductor.head.nesting is None or not conductor.conductivity.all():
-        raise ValueError(
-            "solver='cg' is the paper's method, whose preconditioner needs closed surfaces "
-            "that do not touch, with no insulator inside. Use solver='auto' or 'gmres'."
-        )
-
-
 def _surface_rows(conductor: Conductor) -> list[tuple[slice, int, bool]]:
     """List the rows of each surface's currents, then potentials, and which they are."""
     head, unknowns = conductor.head, conductor.unknowns
@@ -109,10 +101,34 @@ def calderon_pair(conductor: Conductor) -> tuple[Operator, Operator]:
     )
 
 
-def make_cg(conductor: Conductor, system: Operator, metric: Operator) -> BlockCG:
-    """Set up the paper's solver, with each surface's constants as its slow modes."""
-    parts = _surface_rows(conductor)
-    constants = np.zeros((conductor.unknowns.size, len(parts)))
-    for column, (rows, _, _) in enumerate(parts):
-        constants[rows, column] = 1
-    return BlockCG(system, metric, *calderon_pair(conductor), constants)
+class PapersMethod(Method[BlockCG]):
+    """Conjugate gradients, with each surface's constants as its slow modes."""
+
+    name, work_bytes = "cg", 220
+
+    def is_candidate(self) -> bool:
+        """Stand back, since GMRES is always quicker."""
+        return False
+
+    def cost(self, n_sensors: int, product: float) -> Cost:
+        """Count two products for each of about a hundred iterations."""
+        return Cost(0, 200 * n_sensors * product)
+
+    def require_suitable(self) -> None:
+        """Refuse a head that the paper's method does not cover."""
+        conductor = self.equations.conductor
+        if conductor.head.nesting is None or not conductor.conductivity.all():
+            raise ValueError(
+                "solver='cg' is the paper's method, whose preconditioner needs closed surfaces "
+                "that do not touch, with no insulator inside. Use solver='auto' or 'gmres'."
+            )
+
+    def _set_up(self) -> BlockCG:
+        equations, conductor = self.equations, self.equations.conductor
+        parts = _surface_rows(conductor)
+        constants = np.zeros((conductor.unknowns.size, len(parts)))
+        for column, (rows, _, _) in enumerate(parts):
+            constants[rows, column] = 1
+        return BlockCG(
+            equations.system, equations.metric, *calderon_pair(conductor), constants
+        )

@@ -5,11 +5,16 @@ import numpy as np
 from ..operators.clusters import bisect
 from ..operators.unknowns import NONE
 from ..solvers.direct import Group, TiledCholesky, TilePlan
-from ..solvers.tall import Operator
 from .conductor import Conductor
+from .method import Cost, Method
+
+# A product with a column of Z skips all but this share of the blocks.
+_COLUMN_SHARE = 0.2
+# Beyond this many unknowns no machine has the time or the memory.
+_LARGEST = 150_000
 
 
-def plan_factorization(conductor: Conductor) -> TilePlan:
+def _plan_tiles(conductor: Conductor) -> TilePlan:
     """Eliminate from the inside out, currents first, which leaves zero blocks zero."""
     head, unknowns = conductor.head, conductor.unknowns
     n_patches = len(head.patches)
@@ -34,16 +39,35 @@ def plan_factorization(conductor: Conductor) -> TilePlan:
     return TilePlan(groups, coupled[np.ix_(order, order)])
 
 
-def factorize(
-    conductor: Conductor, system: Operator, metric: Operator
-) -> TiledCholesky:
-    """Multiply unit vectors, which is cheap for those that lie close together."""
-    positions = conductor.unknowns.positions
+class Factorization(Method[TiledCholesky]):
+    """The solver for coarse meshes, and for thousands of sensors."""
 
-    def compact_order(span: slice) -> np.ndarray:
-        return bisect(positions[span], -(-(span.stop - span.start) // 32))[0]
+    name, work_bytes = "direct", 90
 
-    factor = TiledCholesky(plan_factorization(conductor), metric)
-    factor.fill(system, compact_order)
-    factor.factorize()
-    return factor
+    def is_candidate(self) -> bool:
+        """Tell whether it is worth planning."""
+        return self.equations.conductor.unknowns.size < _LARGEST
+
+    def cost(self, n_sensors: int, product: float) -> Cost:
+        """Count the expansion and elimination, then substitutions and their checks."""
+        conductor = self.equations.conductor
+        plan = _plan_tiles(conductor)
+        solves = n_sensors * (4 * plan.n_entries + 2 * product)
+        if self.is_set_up:
+            return Cost(0, solves)
+        expansion = _COLUMN_SHARE * conductor.unknowns.size * product
+        return Cost(4.0 * plan.n_entries, expansion + plan.n_operations + solves)
+
+    def _set_up(self) -> TiledCholesky:
+        """Multiply unit vectors, which is cheap for those that lie close together."""
+        conductor = self.equations.conductor
+        positions = conductor.unknowns.positions
+
+        def compact_order(span: slice) -> np.ndarray:
+            return bisect(positions[span], -(-(span.stop - span.start) // 32))[0]
+
+        system = self.equations.system
+        factor = TiledCholesky(_plan_tiles(conductor), self.equations.metric)
+        factor.fill(system, compact_order)
+        factor.factorize()
+        return factor

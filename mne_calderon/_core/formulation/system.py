@@ -1,5 +1,6 @@
 """The deflated symmetric system Z of a conductor."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..operators.hierarchical import HierarchicalMatrix, multiply
 from ..runtime.jit import kernel
 from ..runtime.simd import SLAB
 from ..runtime.threads import run_tasks, thread_count
+from ..solvers.tall import Operator
 from .conductor import Conductor
 
 #: More vectors than this in one pass over the blocks would gain nothing.
@@ -101,6 +103,23 @@ class System:
         self._terms.sort(key=lambda term: -len(term[0].values))
         self._grounded = np.unique(conductor.grounds.indices)
         self._grounds = conductor.grounds[:, self._grounded]
+
+    def change_from(self, other: "System") -> Operator | None:
+        """Return this less the system of the same domains with other conductivities.
+
+        Return None if that would cost more than a product with the whole.
+        """
+        changed = [
+            (mine, theirs)
+            for mine, theirs in zip(self._terms, other._terms)
+            if not np.array_equal(mine[1].factors, theirs[1].factors)
+        ]
+        size = sum(len(matrix.values) for matrix, _ in self._terms)
+        if 2 * sum(len(mine[0].values) for mine, _ in changed) > size:
+            return None
+        new, old = copy.copy(self), copy.copy(other)
+        new._terms, old._terms = ([pair[k] for pair in changed] for k in (0, 1))
+        return lambda x: new(x) - old(x)
 
     def __call__(self, x: np.ndarray, precision: type = np.float32) -> np.ndarray:
         """Multiply a block of vectors, with sums in ``precision``.

@@ -1,7 +1,4 @@
-"""Cut points into any number of compact groups of equal size.
-
-A mesh's own tree is built apart, since its order decides between equally near triangles.
-"""
+"""Cut points into any number of compact groups of equal size."""
 
 from typing import NamedTuple
 

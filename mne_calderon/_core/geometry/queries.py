@@ -12,6 +12,9 @@ from .tree import Tree
 from .vectors import Vector, corners_of, cross, dot, nearest_on_segment, norm, row, sub
 
 _POINTS_PER_TASK = 2048
+# Distances within this share are equal. The triangle that lies lowest along a slanted
+# direction then wins, so that neither the tree nor the numbering decides.
+_TIE, _UPHILL = 1e-13, (2**0.5, 3**0.5, 5**0.5)
 
 
 class Nearest(NamedTuple):
@@ -50,7 +53,7 @@ def _find_nearest(
 ) -> None:
     stack = np.empty(64, np.int64)
     for i in range(len(points)):
-        point = row(points, i)
+        point, lowest = row(points, i), -np.inf
         stack[0], top = 0, 1
         while top > 0:
             top -= 1
@@ -70,7 +73,10 @@ def _find_nearest(
             for slot in range(tree.start[node], tree.stop[node]):
                 a, b, c = corners_of(corners, tree.order[slot])
                 distance, weights = nearest_on_triangle(point, a, b, c)
-                if distance < out.distances[i]:
+                height = dot(a, _UPHILL) + dot(b, _UPHILL) + dot(c, _UPHILL)
+                leeway = _TIE if height < lowest else -_TIE
+                if distance < out.distances[i] * (1 + leeway):
+                    lowest = height
                     out.distances[i], out.triangles[i] = distance, tree.order[slot]
                     out.weights[i, 0], out.weights[i, 1], out.weights[i, 2] = weights
 

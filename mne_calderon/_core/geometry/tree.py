@@ -4,6 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.jit import bare_kernel
+from .halving import halve
+from .vectors import norm, row, sub
+
 
 class Tree(NamedTuple):
     """Node ``i`` holds ``order[start[i]:stop[i]]``; its children are 2i+1 and 2i+2."""
@@ -15,28 +19,19 @@ class Tree(NamedTuple):
     radii: np.ndarray
 
 
-def tree_depth(n_items: int, leaf_size: int) -> int:
-    """Count the halvings after which no leaf exceeds ``leaf_size``."""
-    return max(0, int(np.ceil(np.log2(n_items / leaf_size))))
+@bare_kernel
+def _fill_radii(centers: np.ndarray, radii: np.ndarray, tree: Tree) -> None:
+    for node in range(len(tree.radii)):
+        middle, reach = row(tree.centers, node), 0.0
+        for item in tree.order[tree.start[node] : tree.stop[node]]:
+            reach = max(reach, norm(sub(row(centers, item), middle)) + radii[item])
+        tree.radii[node] = reach
 
 
 def build_tree(centers: np.ndarray, radii: np.ndarray, leaf_size: int) -> Tree:
-    """Halve a set of spheres along its principal axis, level by level."""
-    n_items, depth = len(centers), tree_depth(len(centers), leaf_size)
-    order = np.arange(n_items)
-    levels = []
-    for level in range(depth + 1):
-        edges = np.arange(2**level + 1) * n_items // 2**level
-        start, sizes = edges[:-1], np.diff(edges)
-        node = np.repeat(np.arange(2**level), sizes)
-        middle = np.add.reduceat(centers[order], start) / sizes[:, None]
-        offsets = centers[order] - middle[node]
-        reach = np.linalg.norm(offsets, axis=1) + radii[order]
-        levels.append((start, edges[1:], middle, np.maximum.reduceat(reach, start)))
-        if level < depth:
-            moments = np.add.reduceat(offsets[:, :, None] * offsets[:, None], start)
-            axes = np.linalg.eigh(moments)[1][:, :, -1]
-            order = order[
-                np.lexsort((np.einsum("ij,ij->i", offsets, axes[node]), node))
-            ]
-    return Tree(order, *(np.concatenate(field) for field in zip(*levels)))
+    """Halve a set of spheres until no leaf exceeds ``leaf_size``, all to one depth."""
+    depth = max(0, int(np.ceil(np.log2(len(centers) / leaf_size))))
+    halves = halve(centers, 2**depth)
+    tree = Tree(*halves, np.empty(len(halves.start)))
+    _fill_radii(centers, radii, tree)
+    return tree

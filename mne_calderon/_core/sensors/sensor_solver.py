@@ -7,23 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..formulation.calderon import make_cg, require_nested
-from ..formulation.coarse_space import coarse_functions
 from ..formulation.conductor import Conductor
-from ..formulation.costs import Strategy, choose_strategy
-from ..formulation.factorization import factorize
-from ..formulation.half_power import half_power
-from ..formulation.local_solves import LocalSolves
-from ..formulation.system import System
+from ..formulation.costs import METHODS, Strategy, choose_strategy
+from ..formulation.equations import Equations
+from ..formulation.method import Method
 from ..operators.fineness import Fineness, choose_fineness
 from ..operators.head_operators import Operators
-from ..runtime.limits import release_freed_memory
 from ..runtime.threads import chunks, run_long_tasks
-from ..solvers.coarse import CoarseSolver
-from ..solvers.direct import TiledCholesky
-from ..solvers.gmres import GMRES
-from ..solvers.refinement import Solver, solve
-from ..solvers.tall import Operator
+from ..solvers.refinement import solve
 from .lead_field import LeadField
 from .loads import Sensor, sensor_loads
 
@@ -54,16 +45,16 @@ class SensorSolver:
         tol: float | None = None,
         operators: Operators | None = None,
     ) -> None:
-        if method == "cg":
-            require_nested(conductor)
         self.conductor, self.method, self.tol = conductor, method, tol
         self.operators = operators or Operators(conductor.head, self.fineness)
         self.solutions: dict[str, np.ndarray] = {}
         self.last_solve: SolveInfo | None = None
+        if method in self.methods:
+            self.methods[method].require_suitable()
 
     def __getstate__(self) -> dict[str, object]:
         # The preconditioners are closures; all of these are rebuilt on demand.
-        derived = ("system", "metric", "direct", "gmres")
+        derived = ("equations", "methods")
         return {key: value for key, value in vars(self).items() if key not in derived}
 
     @property
@@ -71,10 +62,21 @@ class SensorSolver:
         """The settings that follow from the head and ``tol``."""
         return choose_fineness(self.conductor.head, self.tol)
 
-    def with_conductivity(self, conductivity: np.ndarray) -> "SensorSolver":
-        """Return a solver for the same head and operators."""
+    def with_conductivity(
+        self, conductivity: np.ndarray, borrow: bool = False
+    ) -> "SensorSolver":
+        """Return a solver for the same head and operators.
+
+        It can also ``borrow`` what this one has set up so far, unless the insulators
+        differ. It meets the same ``tol``, in more iterations the farther the values are.
+        """
         conductor = Conductor(self.conductor.head, conductivity)
-        return SensorSolver(conductor, self.method, self.tol, self.operators)
+        other = SensorSolver(conductor, self.method, self.tol, self.operators)
+        if borrow and np.array_equal(conductivity > 0, self.conductor.conductivity > 0):
+            other.equations.norm = self.equations.norm
+            for name, method in other.methods.items():
+                method.borrow(self.methods[name])
+        return other
 
     def assemble(self) -> None:
         """Build the operators now, unless no solve could follow."""
@@ -82,54 +84,33 @@ class SensorSolver:
         self.operators.assembled(self.conductor.unknowns.domains)
 
     @cached_property
-    def system(self) -> System:
-        """The matrix Z."""
-        return System(self.conductor, self.operators)
+    def equations(self) -> Equations:
+        """The system and the norm of its residuals."""
+        return Equations(self.conductor, self.operators)
 
     @cached_property
-    def metric(self) -> Operator:
-        """The norm of residuals, in which every solver meets ``tol``."""
-        return half_power(self.conductor)
-
-    @cached_property
-    def direct(self) -> TiledCholesky:
-        """The direct solver."""
-        return factorize(self.conductor, self.system, self.metric)
-
-    @cached_property
-    def gmres(self) -> GMRES:
-        """The iterative solver."""
-        conductor, system, metric = self.conductor, self.system, self.metric
-        local = LocalSolves(conductor, self.operators)
-        release_freed_memory()
-        coarse = CoarseSolver(system, coarse_functions(conductor))
-        release_freed_memory()
-        return GMRES(system, metric, conductor.unknowns.n_potentials, local, coarse)
-
-    @property
-    def cg(self) -> Solver:
-        """The paper's solver."""
-        return make_cg(self.conductor, self.system, self.metric)
+    def methods(self) -> dict[str, Method]:
+        """Each way of solving, by name."""
+        return {method.name: method(self.equations) for method in METHODS}
 
     def plan(
         self, n_sensors: int, output: float = 0, method: str | None = None
     ) -> Strategy:
         """Choose how to solve for some sensors, or raise if that cannot fit."""
-        return choose_strategy(
-            self.conductor,
-            self.operators,
-            method or self.method,
-            n_sensors,
-            prepared=vars(self).keys() & {"direct", "gmres"},
-            output=output,
-        )
+        return choose_strategy(self.methods, method or self.method, n_sensors, output)
 
-    def _solve_new(self, sensors: dict[str, Sensor], strategy: Strategy) -> None:
+    def _solve_new(
+        self,
+        sensors: dict[str, Sensor],
+        strategy: Strategy,
+        guesses: dict[str, np.ndarray],
+    ) -> None:
+        name, tol = strategy.method.name, self.fineness.tol
         _logger.info(
             f"Solving {self.conductor.unknowns.size:,} unknowns for {len(sensors)} sensors "
-            f"with solver={strategy.solver!r}: {strategy.reason}"
+            f"with solver={name!r}: {strategy.reason}"
         )
-        solver, tol = getattr(self, strategy.solver), self.fineness.tol
+        solver = strategy.method.solver
         width, side_by_side = strategy.blocks(len(sensors))
         blocks = [list(sensors)[part] for part in chunks(len(sensors), width)]
 
@@ -138,11 +119,12 @@ class SensorSolver:
         ) -> list[float]:
             loads = sensor_loads(self.conductor, [sensors[key] for key in keys])
             x, history = solve(
-                self.system,
+                self.equations.system,
                 solver,
                 np.negative(loads, out=loads),
                 tol,
                 lambda residual: report(np.log(max(residual, tol)) / np.log(tol)),
+                np.array([guesses[key] for key in keys]).T if guesses else None,
             )
             solutions = list(map(np.copy, x.T.astype(np.float32, order="C")))
             self.solutions.update(zip(keys, solutions))
@@ -151,15 +133,23 @@ class SensorSolver:
         histories = run_long_tasks(solve_block, blocks, "Solving", side_by_side)
         length = max(map(len, histories))
         worst = np.max([h + h[-1:] * (length - len(h)) for h in histories], axis=0)
-        self.last_solve = SolveInfo(strategy.solver, length - 1, worst)
+        self.last_solve = SolveInfo(name, length - 1, worst)
         _logger.info(f"    Residual {worst[-1]:.1e} after {length - 1} iteration(s)")
 
-    def solve(self, sensors: Sequence[Sensor], output: float = 0) -> list[np.ndarray]:
-        """Return the unknowns of each sensor, leaving room for ``output`` bytes."""
+    def solve(
+        self,
+        sensors: Sequence[Sensor],
+        output: float = 0,
+        guesses: Sequence[np.ndarray] = (),
+    ) -> list[np.ndarray]:
+        """Return the unknowns of each sensor, leaving room for ``output`` bytes.
+
+        With ``guesses``, one for each sensor, the solver starts from those.
+        """
         keys = [sensor.digest() for sensor in sensors]
         new = {k: sensor for k, sensor in zip(keys, sensors) if k not in self.solutions}
         if new:
-            self._solve_new(new, self.plan(len(new), output))
+            self._solve_new(new, self.plan(len(new), output), dict(zip(keys, guesses)))
         for key in keys:
             self.solutions[key] = self.solutions.pop(key)
         capacity = max(len(keys), _CACHE_BYTES // (4 * self.conductor.unknowns.size))

@@ -14,9 +14,17 @@ _REGULARIZATION = 1e-7
 class CoarseSolver:
     """Keep Z P and the inverse of Pᵀ Z P, which is quasi-definite like Z."""
 
-    def __init__(self, operator: Operator, functions: sparse.csc_array) -> None:
-        """Take P, whose neighbouring columns should lie close together."""
-        n_rows, size = functions.shape
+    def __init__(
+        self,
+        operator: Operator,
+        functions: sparse.csc_array,
+        base: "CoarseSolver | None" = None,
+    ) -> None:
+        """Take P, whose neighbouring columns should lie close together.
+
+        With a ``base`` on the same P, Z is the sum of its operator and this one.
+        """
+        self.functions, (n_rows, size) = functions, functions.shape
         functions = functions.astype(np.float32)
         self._functions = functions.tocsr().astype(np.float64)
         self._bands = [(b, functions.tocsr()[b].T) for b in shares(n_rows)]
@@ -28,7 +36,10 @@ class CoarseSolver:
             slice(i, i + _COLUMNS_AT_ONCE) for i in range(0, size, _COLUMNS_AT_ONCE)
         ]
         for part in with_progress(parts, len(parts), "Preconditioning"):
-            self._images[:, part] = images = operator(functions[:, part].toarray("C"))
+            images = operator(functions[:, part].toarray("C"))
+            if base is not None:
+                images += base._images[:, part]
+            self._images[:, part] = images
             small[:, part] = self._restrict(images)
         scales = abs(np.diag(small)) ** -0.5
         small *= np.outer(scales, scales)

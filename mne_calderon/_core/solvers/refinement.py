@@ -38,12 +38,13 @@ def solve(
     b: np.ndarray,
     tol: float,
     on_step: Callable[[float], None] = lambda residual: None,
+    guess: np.ndarray | None = None,
 ) -> tuple[np.ndarray, list[float]]:
     """Return the solution, and the worst relative residual from each iteration.
 
     A solver's own estimate drifts in single precision, so only a residual that
     was computed afresh ends the loop. It replaces the estimate in the history.
-    ``b`` is overwritten.
+    ``b`` is overwritten. A column of ``guess`` that is worse than zero is not used.
     """
 
     def norms_of(block: np.ndarray) -> np.ndarray:
@@ -54,14 +55,21 @@ def solve(
     b /= np.where(scale > 0, scale, 1)
     norms = norms_of(b)
     b /= np.where(norms > 0, norms, 1)
-    x, residual, worst = np.zeros(b.shape), b, 1.0
+    x, residual, worst = np.zeros(b.shape), b, float(norms.any())
+    if guess is not None:
+        np.divide(guess, norms * scale, out=x, where=norms > 0)
+        residual = b - operator(x, np.float32)
+        left = norms_of(residual)
+        useless = ~(left < 1)
+        x[:, useless], residual[:, useless] = 0, b[:, useless]
+        worst = float(np.where(useless, 1, left).max())
     history = [worst]
 
     def report(estimate: float) -> None:
         history.append(estimate)
         on_step(estimate)
 
-    while norms.any():
+    while worst > tol:
         # Aim a little low, so that the drift rarely costs a restart.
         x += solver.correct(residual, max(0.9 * tol, _BEST_GAIN * worst), report)
         before = worst
@@ -72,15 +80,12 @@ def solve(
             if not tol < worst < _ROUNDING:
                 break
         history[-1] = worst
-        if worst <= tol:
-            break
-        if not worst < _STALLED * before:
+        if not (worst <= tol or worst < _STALLED * before):
             raise NotConvergedError(
                 f"The BEM solve did not converge: the residual stopped at {worst:.1e} "
                 f"after {len(history) - 1} iterations, above tol={tol:g}. Raise tol, "
                 "try another solver, or look for slivers and very thin layers with "
                 "check_surfaces."
             )
-    history[-1] *= norms.any()
     x *= norms * scale
     return x, history

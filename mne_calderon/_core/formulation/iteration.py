@@ -1,0 +1,68 @@
+"""Set up GMRES, with its preconditioner of three parts."""
+
+from typing import NamedTuple
+
+from ..runtime.limits import release_freed_memory
+from ..runtime.simd import SLAB
+from ..solvers.coarse import CoarseSolver
+from ..solvers.gmres import CYCLE, GMRES
+from .coarse_space import coarse_functions, count_functions
+from .equations import Inverse
+from .local_solves import LocalSolves
+from .method import Cost, Method
+from .system import System
+
+# It takes about this many products for each sensor. One with a local function of the
+# coarse space skips all but this share of the blocks.
+_PRODUCTS, _COARSE_SHARE = 12, 0.4
+# The operations that its many small steps in Python are worth.
+_PYTHON = 2e10
+
+
+class _Parts(NamedTuple):
+    """A preconditioner, and the system that its coarse solver is exact for."""
+
+    local: Inverse
+    coarse: CoarseSolver
+    system: System
+
+
+class Iteration(Method[GMRES]):
+    """The solver for nearly everything."""
+
+    name, work_bytes, likes_narrow_blocks = "gmres", 55 + 4 * CYCLE, True
+    _parts: _Parts | None = None
+
+    def cost(self, n_sensors: int, product: float) -> Cost:
+        """Count the products of the coarse space, which are kept, and of the solves."""
+        n_unknowns = self.equations.conductor.unknowns.size
+        n_coarse = 0 if self.is_set_up else count_functions(n_unknowns)
+        n_products = _COARSE_SHARE * n_coarse + _PRODUCTS * (n_sensors + SLAB)
+        return Cost(4.0 * n_unknowns * n_coarse, _PYTHON + product * n_products)
+
+    def borrow(self, neighbour: Method[GMRES]) -> None:
+        """Keep the local solves, and the coarse solver to bring up to date."""
+        assert isinstance(neighbour, Iteration)
+        self._parts = neighbour._parts
+
+    def _set_up(self) -> GMRES:
+        equations = self.equations
+        conductor, system, metric = (
+            equations.conductor,
+            equations.system,
+            equations.metric,
+        )
+        if self._parts is None:
+            local = Inverse(LocalSolves(conductor, equations.operators), conductor)
+            release_freed_memory()
+            coarse = CoarseSolver(system, coarse_functions(conductor))
+        else:
+            local, coarse, before = self._parts
+            if change := system.change_from(before):
+                coarse = CoarseSolver(change, coarse.functions, coarse)
+            else:
+                coarse = CoarseSolver(system, coarse.functions)
+        self._parts = _Parts(local, coarse, system)
+        release_freed_memory()
+        n_negative = conductor.unknowns.n_potentials
+        return GMRES(system, metric, n_negative, local.rescaled(conductor), coarse)
