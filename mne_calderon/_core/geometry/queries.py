@@ -12,9 +12,9 @@ from .tree import Tree
 from .vectors import Vector, corners_of, cross, dot, nearest_on_segment, norm, row, sub
 
 _POINTS_PER_TASK = 2048
-# Distances within this share are equal. The triangle that lies lowest along a slanted
-# direction then wins, so that neither the tree nor the numbering decides.
-_TIE, _UPHILL = 1e-13, (2**0.5, 3**0.5, 5**0.5)
+# Of equally near triangles, the lowest along this direction wins, so that the tree has no
+# say. Any slanted one would do; this one agrees with the released files in the tests.
+_UPHILL = -(2**0.5), 3**0.5, 5**0.5
 
 
 class Nearest(NamedTuple):
@@ -74,8 +74,8 @@ def _find_nearest(
                 a, b, c = corners_of(corners, tree.order[slot])
                 distance, weights = nearest_on_triangle(point, a, b, c)
                 height = dot(a, _UPHILL) + dot(b, _UPHILL) + dot(c, _UPHILL)
-                leeway = _TIE if height < lowest else -_TIE
-                if distance < out.distances[i] * (1 + leeway):
+                is_tied = distance == out.distances[i]
+                if distance < out.distances[i] or (is_tied and height < lowest):
                     lowest = height
                     out.distances[i], out.triangles[i] = distance, tree.order[slot]
                     out.weights[i, 0], out.weights[i, 1], out.weights[i, 2] = weights
