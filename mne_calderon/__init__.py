@@ -21,6 +21,7 @@ from ._api.injection import impedance_matrix, stimulation_field
 from ._api.model import make_bem_model
 from ._api.montage import fit_montage, read_montage
 from ._api.opening import add_skull_opening
+from ._api.positions import iter_forward_solutions
 from ._api.repair import RepairReport, repair_surfaces
 from ._api.subject import subject_head
 from ._api.template import template_head
@@ -45,6 +46,7 @@ __all__ = [
     "fit_dipole",
     "fit_montage",
     "impedance_matrix",
+    "iter_forward_solutions",
     "make_bem_model",
     "make_bem_solution",
     "make_forward_solution",

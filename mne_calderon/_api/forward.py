@@ -1,6 +1,5 @@
 """Forward solutions, their error estimate, and where electrodes and sources end up."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,28 +9,18 @@ from mne.transforms import apply_trans
 from mne.utils import verbose
 
 from .._adapter.channels.info import eeg_positions, read_info
-from .._adapter.channels.sensors import read_channels
 from .._adapter.model.compartments import source_region
 from .._adapter.model.dicts import read_model
 from .._adapter.model.soundness import refined_conductor
-from .._adapter.outputs.forward import build_forward
-from .._adapter.outputs.provenance import command_line
-from .._adapter.private_mne import check_option, validate_type
-from .._adapter.source_checks import (
-    check_sources,
-    report_sources,
-    warn_of_insulated_sources,
-    warn_of_sources_near_contacts,
-)
 from .._adapter.sources import read_sources
 from .._adapter.transforms import read_trans
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.queries import nearest
 from .._core.inspection.heads import outer_surface
-from .._core.runtime.limits import require_memory
 from .._core.runtime.threads import thread_count
 from .._core.sensors.sensor_solver import SensorSolver
 from .bem import SymmetricBEM, as_bem, solving
+from .problem import read_problem
 
 
 @verbose
@@ -96,57 +85,24 @@ def make_forward_solution(
 
     See Also
     --------
+    iter_forward_solutions : For many head positions.
     project_sources : Tells where moved sources went.
     write_forward_solution : Saves intracranial rows, which MNE's writer drops.
     """
-    check_option("on_inside", on_inside, ("raise", "warn", "ignore"))
-    validate_type(mindist, "numeric", "mindist")
-    if not 0 <= mindist < np.inf:
-        raise ValueError(f"mindist must be a distance in mm, 0 or more, got {mindist}")
-    meas_file = (
-        os.path.basename(info)
-        if isinstance(info, str | os.PathLike)
-        else "instance of Info"
-    )
-    info = read_info(info)
-    mri_head_t, head_mri, mri_file = read_trans(trans)
-    bem = as_bem(bem, n_jobs)
-    with solving(bem, n_jobs) as solver:
-        conductor, head = solver.conductor, solver.conductor.head
-        region = source_region(conductor, compartments)
-        channels = read_channels(
-            info,
-            head_mri,
-            conductor,
-            meg=meg,
-            eeg=eeg,
-            intracranial=intracranial,
-            ignore_ref=ignore_ref,
-            on_inside=on_inside,
-        )
-        sources = read_sources(src, mri_head_t, head, region, mindist / 1000)
-        check_sources(head, sources, mri_head_t)
-        report_sources(head, sources)
-        points, domains = sources.points, sources.domains[sources.kept]
-        warn_of_sources_near_contacts(head, points, channels.sensors)
-        warn_of_insulated_sources(conductor, domains, channels.sensors)
-        # A Forward holds the gain twice.
-        shape = len(channels.sensors), len(points)
-        output = 2 * 24 * shape[0] * shape[1]
-        job = "A Forward of {:,} sensors and {:,} sources".format(*shape)
-        require_memory(output, job, "Use fewer sources or sensors per call.")
-        lead_field = solver.lead_field(channels.sensors, output)
-        gain = channels.mix(lead_field.at(points, domains, head_mri[:3, :3]))
-    return build_forward(
-        gain,
+    return read_problem(
         info,
-        channels.picks,
-        sources.spaces,
-        mri_head_t=mri_head_t,
-        mri_file=mri_file,
-        meas_file=meas_file,
-        command_line=command_line(bem, conductor, sources),
-    )
+        trans,
+        src,
+        bem,
+        meg=meg,
+        eeg=eeg,
+        intracranial=intracranial,
+        compartments=compartments,
+        mindist=mindist,
+        ignore_ref=ignore_ref,
+        n_jobs=n_jobs,
+        on_inside=on_inside,
+    ).solve()
 
 
 @verbose

@@ -18,10 +18,9 @@ from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
 from .._adapter.subjects.fiducials import is_file_name
 from .._adapter.subjects.folder import subject_aseg, subject_folder
-from .._api.forward import make_forward_solution
 from .._api.montage import fit_montage
 from .pages import forget_page, write_subject_page
-from .recipe import Recipe, shared_model
+from .recipe import Recipe, shared_forward, shared_model
 from .record import UNFINISHED, make_record, read_record, write_record
 from .table import PROBLEM, lacking
 
@@ -209,7 +208,7 @@ def _compute(job: Job, n_jobs: int | None) -> tuple[dict[str, Any], list[str]]:
     if job.forward:
         for message in of_head:
             warn(message)
-        fwd = make_forward_solution(**arguments)
+        fwd = shared_forward(**arguments)
         write_record(job.output, UNFINISHED)
         forget_page(job.output)
         write_forward_solution(job.output, fwd, overwrite=True)

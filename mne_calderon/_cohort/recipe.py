@@ -4,6 +4,9 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import mne
 
 from .._adapter.files import PathLike, existing_file
 from .._adapter.jobs import caught_warnings
@@ -16,8 +19,11 @@ from .._adapter.subjects.folder import (
     subject_t1,
 )
 from .._api.anatomy import add_csf
-from .._api.bem import SymmetricBEM, as_bem
+from .._api.bem import SymmetricBEM, as_bem, solving
+from .._api.positions import has_coils, moving_coils
+from .._api.problem import read_problem
 from .._api.subject import subject_head
+from .._core.sensors.moving_coils import MovingCoils
 
 
 class Recipe(NamedTuple):
@@ -92,6 +98,8 @@ class _Made(NamedTuple):
 
 # The last head as it was made, and as its last row changed it.
 _last: list[_Made] = []
+# The coils solved for a head, which go when it does.
+_coils: WeakKeyDictionary[SymmetricBEM, MovingCoils] = WeakKeyDictionary()
 
 
 def forget_model() -> None:
@@ -119,3 +127,18 @@ def shared_model(
         ]
     _last[:] = last
     return last[-1].bem
+
+
+def shared_forward(
+    info: Any, trans: Any, src: Any, bem: SymmetricBEM, **options: Any
+) -> mne.Forward:
+    """Make a Forward, from those of earlier rows if only the head position differs."""
+    problem = read_problem(info, trans, src, bem, **options)
+    if not has_coils(problem):
+        return problem.solve()
+    # Taken out while in use, so that another thread starts its own.
+    coils = moving_coils(problem, _coils.pop(bem, None))
+    with solving(bem, None):
+        readings, error = coils.readings(problem.channels.sensors, problem.n_bytes)
+    _coils[bem] = coils
+    return problem.forward(readings, error=error)

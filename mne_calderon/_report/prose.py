@@ -140,6 +140,11 @@ def _sensors_and_sources(facts: Facts) -> Iterable[str]:
             f"The lead field had {facts.fwd['nchan']} channels and {facts.fwd['nsource']:,} "
             "sources."
         )
+    if facts.made is not None and facts.made.error:
+        yield (
+            "It was derived from solutions for other head positions or conductivities, "
+            f"with an estimated median error of {100 * facts.made.error:.2g} %."
+        )
     if facts.sources is not None:
         yield of_sources(facts.sources)
 

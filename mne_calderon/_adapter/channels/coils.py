@@ -1,5 +1,7 @@
 """MEG coils as sensors, checked against the head."""
 
+from collections.abc import Mapping
+
 import mne
 import numpy as np
 from mne.transforms import apply_trans
@@ -9,7 +11,7 @@ from ..._core.geometry.head import Head
 from ..._core.geometry.queries import contains, nearest
 from ..._core.sensors.loads import COIL, Sensor
 from ..private_mne import on_missing, prepare_meg_channels
-from .info import list_names
+from .info import list_names, name_picks
 
 # The closest coil this far from the head, in metres, calls for a warning.
 _COIL_GAP = 0.15
@@ -38,6 +40,34 @@ def _cannot_compensate(info: mne.Info, ignore_ref: bool) -> bool:
         "raw.apply_gradient_compensation(0)."
     )
     return True
+
+
+def check_head_positions(
+    info: mne.Info, to_mri: Mapping[str, np.ndarray], head: Head, on_inside: str
+) -> None:
+    """Name the device-to-MRI matrices that put coils far from the head, or inside it."""
+    picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
+    in_device = np.array([info["chs"][pick]["loc"][:3] for pick in picks])
+    gaps, inside = {}, {}
+    for name, matrix in to_mri.items():
+        centers = apply_trans(matrix, in_device)
+        if (gap := nearest(head.scalp, centers).distances.min()) > _COIL_GAP:
+            gaps[name] = gap
+        if len(found := picks[contains(head.scalp, centers)]):
+            inside[name] = found
+    if gaps:
+        warn(
+            f"The closest MEG sensor is {min(gaps.values()):.2f} m from the head. Check "
+            f"that trans and {list_names(list(gaps))} are right, and in metres."
+        )
+    if inside:
+        found = np.unique(np.concatenate(list(inside.values())))
+        message = (
+            f"Found {len(found)} MEG sensor{'s' * (len(found) > 1)} inside the surface "
+            f"{head.names[head.outermost]!r}: {name_picks(info, found)}. Check trans and "
+            f"{list_names(list(inside))}."
+        )
+        on_missing(on_inside, message, name="on_inside", error_klass=RuntimeError)
 
 
 def read_coils(
@@ -71,21 +101,8 @@ def read_coils(
         raise ValueError(
             f"MEG channels have no position: {list_names(unplaced)}. Drop these channels."
         )
-    centers = apply_trans(head_mri, np.array([coil["r0"] for coil in coils]))
-    name, surface = head.names[head.outermost], head.scalp
-    if (gap := nearest(surface, centers).distances.min()) > _COIL_GAP:
-        warn(
-            f"The closest MEG sensor is {gap:.2f} m from the head. Check that trans and "
-            "info['dev_head_t'] are right, and in metres."
-        )
-    inside = [coils[i]["chname"] for i in np.flatnonzero(contains(surface, centers))]
-    if inside:
-        message = (
-            f"Found {len(inside)} MEG sensor{'s' * (len(inside) > 1)} inside the surface "
-            f"{name!r}: {list_names(inside)}. Check trans and "
-            "info['dev_head_t']."
-        )
-        on_missing(on_inside, message, name="on_inside", error_klass=RuntimeError)
+    to_mri = {"info['dev_head_t']": head_mri @ info["dev_head_t"]["trans"]}
+    check_head_positions(info, to_mri, head, on_inside)
     sensors = [
         Sensor(
             COIL,

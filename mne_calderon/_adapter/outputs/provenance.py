@@ -33,6 +33,8 @@ class Provenance(NamedTuple):
     compartments: list[str] | None = None
     #: Which sources were in use as they were given, as packed bits.
     in_use: str | None = None
+    #: The estimated median error, if it was derived from other solves.
+    error: float | None = None
 
     def names_for(self, head: Head) -> list[str] | None:
         """Find a head's compartments in the record, or None if its geometry is another.
@@ -82,7 +84,7 @@ def current_versions() -> list[str]:
     return [version("mne-calderon"), version("mne")]
 
 
-def command_line(bem: Any, conductor: Conductor, sources: Sources) -> str:
+def command_line(bem: Any, conductor: Conductor, sources: Sources, error: float) -> str:
     """Write the call that made a Forward, and its record."""
     head, mindist = conductor.head, round(1e3 * sources.mindist, 9)
     record = Provenance(
@@ -93,6 +95,7 @@ def command_line(bem: Any, conductor: Conductor, sources: Sources) -> str:
         _shapes(head),
         [head.names[i] for i in sources.region],
         base64.b64encode(zlib.compress(np.packbits(sources.in_use).tobytes())).decode(),
+        float(f"{error:.2g}") or None,
     )
     return f"{_CALL}{bem}, mindist={mindist:g}){_MARK}{json.dumps(record._asdict())}"
 
