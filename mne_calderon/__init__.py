@@ -23,7 +23,7 @@ from ._api.montage import fit_montage, read_montage
 from ._api.opening import add_skull_opening
 from ._api.positions import iter_forward_solutions
 from ._api.repair import RepairReport, repair_surfaces
-from ._api.subject import subject_head
+from ._api.subject import make_subject, subject_head
 from ._api.template import template_head
 from ._api.volume import setup_volume_source_space
 from ._cohort.batch import run_batch
@@ -50,6 +50,7 @@ __all__ = [
     "make_bem_model",
     "make_bem_solution",
     "make_forward_solution",
+    "make_subject",
     "mesh_segmentation",
     "project_electrodes",
     "project_sources",

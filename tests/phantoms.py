@@ -3,6 +3,8 @@
 import nibabel
 import numpy as np
 
+from mne_calderon._core.labels.skull import usual_skull
+
 # From the inside out: brain, 3 mm of CSF, skull and scalp.
 FOUR_RADII, FOUR_SIGMAS = (0.078, 0.081, 0.087, 0.092), (0.33, 1.79, 0.01, 0.43)
 FOUR_TISSUES = {1: "brain", 2: "csf", 3: "skull", 4: "scalp"}
@@ -75,17 +77,21 @@ class DrawnHead:
 
     CENTER = np.array([3.0, -12.0, 9.0])
 
-    def __init__(self, brain=62.0, voxel=2.0, marrow=0.45, fat=1.2, size=1.0):
+    #: The thicknesses of bone and scalp at the forehead.
+    USUAL, THICK_SKULL, THIN_SKULL = (6.5, 7.0), (8.5, 5.0), (4.5, 12.0)
+
+    def __init__(
+        self, brain=62.0, voxel=2.0, marrow=0.45, fat=1.2, size=1.0, layers=USUAL
+    ):
         self.brain, self.voxel, self.size = brain, voxel, size
-        self.levels = marrow, fat
+        self.levels, self.layers = (marrow, fat), layers
 
     def radii(self, directions):
         """Return the inner skull, the outer skull and the scalp along unit vectors."""
-        inner = np.full(np.shape(directions[2]), self.brain + 1.5 * self.size)
-        outer = inner + self.size * (
-            6.5 - 2.5 * directions[0] ** 2 + directions[2] ** 2
-        )
-        return inner, outer, outer + self.size * (7 + 2 * directions[0] ** 2)
+        (x, _, z), (bone, scalp) = directions, self.size * np.array(self.layers)
+        inner = np.full(np.shape(z), self.brain + 1.5 * self.size)
+        outer = inner + bone * (1 - (2.5 * x**2 - z**2) / 6.5)
+        return inner, outer, outer + scalp * (1 + 2 * x**2 / 7)
 
     def _image(self, value_at, dtype):
         def shifted(x, y, z):
@@ -151,3 +157,8 @@ def spoiled(image, seed=0, bias=0.3, noise=0.03, white=100.0):
     data = data * (1 + bias * (2 * (along - low) / (high - low) - 1).clip(-1, 1))
     real, imaginary = noise * white * rng.standard_normal((2, *data.shape), np.float32)
     return type(image)(np.hypot(data + real, imaginary), image.affine)
+
+
+def default_skull(image, envelope, skin, *_):
+    """Stand in for ``find_skull``, without a look at the image."""
+    return usual_skull(envelope, skin)

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from helpers import IDENTITY, electrodes, gain_of, percent_error, sources, spiral
 from mne.utils import catch_logging
-from phantoms import DrawnHead, spoiled
+from phantoms import DrawnHead, default_skull, spoiled
 
 import mne_calderon as mc
+from mne_calderon._adapter.labels import whole_head
 from mne_calderon._adapter.model.dicts import read_model
 from mne_calderon._adapter.subjects.folder import template_file, template_scalp
 from mne_calderon._cli import main
@@ -19,7 +20,9 @@ from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
 from mne_calderon._core.inspection.thickness import measure_layers
 
-HEAD = DrawnHead()
+# The default thicknesses are far from this head's, so they pass no test of the image.
+HEAD = DrawnHead(layers=DrawnHead.THICK_SKULL)
+USUAL = DrawnHead()
 CENTER = HEAD.CENTER / 1e3
 
 
@@ -66,21 +69,35 @@ def moves(first, second, floor):
     ]
 
 
+def is_found(head, shells):
+    errors = head.errors(shells)
+    return all(np.median(abs(each)) < 0.6 * head.voxel + 0.2 for each in errors)
+
+
+@pytest.mark.filterwarnings("ignore:The image does not show the skull")
+@pytest.mark.parametrize("layers", [DrawnHead.THICK_SKULL, DrawnHead.THIN_SKULL])
+def test_the_default_thicknesses_alone_miss_the_drawn_skulls(layers, monkeypatch):
+    head = DrawnHead(layers=layers)
+    assert is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
+    monkeypatch.setattr(whole_head, "find_skull", default_skull)
+    assert not is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
+
+
 def test_a_drawn_skull_is_found_with_its_thick_and_thin_places():
-    head = DrawnHead(brain=50, voxel=1.0)
+    head = DrawnHead(brain=50, voxel=1.0, layers=DrawnHead.THIN_SKULL)
     found = shells_of(t1=head.t1(), aseg=head.aseg())
     for errors in head.errors(found):
         assert np.median(abs(errors)) < 0.7 and abs(errors).max() < 2
     offsets = found[1]["rr"] - CENTER
     thickness = 1e3 * np.linalg.norm(found[1]["rr"] - found[2]["rr"], axis=1)
     top, side = offsets[:, 2].argmax(), offsets[:, 0].argmax()
-    assert thickness[top] - thickness[side] > 2  # drawn as 7.5 and 4 mm
+    assert thickness[top] - thickness[side] > 1.5  # drawn as 5.2 and 2.8 mm
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        dict(layers=DrawnHead.USUAL),
         dict(marrow=1.1),
         dict(marrow=0.1, fat=0.45),
         dict(brain=48, size=0.6, voxel=1.0),
@@ -88,15 +105,15 @@ def test_a_drawn_skull_is_found_with_its_thick_and_thin_places():
     ids=["usual", "bright marrow", "fat suppression", "a child"],
 )
 def test_contrasts_and_sizes(options):
-    head = DrawnHead(**options)
-    for errors in head.errors(shells_of(t1=head.t1(), aseg=head.aseg())):
-        assert np.median(abs(errors)) < 0.6 * head.voxel + 0.2
+    head = DrawnHead(**dict(layers=DrawnHead.THICK_SKULL) | options)
+    assert is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
 
 
 @pytest.mark.parametrize("seed, scale", [(0, 1e-4), (1, 300.0)])
 def test_bias_noise_and_any_scale(images, shells, seed, scale):
     t1 = edited(spoiled(images["t1"], seed), lambda data, *_: scale * data)
-    assert max(moves(shells, shells_of(t1=t1, aseg=images["aseg"]), CENTER[2])) < 1
+    found = shells_of(t1=t1, aseg=images["aseg"])
+    assert max(moves(shells, found, CENTER[2])) < 1 and is_found(HEAD, found)
 
 
 def test_a_removed_face_pads_and_a_missing_neck(images, shells):
@@ -108,12 +125,12 @@ def test_a_removed_face_pads_and_a_missing_neck(images, shells):
     with catch_logging(verbose="info") as log:
         found = shells_of(t1=edited(images["t1"], spoil), aseg=images["aseg"])
     assert "mm of neck is added" in log.getvalue()
-    assert max(moves(shells, found, CENTER[2])) < 0.5
+    assert max(moves(shells, found, CENTER[2])) < 0.5 and is_found(HEAD, found)
     assert abs(found[0]["rr"][:, 0] - CENTER[0]).max() < 0.084  # the pads reach 96 mm
     assert found[0]["rr"][:, 2].min() < CENTER[2] - 0.1
 
 
-def test_where_the_image_cannot_tell_is_said(images):
+def test_where_the_image_cannot_tell_is_said():
     def blind(data, x, y, z):
         r = np.sqrt(x**2 + y**2 + z**2)
         return np.where((x < -0.5 * r) & (r > 62) & (r < 75), 65, data)
@@ -121,12 +138,13 @@ def test_where_the_image_cannot_tell_is_said(images):
     with pytest.warns(
         RuntimeWarning, match=r"not show the skull over [23]\d % .* the left"
     ):
-        found = shells_of(t1=edited(images["t1"], blind), aseg=images["aseg"])
+        found = shells_of(t1=edited(USUAL.t1(), blind), aseg=USUAL.aseg())
     assert "Usual thicknesses" in found[0]["origin"]
-    assert all(np.median(abs(errors)) < 1.5 for errors in HEAD.errors(found))
+    assert all(np.median(abs(errors)) < 1.5 for errors in USUAL.errors(found))
 
 
-def test_no_skull_in_the_image(subjects, images, shells):
+def test_no_skull_in_the_image(subjects, images):
+    shells = shells_of(t1=USUAL.t1(), aseg=USUAL.aseg())
     stripped = edited(images["t1"], lambda v, x, y, z: v * (x**2 + y**2 + z**2 < 63**2))
     with pytest.raises(ValueError, match="shows no skull or scalp.*no scalp surface"):
         shells_of("s", subjects, t1=stripped)
@@ -139,7 +157,7 @@ def test_no_skull_in_the_image(subjects, images, shells):
     for t1 in (None, stripped):
         with pytest.warns(RuntimeWarning, match="outer_skin.surf.*usual thicknesses"):
             found = shells_of("s", subjects, t1=t1)
-        assert all(np.median(abs(errors)) < 1.5 for errors in HEAD.errors(found))
+        assert all(np.median(abs(errors)) < 1.5 for errors in USUAL.errors(found))
 
 
 def test_wrong_images_are_refused(images, subjects):
@@ -151,9 +169,10 @@ def test_wrong_images_are_refused(images, subjects):
     t2 = edited(t1, lambda v, x, y, z: np.where(x**2 + y**2 + z**2 < 64**2, 140 - v, v))
     with pytest.raises(ValueError, match="is not a T1"):
         shells_of(t1=t2, aseg=aseg)
-    with pytest.raises(ValueError, match="both t1 and aseg"):
-        shells_of(t1=t1)
-    (subjects / "s/mri/aseg.mgz").unlink()
+    with pytest.raises(ValueError, match="Give a subject, or a T1"):
+        shells_of(aseg=aseg)
+    for name in ("aseg", "T1"):
+        (subjects / f"s/mri/{name}.mgz").unlink()
     with pytest.raises(FileNotFoundError, match="none of aseg.mgz"):
         shells_of("s", subjects)
 
@@ -193,7 +212,7 @@ def test_the_whole_head_its_saved_labels_and_its_lead_field(subjects):
     ]
     assert np.median(percent_error(*gains)) < 2
     layers = measure_layers(head).thickness
-    for role, drawn in ((Role.SCALP, 7.7), (Role.BONE, 6.1), (Role.CSF, 1.5)):
+    for role, drawn in ((Role.SCALP, 5.5), (Role.BONE, 8.0), (Role.CSF, 1.5)):
         assert abs(1e3 * np.median(layers[role]) - drawn) < 1.2
 
 
@@ -249,7 +268,7 @@ def test_commands_and_tables_take_a_subject(subjects, monkeypatch):
 def test_thick_csf_names_subject_head(images, shells):
     scalp, outer, inner = shells
     in_the_bone = dict(inner, rr=0.25 * inner["rr"] + 0.75 * outer["rr"])
-    with pytest.warns(RuntimeWarning, match=r"CSF is [56]\.\d mm thick.*subject_head"):
+    with pytest.warns(RuntimeWarning, match=r"CSF is 7\.\d mm thick.*subject_head"):
         mc.add_csf([scalp, outer, in_the_bone], images["aseg"], n_triangles=5000)
     mc.add_csf(shells, images["aseg"], n_triangles=5000)
 

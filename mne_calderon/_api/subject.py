@@ -1,40 +1,23 @@
-"""A subject's whole head, from its T1 and aseg."""
+"""A subject's folder and its head model, from a T1."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-from mne.utils import verbose
+from mne.utils import logger, verbose
 
-from .._adapter.files import PathLike, writable_file
+from .._adapter.files import PathLike, atomic_write, writable_file
+from .._adapter.images.reading import open_image
+from .._adapter.images.template import load_atlas
 from .._adapter.jobs import running
-from .._adapter.labels.tissues import choose_conductivity, label_endings, write_labels
-from .._adapter.labels.whole_head import label_subject, tissue_names
-from .._adapter.meshing.shells import three_shells
-from .._adapter.meshing.tissues import choose_budget, mesh_tissues
+from .._adapter.labels.tissues import label_endings, write_labels
+from .._adapter.labels.whole_head import label_subject
+from .._adapter.meshing.subject import mesh_shells, mesh_subject, subject_conductivity
 from .._adapter.model.head_model import HeadModel
-from .._adapter.model.roles import decide_roles
 from .._adapter.private_mne import check_option, validate_type
-from .._adapter.subjects.folder import CONDUCTIVITY, ico_sphere
+from .._adapter.subjects.brains import persons_brain, template_brain
 from .._adapter.subjects.inputs import find_subject
-from .._core.geometry.head import AIR
-from .._core.images.volume import Volume
-from .._core.labels.layers import FIRST_OF_BRAIN
-from .._core.meshing.mesher import Budget
-from .._core.meshing.shells import nested_shells
-
-# Scalp and skull are smooth, and add this share to the brain's triangles, as MNE's three
-# shells do in add_csf.
-_AROUND_THE_BRAIN = 0.3
-
-
-def _budget(n_triangles: int | None, volume: Volume) -> Budget:
-    brain = volume._replace(labels=np.maximum(volume.labels - FIRST_OF_BRAIN, AIR))
-    budget = choose_budget(n_triangles, 0, brain)
-    if n_triangles is None:
-        target = min(round((1 + _AROUND_THE_BRAIN) * budget.target), budget.limit)
-        return budget._replace(target=target)
-    return budget
+from .._adapter.subjects.writing import new_folder, write_subject
 
 
 @verbose
@@ -54,22 +37,25 @@ def subject_head(
     n_jobs: int | None = None,
     verbose: Any = None,
 ) -> HeadModel:
-    """Build scalp, skull, CSF and brain from a T1 image and its aseg.
+    """Build scalp, skull, CSF and brain from a T1 image.
 
-    The scalp and the skull are read from the image, and cannot cross. Where the image
-    does not show the skull, usual thicknesses stand in, and the log says where.
+    The brain comes from an aseg if there is one. Otherwise it is segmented in the image,
+    which needs the ``mri`` extra. The scalp and the skull are read from the image, and
+    cannot cross. Where it does not show the skull, default thicknesses are used, and the
+    log says where.
 
     Parameters
     ----------
     subject : str | None
-        A subject of FreeSurfer, FastSurfer, SAMSEG or SynthSeg, with ``mri/T1.mgz`` and
-        an aseg. ``"fsaverage"`` needs the aseg alone. ``None`` takes ``t1`` and ``aseg``.
+        A subject of :func:`make_subject`, FreeSurfer, FastSurfer, SAMSEG or SynthSeg.
+        ``"fsaverage"`` needs its aseg alone. ``None`` takes ``t1`` and any ``aseg``.
     subjects_dir : path-like | None
         The folder of subjects. The default is ``SUBJECTS_DIR``.
     t1 : path-like | nibabel.spatialimages.SpatialImage | None
         A T1-weighted image of the whole head, in place of the subject's.
     aseg : path-like | nibabel.spatialimages.SpatialImage | None
-        FreeSurfer's labels of the brain in that image, in place of the subject's.
+        The brain in that image, in place of the subject's aseg: FreeSurfer's labels, a
+        brain mask, or labels of CSF, grey and white matter in any order.
     white : bool
         Whether to keep white matter apart from grey.
     conductivity : dict | None
@@ -111,16 +97,71 @@ def subject_head(
     files = find_subject(subject, subjects_dir, t1, aseg)
     endings = label_endings(files.frame)
     path = writable_file(save_labels, overwrite, endings) if save_labels else None
-    usual = dict(zip(("scalp", "skull", "brain"), CONDUCTIVITY[::-1])) if shells else {}
-    names = list(usual) or tissue_names(white)
-    roles = decide_roles(names, {})
-    sigmas = choose_conductivity(names, roles, conductivity, usual)
+    sigmas = subject_conductivity(conductivity, white, shells)
     with running(n_jobs):
-        tissues, origin = label_subject(files, white)
+        labelled = label_subject(files, white)
         if path:
-            write_labels(path, tissues)
+            write_labels(path, labelled.tissues)
         if shells:
-            meshes = nested_shells(tissues.volume, ico_sphere(ico))
-            return three_shells(meshes, sigmas, tissues.frame, origin)
-        budget = _budget(n_triangles, tissues.volume)
-        return mesh_tissues(tissues, roles, sigmas, budget, origin)
+            return mesh_shells(labelled, sigmas, ico)
+        return mesh_subject(labelled, sigmas, n_triangles)
+
+
+@verbose
+def make_subject(
+    t1: Any,
+    subject: str,
+    subjects_dir: PathLike | None = None,
+    *,
+    overwrite: bool = False,
+    n_jobs: int | None = None,
+    verbose: Any = None,
+) -> Path:
+    """Make a subject for MNE from a T1 image, without FreeSurfer.
+
+    The folder has the conformed T1, the labels, the Talairach transform, fiducials, the
+    three BEM surfaces, head surfaces for coregistration, and a cortex. That cortex is
+    fsaverage's, warped into this brain. It has the template's folds and not the person's,
+    so use loose or free source orientations. This needs the ``mri`` extra.
+
+    Parameters
+    ----------
+    t1 : path-like | nibabel.spatialimages.SpatialImage | None
+        A T1-weighted image of the whole head. ``None`` writes the template, in the
+        coordinates of fsaverage, with no download.
+    subject : str
+        The name of the new subject.
+    subjects_dir : path-like | None
+        The folder of subjects, which is made if need be. The default is ``SUBJECTS_DIR``.
+    overwrite : bool
+        Whether to replace a subject that this function made, with all files in its folder.
+        Any other folder, such as a subject of FreeSurfer, is never replaced.
+    n_jobs : int | None
+        The number of threads, as for :func:`make_bem_solution`.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    folder : pathlib.Path
+        The subject's folder, which is written whole or not at all.
+
+    Raises
+    ------
+    ValueError
+        If the image is not a T1, or could not be registered to the template.
+
+    See Also
+    --------
+    subject_head : Builds this subject's head model.
+    """
+    validate_type(subject, str, "subject")
+    header = None if t1 is None else open_image(t1, "t1")
+    load_atlas()  # without the extra, fail before a folder is made
+    folder = new_folder(subject, subjects_dir, overwrite, header)
+    with running(n_jobs):
+        brain = template_brain() if header is None else persons_brain(header)
+        with atomic_write(folder) as draft:
+            write_subject(draft, brain, header and header.name)
+    logger.info(f"Wrote the subject {subject!r} to {folder}")
+    return folder

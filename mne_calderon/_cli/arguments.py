@@ -124,8 +124,19 @@ def _add_head(parser: argparse.ArgumentParser, choice: Any) -> None:
     parser.add_argument(
         "--from-mri",
         action="store_true",
-        help="build the subject's whole head from its T1 and aseg, not from bem/*.surf",
+        help="build the subject's whole head from its T1, not from bem/*.surf",
     )
+
+
+def _add_subject_command(subparsers: Any) -> None:
+    parser = _add_command(
+        subparsers, "subject", "Make a subject for MNE from a T1, without FreeSurfer."
+    )
+    source = parser.add_mutually_exclusive_group(required=True).add_argument
+    source("--t1", metavar="FILE", help="a T1-weighted image of the whole head")
+    source("--template", action="store_true", help="write the template instead")
+    parser.add_argument("-s", "--subject", required=True, help="the new subject's name")
+    _add_subjects_dir(parser)
 
 
 def _add_mesh_command(subparsers: Any) -> None:
@@ -155,10 +166,10 @@ def _add_mesh_command(subparsers: Any) -> None:
         help="probability maps, in place of the image",
     )
     naming("--head", action="store_true", help="the labels are from --save-labels")
-    naming("-s", "--subject", help="build the head from this subject's T1 and aseg")
+    naming("-s", "--subject", help="build the head from this subject's T1")
     _add_subjects_dir(parser)
     add(
-        "--aseg", metavar="FILE", help="with --t1, in place of a subject or of its aseg"
+        "--aseg", metavar="FILE", help="an aseg, brain mask or tissue labels for the T1"
     )
     add("--white", action="store_true", help="keep a subject's white matter apart")
     add("--save-labels", metavar="FILE", help="also write a subject's labels, to edit")
@@ -200,7 +211,7 @@ def _add_mesh_command(subparsers: Any) -> None:
     add(
         "--t1",
         metavar="FILE",
-        help="a FreeSurfer T1.mgz, for a model in its surface RAS; or a subject's T1",
+        help="the T1 to build from; or with labels, a FreeSurfer T1.mgz for its surface RAS",
     )
     add(
         "--figure",
@@ -287,6 +298,7 @@ def make_parser() -> argparse.ArgumentParser:
         "becomes -bem-sol.fif (default: SUBJECT-N-N-N-bem-sol.fif for N triangles)",
     )
 
+    _add_subject_command(subparsers)
     _add_mesh_command(subparsers)
     _add_report_command(subparsers)
 

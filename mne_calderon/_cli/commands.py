@@ -20,13 +20,14 @@ from .._api.checks import check_surfaces
 from .._api.forward import make_forward_solution
 from .._api.model import make_bem_model
 from .._api.montage import fit_montage
+from .._api.subject import make_subject
 from .._cohort.batch import SUMMARY, run_batch
 from .._cohort.job import NO_PAGE
 from .._cohort.recipe import Recipe
 from .figures import FIGURE_ENDINGS, write_sections
 from .meshing import mesh
 
-__all__ = ["batch", "bem", "check", "demo", "forward", "mesh", "report"]
+__all__ = ["batch", "bem", "check", "demo", "forward", "mesh", "report", "subject"]
 
 
 def _recipe(args: Namespace, all_layers: bool) -> Recipe:
@@ -93,6 +94,13 @@ def forward(args: Namespace) -> int:
     )
     write_forward_solution(path, fwd, overwrite=args.overwrite)
     print(f"Wrote {path}: {fwd['nchan']} channels, {fwd['nsource']} sources")
+    return 0
+
+
+def subject(args: Namespace) -> int:
+    """Write a subject's folder. It takes long enough to show its progress."""
+    options = dict(overwrite=args.overwrite, n_jobs=args.n_jobs, verbose="info")
+    make_subject(args.t1, args.subject, args.subjects_dir, **options)
     return 0
 
 

@@ -39,7 +39,9 @@ def _save(args: Namespace, path: Path, model: HeadModel) -> None:
 
 def _mesh_labels(args: Namespace) -> None:
     if (args.image is None) == (args.maps is None):
-        raise ValueError("give either an image of labels or --maps, or else --subject")
+        raise ValueError(
+            "give either an image of labels or --maps, or else --subject or --t1"
+        )
     if args.image is not None and not (args.tissues or args.simnibs or args.head):
         raise ValueError("give the names of the labels, with --tissues or --simnibs")
     if args.white or args.shells or args.save_labels or not args.output:
@@ -75,9 +77,7 @@ def _subject_outputs(args: Namespace, recipe: Recipe) -> list[Path]:
         paths = [writable_file(args.output, args.overwrite, (".npz",))]
         return [*paths, _figure_path(args, paths[0].with_suffix(".png"))]
     if args.output or not args.subject:
-        raise ValueError(
-            "--shells need --subject and no --output; two images need --output"
-        )
+        raise ValueError("--shells need --subject and no --output; a T1 needs --output")
     (folder := recipe.folder / "bem").mkdir(exist_ok=True)
     stem = f"{recipe.folder.name}-{'shells' if args.shells else 'calderon-bem'}"
     names = (
@@ -116,5 +116,6 @@ def _mesh_subject(args: Namespace) -> None:
 
 def mesh(args: Namespace) -> int:
     """Write a model, and its outlines over the image."""
-    (_mesh_subject if args.subject or args.aseg else _mesh_labels)(args)
+    is_t1_alone = args.t1 and not (args.image or args.maps)
+    (_mesh_subject if args.subject or args.aseg or is_t1_alone else _mesh_labels)(args)
     return 0

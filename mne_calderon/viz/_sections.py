@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
-from .._adapter.images.frames import completed
+from .._adapter.images.frames import as_mne_reads, completed
 from .._adapter.images.reading import Image, open_image, read_image
 from .._adapter.model.dicts import read_model
 from .._core.geometry.frame import SURFACE_RAS
@@ -44,7 +44,7 @@ def read_mri(mri: Any, t1: Any, head: Head) -> Image:
     header = open_image(mri, "mri")
     is_unplaced = head.frame.kind == SURFACE_RAS and head.frame.to_scanner is None
     if t1 is None and is_unplaced and isinstance(header.image, nibabel.MGHImage):
-        t1 = header.image
+        return read_image(header, as_mne_reads(header))
     return read_image(header, completed(head.frame, header, t1))
 
 

@@ -54,6 +54,12 @@ def surface_ras(header: Header) -> Frame | None:
     return Frame(SURFACE_RAS, affine @ np.linalg.inv(to_surface))
 
 
+def as_mne_reads(header: Header) -> Frame:
+    """Return the frame in which MNE draws surfaces over an ``.mgz``, however it is stored."""
+    to_surface = np.diag([1e-3, 1e-3, 1e-3, 1]) @ header.image.header.get_vox2ras_tkr()
+    return Frame(SURFACE_RAS, header.affine @ np.linalg.inv(to_surface))
+
+
 def subject_frame(t1: Any) -> Frame:
     """Return the surface RAS that a subject's ``T1.mgz`` defines."""
     header = open_image(t1, "t1")

@@ -11,9 +11,10 @@ from ..._core.geometry.head import AIR
 from ..._core.geometry.mesh import Mesh
 from ..._core.images.raster import rasterize
 from ..._core.images.volume import Volume
+from ..._core.labels.brain import IN_GREY, IN_WHITE
 from ..._core.meshing.cranium import grid_around
 from ..images.frames import completed
-from ..images.reading import Header, affine_in, open_image, read_image
+from ..images.reading import Image, affine_in, open_image, read_image
 from ..model.mesh_files import load_surface
 from ..model.surfaces import check_mesh
 from ..private_mne import validate_type
@@ -21,7 +22,6 @@ from ..subjects.fiducials import identified
 from ..subjects.folder import folder_of
 from .tissues import Tissues, distinct_values, relabel
 
-IN_GREY, IN_WHITE = 0, 1
 # The numbers of FreeSurferColorLUT.txt, with the parcels of aparc and wmparc.
 _CEREBRAL_WHITE = [2, 41, *range(3000, 4300), 5001, 5002]
 _CEREBRAL_WHITE += [*range(13100, 13176), *range(14100, 14176)]
@@ -41,6 +41,8 @@ _NO_CEREBELLUM = (
     "{} no cerebellum, so other tissue takes its place, which distorts the lead field of "
     "sources near it. The subject's mri/aseg.mgz has the whole brain."
 )
+# Labels up to this alone are some other program's tissues.
+_MOST_TISSUES = 10
 # A cerebrum alone is about 0.68 as high as it is long and wide, and a whole brain 0.8.
 _FLAT = 0.73
 # Surfaces are sampled on this many voxels along the skull: about 1 mm in an adult.
@@ -53,15 +55,19 @@ def _is_flat(volume: Volume) -> bool:
     return bool(least < _FLAT * np.sqrt(np.prod(others)))
 
 
-def read_aseg(header: Header, frame: Frame) -> Volume:
+def is_aseg(image: Image) -> bool:
+    """Tell FreeSurfer's labels from a mask, or from the few tissues of another program."""
+    values = distinct_values(image.data)
+    return bool(values.max() > _MOST_TISSUES and len(values) > 2)
+
+
+def read_aseg(image: Image) -> Volume:
     """Return grey and white matter, and -1 for all else."""
     cure = "Give a FreeSurfer aseg, or use mesh_segmentation for other labels."
-    image = read_image(header, frame)
     present = distinct_values(image.data)
     volume = relabel(image, present, _TABLE, cure)
     present = np.round(present.astype(float))
-    # Labels up to 10 alone would be some other program's tissues.
-    if present.max() <= 10 or not np.isin(_CEREBRAL_WHITE, present).any():
+    if present.max() <= _MOST_TISSUES or not np.isin(_CEREBRAL_WHITE, present).any():
         raise ValueError(
             f"{image.name} lacks FreeSurfer's labels of the cerebrum. {cure}"
         )
@@ -105,7 +111,7 @@ def read_brain(brain: Any, white: Any, t1: Any, skull: Mesh, frame: Frame) -> Ti
     else:
         validate_type(white, bool, "With an aseg, white")
         header = open_image(brain, "brain")
-        labels = read_aseg(header, Frame(IMAGE, np.eye(4))).labels
+        labels = read_aseg(read_image(header, Frame(IMAGE, np.eye(4)))).labels
         frame = completed(frame, header, t1)
         if frame.subject is None and frame.fiducials is None:
             frame = identified(frame, folder_of(brain if t1 is None else t1))

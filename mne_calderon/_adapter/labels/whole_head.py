@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from mne.utils import logger, warn
 from scipy import ndimage
+from scipy.spatial import ConvexHull
 
-from ..._core.geometry.frame import Frame
 from ..._core.geometry.head import AIR
 from ..._core.images.contrast import Contrast, flattened, measure_contrast
 from ..._core.images.raster import rasterize
 from ..._core.images.volume import Volume
 from ..._core.images.voxels import resampled
 from ..._core.labels import scalp
-from ..._core.labels.envelope import Envelope, without_dura
+from ..._core.labels.brain import IN_GREY, IN_WHITE
+from ..._core.labels.envelope import Envelope, without_dura, without_sulci
+from ..._core.labels.hollows import find_hollows
 from ..._core.labels.layers import nested_labels
 from ..._core.labels.skull import (
     THINNEST_BONE,
@@ -24,11 +26,12 @@ from ..._core.labels.skull import (
     find_skull,
     usual_skull,
 )
-from ..images.reading import Header, read_image
+from ..images.reading import Image, read_image
 from ..subjects.folder import Scalp, subject_scalp, template_scalp
 from ..subjects.inputs import SubjectFiles
-from .aseg import IN_GREY, IN_WHITE, read_aseg
+from .aseg import is_aseg, read_aseg
 from .checks import place_of
+from .from_t1 import beyond_view, brain_within, find_brain, read_t1
 from .tissues import Tissues
 
 # The room that a head takes around its brain, with its nose and neck, in metres.
@@ -40,6 +43,11 @@ _LEAST_FIT = 0.25
 _STRIPPED = 0.7
 # Usual thicknesses over more than this share of the vault draw a warning.
 _MUCH_GUESSED = 0.2
+# So does a head that is cut off over this share, which is about the room of one electrode.
+_MUCH_CUT = 0.02
+# In mm. Under 3 % of grown women have a smaller head.
+# Adults have 11 mm or more from the brain to the skin.
+_ADULT_GIRTH, _ADULT_COVER = 520, 10
 _SIDES = ("left", "right"), ("back", "front"), ("bottom", "top")
 
 
@@ -51,6 +59,7 @@ class Labelled(NamedTuple):
 
 
 class _Layers(NamedTuple):
+    envelope: Envelope
     head: np.ndarray
     skull: Skull
     origin: str
@@ -91,55 +100,108 @@ def _check_contrast(contrast: Contrast, t1: str, aseg: str) -> None:
         )
 
 
-def _report_guesses(skull: Skull, envelope: Envelope, grid: Volume) -> str:
-    blind = envelope.vault & ~skull.seen
+def _where(rays: np.ndarray, envelope: Envelope, grid: Volume) -> tuple[str, str]:
+    """Name the side of the head that has the most of some rays, and their place."""
+    worst = envelope.smoothed(1.0 * rays, 6).argmax()
+    way = envelope.normals[worst]
+    axis = abs(way).argmax()
+    place = place_of(grid.places(envelope.points[worst] / envelope.voxel))
+    return _SIDES[axis][int(way[axis] > 0)], place
+
+
+def _report_guesses(blind: np.ndarray, envelope: Envelope, grid: Volume) -> str:
     share = blind.sum() / envelope.vault.sum()
     if share < 0.005:
         return ""
-    worst = envelope.smoothed(1.0 * blind, 6).argmax()
-    way = envelope.normals[worst]
-    axis = abs(way).argmax()
+    side, place = _where(blind, envelope, grid)
     text = (
         f"The image does not show the skull over {100 * share:.0f} % of the vault, most of "
-        f"all at the {_SIDES[axis][int(way[axis] > 0)]}, around "
-        f"{place_of(grid.places(envelope.points[worst] / envelope.voxel))}. Usual "
-        "thicknesses stand in there."
+        f"all at the {side}, around {place}. Usual thicknesses stand in there."
     )
     if share > _MUCH_GUESSED:
-        warn(f"{text} Look at the outlines; the cause is often a tight field of view.")
+        warn(f"{text} Look at the outlines; the cause is often blur or low contrast.")
     else:
         logger.info(text)
     return f" {text}"
 
 
+def _report_cut(
+    cut: np.ndarray, lost: np.ndarray, envelope: Envelope, grid: Volume
+) -> str:
+    side, place = _where(cut, envelope, grid)
+    share, cause = cut.sum() / envelope.vault.sum(), "by the field of view"
+    text = (
+        f"The image is cut off at the {side} of the head, around {place}, "
+        f"{f'by defacing or {cause}' if side == 'front' else cause}. Up to "
+        f"{lost[cut].max():.0f} mm of scalp and skull are missing over {100 * share:.0f} % "
+        "of the vault, and were continued from their surroundings."
+    )
+    if share > _MUCH_CUT:
+        warn(f"{text} An image of the whole head is more exact under those electrodes.")
+    else:
+        logger.info(text)
+    return f" {text}"
+
+
+def _note_of_a_child(envelope: Envelope, skin: np.ndarray) -> str:
+    """Measure the head's circumference, as with a tape, and its cover."""
+    ring = abs(envelope.normals[:, 2]) < 0.5
+    points = envelope.points[ring] - envelope.points.mean(axis=0)
+    flat = points @ np.linalg.svd(points, full_matrices=False)[2][:2].T
+    cover = np.median(skin[envelope.vault])
+    girth = ConvexHull(flat).area + 2 * np.pi * cover
+    if girth > _ADULT_GIRTH and cover > _ADULT_COVER:
+        return ""
+    text = (
+        f"The head looks like a child's: it is about {girth / 10:.0f} cm around, with "
+        f"{cover:.0f} mm from brain to skin. The default conductivities are those of adults "
+        "and may not suit it, since a child's skull conducts better."
+    )
+    logger.info(text)
+    return f" {text}"
+
+
 def _from_image(
-    t1: Header, aseg: Header, frame: Frame, brain: Volume, envelope: Envelope
+    t1: Image, aseg: str, brain: Volume, outline: np.ndarray
 ) -> _Layers | None:
     """Return None if the image has no skull."""
-    data, affine, _ = read_image(t1, frame)
-    image = resampled(
-        data, np.linalg.inv(affine) @ brain.affine, brain.labels.shape, 1, 0
-    )
+    voxel, shape = round(1e3 * brain.voxel), brain.labels.shape
+    image = resampled(t1.data, np.linalg.inv(t1.affine) @ brain.affine, shape, 1, 0)
     image = flattened(image, brain.labels == IN_WHITE)
-    masks = [
-        envelope.mask & (brain.labels == kind) for kind in (AIR, IN_GREY, IN_WHITE)
-    ]
-    contrast = measure_contrast(image, masks, envelope.voxel)
-    _check_contrast(contrast, t1.name, aseg.name)
+    masks = [outline & (brain.labels == kind) for kind in (AIR, IN_GREY, IN_WHITE)]
+    contrast = measure_contrast(image, masks, voxel)
+    _check_contrast(contrast, t1.name, aseg)
+    hollows = find_hollows(outline, voxel, image, (contrast.csf + contrast.grey) / 2)
+    if hollows.any():
+        outline = without_sulci(outline | hollows, voxel)
+        logger.info(
+            f"{voxel**3 * hollows.sum() / 1e3:.0f} ml of hollows beside the brain hold CSF"
+        )
+    envelope = Envelope(outline, voxel)
     head = scalp.outline(image, envelope)
     skin = scalp.skin_heights(head, envelope)
     if np.mean(skin[envelope.vault] < THINNEST_BONE + THINNEST_SCALP) > _STRIPPED:
         return None
     head = scalp.without_pads(head, envelope, skin)
-    skull = find_skull(
-        image, envelope, scalp.skin_heights(head, envelope), contrast.csf
-    )
-    skull = skull._replace(cavities=find_cavities(image, envelope, head, contrast.csf))
+    skin = scalp.skin_heights(head, envelope)
     origin = "The scalp and the skull were read from the T1-weighted image."
-    return _Layers(head, skull, origin + _report_guesses(skull, envelope, brain))
+    ends = brain.places((envelope.points + skin[:, None] * envelope.normals) / voxel)
+    cut, expected = scalp.missing_skin(envelope, skin, beyond_view(t1, ends))
+    if cut.any():
+        origin += _report_cut(cut, expected - skin, envelope, brain)
+        near = envelope.smoothed(1.0 * cut) > 0.1
+        head |= envelope.under(
+            np.where(near, expected, np.minimum(skin - 2, expected))
+        )[0]
+        skin = np.where(cut, expected, skin)
+    skull = find_skull(image, envelope, skin, contrast.csf, cut)
+    skull = skull._replace(cavities=find_cavities(image, envelope, head, contrast.csf))
+    origin += _report_guesses(envelope.vault & ~skull.seen & ~cut, envelope, brain)
+    return _Layers(envelope, head, skull, origin + _note_of_a_child(envelope, skin))
 
 
-def _from_scalp(given: Scalp, brain: Volume, envelope: Envelope) -> _Layers:
+def _from_scalp(given: Scalp, brain: Volume, outline: np.ndarray) -> _Layers:
+    envelope = Envelope(outline, round(1e3 * brain.voxel))
     head = rasterize(given.mesh, brain.affine, brain.labels.shape)
     skin = scalp.skin_heights(head, envelope)
     if not THINNEST_BONE < np.median(skin[envelope.vault]) < 30:
@@ -151,7 +213,7 @@ def _from_scalp(given: Scalp, brain: Volume, envelope: Envelope) -> _Layers:
         "The scalp was a given surface, and the skull took its usual share of the room "
         "between the scalp and the brain."
     )
-    return _Layers(head, usual_skull(envelope, skin), origin)
+    return _Layers(envelope, head, usual_skull(envelope, skin), origin)
 
 
 def _stand_in_scalp(files: SubjectFiles) -> Scalp:
@@ -172,20 +234,40 @@ def _stand_in_scalp(files: SubjectFiles) -> Scalp:
     return found
 
 
+def _brain_of(files: SubjectFiles, t1: Image | None) -> tuple[Volume, str]:
+    """Return grey and white matter, and a sentence if they do not come from an aseg."""
+    if files.aseg is None:
+        assert t1 is not None
+        return find_brain(t1)[0], "The brain was segmented in the T1-weighted image. "
+    labels = read_image(files.aseg, files.frame)
+    if t1 is None or is_aseg(labels):
+        return read_aseg(labels), ""
+    return brain_within(
+        t1, labels
+    ), "The brain came from a given mask or tissue labels. "
+
+
 def label_subject(files: SubjectFiles, white: bool) -> Labelled:
     """Label scalp, skull, CSF and brain."""
-    t1, aseg, frame = files[:3]
-    brain = _on_own_grid(read_aseg(aseg, frame))
+    t1 = files.t1 and read_t1(files.t1, files.frame)
+    brain, of_brain = _brain_of(files, t1)
+    brain = _on_own_grid(brain)
     voxel = round(1e3 * brain.voxel)
     cortex = without_dura(brain.labels != AIR, brain.labels == IN_WHITE, voxel)
-    envelope = Envelope(cortex, voxel)
-    layers = t1 and _from_image(t1, aseg, frame, brain, envelope)
-    layers = layers or _from_scalp(_stand_in_scalp(files), brain, envelope)
-    if added := scalp.add_neck(layers.head, envelope):
+    outline, name = (
+        without_sulci(cortex, voxel),
+        files.aseg.name if files.aseg else "The brain",
+    )
+    layers = t1 and _from_image(t1, name, brain, outline)
+    envelope, head, skull, origin = layers or _from_scalp(
+        _stand_in_scalp(files), brain, outline
+    )
+    if added := scalp.add_neck(head, envelope):
         logger.info(
             f"The head is cut off below the brain, so {added:.0f} mm of neck is added"
         )
     tissues = brain.labels if white else np.minimum(brain.labels, IN_GREY)
-    labels = nested_labels(tissues, envelope, layers.skull, layers.head)
-    volume = Volume(labels, brain.affine)
-    return Labelled(Tissues(volume, tissue_names(white), frame), layers.origin)
+    volume = Volume(nested_labels(tissues, envelope, skull, head), brain.affine)
+    return Labelled(
+        Tissues(volume, tissue_names(white), files.frame), of_brain + origin
+    )

@@ -1,5 +1,6 @@
 """The files of a FreeSurfer subject, and of the template that MNE ships."""
 
+import json
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -21,6 +22,8 @@ from ..private_mne import get_ico_surface
 #: MNE's defaults for brain, skull and scalp, in S/m.
 CONDUCTIVITY = (0.3, 0.006, 0.3)
 TEMPLATE = "fsaverage"
+#: In a folder that make_subject wrote, this file says so.
+RECORD = "mne-calderon.json"
 # What FreeSurfer, FastSurfer, SAMSEG and SynthSeg write into mri, the best first.
 ASEGS = (
     "aseg.mgz",
@@ -50,16 +53,20 @@ class Scalp(NamedTuple):
     name: str
 
 
-def subject_folder(subject: str, subjects_dir: PathLike | None) -> Path:
-    """Find a subject, by default through ``SUBJECTS_DIR``."""
+def subjects_folder(subjects_dir: PathLike | None) -> Path:
+    """Return the folder of subjects, by default ``SUBJECTS_DIR``."""
     subjects_dir = subjects_dir or mne.get_config("SUBJECTS_DIR")
     if not subjects_dir:
         raise ValueError(
             "Set SUBJECTS_DIR, or give the subjects directory (--subjects-dir)"
         )
-    folder = Path(subjects_dir).expanduser() / subject
-    if not folder.is_dir():
-        raise FileNotFoundError(f"There is no subject {subject!r} in {subjects_dir}")
+    return Path(subjects_dir).expanduser()
+
+
+def subject_folder(subject: str, subjects_dir: PathLike | None) -> Path:
+    """Find a subject that exists."""
+    if not (folder := (parent := subjects_folder(subjects_dir)) / subject).is_dir():
+        raise FileNotFoundError(f"There is no subject {subject!r} in {parent}")
     return folder
 
 
@@ -95,13 +102,24 @@ def folder_of(path: Any) -> Path | None:
     return None
 
 
+def read_record(folder: Path) -> dict[str, Any]:
+    """Return what ``make_subject`` says of a folder, or nothing if it did not make it."""
+    with suppress(OSError, ValueError):
+        return dict(json.loads((folder / RECORD).read_bytes()))
+    return {}
+
+
+def _is_template(folder: Path) -> bool:
+    return bool(read_record(folder).get("template", folder.name == TEMPLATE))
+
+
 def template_scale(folder: Path) -> np.ndarray | None:
     """Recognise the template, and the copies that ``mne.scale_mri`` makes of it."""
-    if folder.name == TEMPLATE:
+    if _is_template(folder):
         return np.ones(3)
     with suppress(OSError):
         scaling = mne.coreg.read_mri_cfg(folder.name, folder.parent)
-        if scaling["subject_from"] == TEMPLATE:
+        if _is_template(folder.parent / scaling["subject_from"]):
             return np.ones(3) * scaling["scale"]
     return None
 

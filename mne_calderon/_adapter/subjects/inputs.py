@@ -26,7 +26,7 @@ class SubjectFiles(NamedTuple):
     """What a head is built from. The template, or a scaled copy of it, has a scale."""
 
     t1: Header | None
-    aseg: Header
+    aseg: Header | None
     frame: Frame
     folder: Path | None = None
     template_scale: np.ndarray | None = None
@@ -57,22 +57,28 @@ def find_subject(
 ) -> SubjectFiles:
     """Open the images that are given, and else the subject's."""
     if subject is None:
-        if t1 is None or aseg is None:
-            raise ValueError("Give a subject, or both t1 and aseg")
-        header = open_image(t1, "t1")
-        frame = identified(own_frame(header), folder_of(t1))
-        return SubjectFiles(header, open_image(aseg, "aseg"), frame)
-    folder = subject_folder(subject, subjects_dir)
-    if aseg is None and not (aseg := subject_aseg(folder)).is_file():
-        raise FileNotFoundError(
-            f"{folder / 'mri'} has none of {', '.join(ASEGS)}. Segment the brain, as with "
-            "recon-all or mri_synthseg, or name the file as aseg."
+        if t1 is None:
+            raise ValueError("Give a subject, or a T1-weighted image as t1")
+        header, labels = (
+            open_image(t1, "t1"),
+            None if aseg is None else open_image(aseg, "aseg"),
         )
-    labels, own = _open_in(folder, aseg, "aseg"), subject_t1(folder)
+        return SubjectFiles(
+            header, labels, identified(own_frame(header), folder_of(t1))
+        )
+    folder = subject_folder(subject, subjects_dir)
     scale = template_scale(folder) if t1 is None else None
     # The template's T1 is an average too blurred to show its skull.
-    if t1 is None and own.is_file() and scale is None:
-        t1 = own
+    if t1 is None and scale is None and subject_t1(folder).is_file():
+        t1 = subject_t1(folder)
+    if aseg is None and subject_aseg(folder).is_file():
+        aseg = subject_aseg(folder)
+    if t1 is None and aseg is None:
+        raise FileNotFoundError(
+            f"{folder / 'mri'} has none of {', '.join(ASEGS)}, and no T1 of a person in "
+            "which to find the brain. Name the file as aseg or t1."
+        )
     image = None if t1 is None else _open_in(folder, t1, "t1")
+    labels = None if aseg is None else _open_in(folder, aseg, "aseg")
     frame = _frame_for(folder, [h for h in (image, labels) if h is not None])
     return SubjectFiles(image, labels, identified(frame, folder), folder, scale)

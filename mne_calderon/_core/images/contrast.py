@@ -1,5 +1,6 @@
 """What a T1 shows inside the brain: its bias, its levels, and whether the labels fit."""
 
+from functools import reduce
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
@@ -32,9 +33,11 @@ def _some_voxels(mask: np.ndarray) -> np.ndarray:
     return np.column_stack(np.unravel_index(some, mask.shape))
 
 
-def _powers(points: np.ndarray) -> np.ndarray:
+def powers(points: np.ndarray, degree: int = 2) -> np.ndarray:
+    """Return the terms of a polynomial: the constant, the linear ones and the rest."""
     terms = np.column_stack([np.ones(len(points)), points]).T
-    return np.column_stack([a * b for a, b in combinations_with_replacement(terms, 2)])
+    factors = combinations_with_replacement(terms, degree)
+    return np.column_stack([reduce(np.multiply, each) for each in factors])
 
 
 def flattened(image: np.ndarray, white: np.ndarray) -> np.ndarray:
@@ -45,12 +48,12 @@ def flattened(image: np.ndarray, white: np.ndarray) -> np.ndarray:
     level = max(np.median(values), 1e-30)
     logs = np.log(np.maximum(values / level, 0.1))
     middle, size = voxels.mean(axis=0), voxels.std(axis=0)
-    factors = np.linalg.lstsq(_powers((voxels - middle) / size), logs, rcond=None)[0]
+    factors = np.linalg.lstsq(powers((voxels - middle) / size), logs, rcond=None)[0]
     shape = [n // 8 + 2 for n in image.shape]
     nodes = (8 * np.indices(shape).reshape(3, -1).T - middle) / size
     # Only the linear trend is trusted beyond the brain, which ends at about 2.5.
     held = nodes / np.maximum(np.linalg.norm(nodes, axis=1, keepdims=True) / 2.5, 1)
-    field = _powers(held) @ factors + (nodes - held) @ factors[1:4]
+    field = powers(held) @ factors + (nodes - held) @ factors[1:4]
     gain = np.exp(-field).clip(1 / _MOST_BIAS, _MOST_BIAS) / level
     gain = enlarged(gain.reshape(shape).astype(np.float32), 8, image.shape)
     gain *= image

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from ..runtime.jit import kernel
 from ..runtime.threads import chunks, run_tasks, shares
 
 
@@ -100,7 +101,43 @@ def enlarged(coarse: np.ndarray, step: int, shape: tuple[int, ...]) -> np.ndarra
     return coarse
 
 
+@kernel
+def _interpolate(data: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+    nx, ny, nz = data.shape
+    for n in range(len(out)):
+        x, y, z = indices[n, 0], indices[n, 1], indices[n, 2]
+        # Written so that NaN, too, ends inside the array.
+        x = min(x, nx - 1.0) if x > 0 else 0.0
+        y = min(y, ny - 1.0) if y > 0 else 0.0
+        z = min(z, nz - 1.0) if z > 0 else 0.0
+        i, j, k = int(x), int(y), int(z)
+        above, u, v, w = min(k + 1, nz - 1), x - i, y - j, z - k
+        total = 0.0
+        for a, across in ((i, 1 - u), (min(i + 1, nx - 1), u)):
+            for b, along in ((j, 1 - v), (min(j + 1, ny - 1), v)):
+                total += (
+                    across * along * ((1 - w) * data[a, b, k] + w * data[a, b, above])
+                )
+        out[n] = total
+
+
 def values_at(data: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Interpolate at fractional indices, which run along the last axis."""
-    places = np.moveaxis(indices, -1, 0)
-    return ndimage.map_coordinates(data, places, np.float32, order=1, mode="nearest")
+    """Interpolate at fractional indices, which run along the last axis.
+
+    Beyond the grid, its edge goes on.
+    """
+    data = np.ascontiguousarray(data, np.uint8 if data.itemsize == 1 else np.float32)
+    flat = np.ascontiguousarray(indices, np.float32).reshape(-1, 3)
+    out = np.empty(len(flat), np.float32)
+    run_tasks(
+        lambda part: _interpolate(data, flat[part], out[part]),
+        chunks(len(flat), 200_000),
+    )
+    return out.reshape(indices.shape[:-1])
+
+
+def blurred(data: np.ndarray, sigma: float) -> np.ndarray:
+    """Smooth by a Gaussian, whose width is in voxels."""
+    return ndimage.gaussian_filter(
+        data, sigma, output=np.float32, mode="nearest", truncate=3
+    )

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..geometry.mesh import unit
@@ -20,6 +21,8 @@ from ..runtime.threads import thread_count
 #: The distances from the envelope at which its rays are sampled.
 STEP = 0.5
 HEIGHTS = np.arange(-4, 36, STEP)
+#: The vault is where the upward part of the normal is over this.
+VAULT = -0.1
 # This ball bridges every sulcus, but not the ridges of the skull's base.
 _BALL = 10.0
 # No cortex is thicker than 4.5 mm (Fischl and Dale, 2000).
@@ -37,15 +40,19 @@ def without_dura(brain: np.ndarray, white: np.ndarray, voxel: float) -> np.ndarr
     return kept if kept.sum() > 0.9 * brain.sum() else brain
 
 
+def without_sulci(brain: np.ndarray, voxel: float) -> np.ndarray:
+    """Fill the sulci and the ventricles."""
+    return filled(closed(brain, _BALL / voxel))
+
+
 class Envelope:
     """Points and normals in mm from the first voxel, and the mask that they outline."""
 
-    def __init__(self, brain: np.ndarray, voxel: float) -> None:
-        self.voxel = voxel
-        self.mask = filled(closed(brain, _BALL / voxel))
+    def __init__(self, mask: np.ndarray, voxel: float) -> None:
+        self.mask, self.voxel = mask, voxel
         self._step = max(round(_SPACING / voxel), 1)
         rim = np.argwhere(self.mask & ~eroded(self.mask, 1))
-        cells = np.ravel_multi_index((rim // self._step).T, brain.shape)
+        cells = np.ravel_multi_index((rim // self._step).T, mask.shape)
         owners, counts = np.unique(cells, return_inverse=True, return_counts=True)[1:]
         sums = np.column_stack([np.bincount(owners, axis) for axis in rim.T])
         places = (sums / counts[:, None])[counts >= self._step]
@@ -66,7 +73,7 @@ class Envelope:
         weights /= np.bincount(rows, weights)[rows]
         self._mean = sparse.csr_array((weights.astype(np.float32), (rows, columns)))
         #: The part that lies under the electrodes, and not over the base or the orbits.
-        self.vault = self.normals[:, 2] > -0.1
+        self.vault = self.normals[:, 2] > VAULT
 
     def smoothed(self, values: np.ndarray, times: int = 1) -> np.ndarray:
         """Average over neighbours, within about 4 mm times the root of ``times``."""
@@ -79,6 +86,13 @@ class Envelope:
     ) -> np.ndarray:
         """Average over neighbours, each by its weight."""
         return self.smoothed(values * weights, times) / self.smoothed(weights, times)
+
+    def patches(self, marked: np.ndarray) -> list[np.ndarray]:
+        """Split some points into the groups that hang together."""
+        groups = np.full(len(marked), -1)
+        links = self._mean[marked][:, marked]
+        count, groups[marked] = connected_components(links, directed=False)
+        return [groups == group for group in range(count)]
 
     def without_peaks(self, values: np.ndarray, times: int) -> np.ndarray:
         """Cut off the peaks that are narrower than about 20 mm times ``times``."""

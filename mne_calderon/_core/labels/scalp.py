@@ -15,6 +15,11 @@ _CANAL, _NECK_OF_BLOB = 5.0, 2.5
 FLOOR = 55.0
 # The scalp swells by less than this over 40 mm. Ears and pads stand out by more.
 _SWELLING = 4.0
+# Nowhere on the vault is the skin this share of its usual distance from the brain, and
+# over a few centimetres that distance changes by about this much.
+_TOO_THIN, _UNEVEN = 0.45, 1.5
+# So many rays cover half a square centimetre, and define a plane.
+_FEWEST_RAYS = 6
 # Ears and nose are narrower than twice this.
 _EAR = 15.0
 # A neck is about two thirds as wide as the brain is long, and lies under the brain stem. The
@@ -78,3 +83,44 @@ def add_neck(head: np.ndarray, envelope: Envelope) -> float:
         jaw = core.any() and voxel * ndimage.distance_transform_edt(~core) <= _EAR
         head[..., level] |= (jaw | neck & (margins > 0)) & (level < lowest)
     return float(voxel * (cut - floor))
+
+
+def _bridged(heights: np.ndarray, known: np.ndarray, envelope: Envelope) -> np.ndarray:
+    """Fill in heights from the known ones around them."""
+    weights = known + 1e-12
+    return np.where(known, heights, envelope.filled_in(heights, weights, 40))
+
+
+def _in_its_plane(ends: np.ndarray, seed: np.ndarray, envelope: Envelope) -> np.ndarray:
+    """Spread a patch of rays to those around it that end in the same plane."""
+    patch = seed
+    for _ in range(20):
+        middle = ends[patch].mean(axis=0)
+        normal = np.linalg.eigh(np.cov(ends[patch].T))[1][:, 0]
+        flat = abs((ends - middle) @ normal) < max(_UNEVEN, envelope.voxel)
+        grown = seed | flat & (envelope.smoothed(1.0 * patch) > 0)
+        if (grown == patch).all():
+            break
+        patch = grown
+    return patch
+
+
+def missing_skin(
+    envelope: Envelope, skin: np.ndarray, at_edge: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find where the vault was cut off, and how high its skin would have been.
+
+    A cut is a flat patch that spreads from the edge of the image, or from a place where
+    the skin is too close to the brain for any skull and scalp.
+    """
+    vault, usual = envelope.vault, np.median(skin[envelope.vault])
+    seeds = vault & (at_edge | (envelope.smoothed(skin) < _TOO_THIN * usual))
+    ends, cut = envelope.points + skin[:, None] * envelope.normals, np.zeros_like(seeds)
+    for seed in envelope.patches(seeds):
+        if seed.sum() >= _FEWEST_RAYS:
+            cut |= _in_its_plane(ends, seed, envelope) & (envelope.normals[:, 2] > -0.3)
+    if not cut.any():
+        return cut, skin
+    expected = _bridged(skin, vault & (envelope.smoothed(1.0 * cut) == 0), envelope)
+    deep = cut & (envelope.smoothed(expected - skin) > 2 * _UNEVEN)
+    return cut & deep.any(), expected

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..images.voxels import dilated, eroded, opened
+from ..images.voxels import blurred, dilated, eroded, opened
 from .envelope import HEIGHTS, STEP, Envelope
 
 # Over an adult's upper head, segmentations have about 1.5 mm of CSF, 6.3 mm of bone and
@@ -28,8 +28,15 @@ _DURA = 0.5
 _MARROW, _TABLES = 8.0, 3.5
 # Muscle is about this share of the scalp's brightness, which fat dominates.
 _MUSCLE = 0.65
+# A scalp under this share of white matter's level has its fat suppressed. Skin and fat
+# together are up to this thick.
+_SUPPRESSED, _FAT = 0.65, 6.0
 # A rise to the scalp of under the first share of muscle's level is no evidence.
 _FAINT, _CLEAR = 0.1, 0.2
+# CSF's brightness varies by about these shares of white matter's, down and up.
+_DARKER, _BRIGHTER = 0.07, 0.1
+# A place has a wide layer of CSF if this share of the rays within about 10 mm agree.
+_AGREED = 0.6
 # Air and dense bone are under this share of CSF's level. Those farther from the brain
 # than this shape no potential on the scalp.
 _DARK, _DEEPEST = 0.7, 25.0
@@ -70,14 +77,19 @@ def _scalp_level(
     return envelope.filled_in(peaks.max(axis=1), weights, 20).clip(0.4, 1.0)
 
 
-def _rises(shares: np.ndarray, skin: np.ndarray) -> np.ndarray:
+def _rises(
+    shares: np.ndarray, skin: np.ndarray, fluid: np.ndarray, no_fat: np.ndarray
+) -> np.ndarray:
     """Score each height by how much darker it is just below than anywhere above."""
+    # Suppressed fat is a trough like bone, in about the outer third of the head's cover.
+    highest = skin - np.maximum(THINNEST_SCALP / 2, no_fat * np.minimum(skin / 3, _FAT))
     levels = np.minimum(shares, 1)
     in_head = skin[:, None] > HEIGHTS
     # The skin fades into the air, which is no trough.
     beyond = ~np.logical_or.accumulate(((shares > 0.9) & in_head)[:, ::-1], axis=1)[
         :, ::-1
     ]
+    beyond |= no_fat[:, None] & (highest[:, None] < HEIGHTS)
     above = np.where(beyond & (skin[:, None] / 2 < HEIGHTS), np.inf, levels)
     size, half = round(_MARROW / STEP), round(1 / STEP)
     above = np.minimum(
@@ -85,8 +97,8 @@ def _rises(shares: np.ndarray, skin: np.ndarray) -> np.ndarray:
     )
     rises = np.zeros_like(levels)
     rises[:, half:-half] = above[:, 2 * half :] - levels[:, : -2 * half]
-    possible = (HEIGHTS > 0) & (HEIGHTS <= _THICKEST_BONE)
-    return rises.clip(0) * possible * (skin[:, None] - THINNEST_SCALP / 2 > HEIGHTS)
+    possible = (HEIGHTS > 0) & (fluid[:, None] + _THICKEST_BONE >= HEIGHTS)
+    return rises.clip(0) * possible * (highest[:, None] > HEIGHTS)
 
 
 def _peak(scores: np.ndarray) -> np.ndarray:
@@ -115,22 +127,56 @@ def _gap(
             dark.any(axis=1) & (fall < outer - _TABLES) & envelope.vault, fall, usual
         )
     excess = np.median((outer - gap)[envelope.vault]) - _THICKEST_VAULT
-    return envelope.smoothed(gap + max(excess, 0) * envelope.vault)
+    gap = gap + max(excess, 0) * envelope.vault
+    # On top of the head there is no sinus or ridge to make the bone any thicker.
+    on_top = envelope.normals[:, 2] > 0.7
+    return envelope.smoothed(np.maximum(gap, (outer - _THICKEST_VAULT) * on_top))
+
+
+def _even_fluid(
+    image: np.ndarray, envelope: Envelope, csf: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Measure the layer that starts at the brain and keeps the brightness of CSF.
+
+    It ends at darker bone or, where bone is just as dark, one table short of the brighter
+    marrow or scalp. Also return how far the second holds, from 0 to 1.
+    """
+    profiles = envelope.profiles(blurred(image, 0.5 / envelope.voxel))
+    dark, bright = profiles < csf - _DARKER, profiles > csf + _BRIGHTER
+    ended = (HEIGHTS > 0) & dark | (HEIGHTS > 1.5) & bright
+    last = (ended | (HEIGHTS[-1] == HEIGHTS)).argmax(axis=1)
+    at_bone = dark[np.arange(len(last)), last]
+    # Where most rays end at dark bone, those that end bright have met dura or a vessel.
+    blind = (1 - 2 * envelope.smoothed(1.0 * at_bone, 20)).clip(0)
+    ends = HEIGHTS[last] - np.where(at_bone, _DURA, blind * _TABLES / 2)
+    reached = envelope.smoothed(np.float32(1) * (ends[:, None] >= HEIGHTS), 6) > _AGREED
+    return envelope.smoothed(HEIGHTS[0] + STEP * (reached.sum(axis=1) - 0.5)), blind
 
 
 def find_skull(
-    image: np.ndarray, envelope: Envelope, skin: np.ndarray, csf: float
+    image: np.ndarray, envelope: Envelope, skin: np.ndarray, csf: float, cut: np.ndarray
 ) -> Skull:
-    """Read the skull from a flattened image, in which CSF has the level ``csf``."""
+    """Read the skull from a flattened image, in which CSF has the level ``csf``.
+
+    On the rays that are ``cut``, the image lacks the outer part of the head.
+    """
     profiles = envelope.profiles(image)
-    muscle = _MUSCLE * _scalp_level(profiles, envelope, skin)
-    scores = envelope.smoothed(_rises(profiles / muscle[:, None], skin))
-    trust = ((scores.max(axis=1) - _FAINT) / (_CLEAR - _FAINT)).clip(0, 1)
+    level = _scalp_level(profiles, envelope, skin)
+    shares = profiles / (_MUSCLE * level[:, None])
+    fluid, blind = _even_fluid(image, envelope, csf if csf > 0 else np.inf)
+    # A layer of a voxel or so is only the blur of the brain's edge.
+    fluid *= (fluid - 1).clip(0, 1) * ~cut
+    scores = envelope.smoothed(_rises(shares, skin, fluid, level < _SUPPRESSED))
+    trust = ((scores.max(axis=1) - _FAINT) / (_CLEAR - _FAINT)).clip(0, 1) * ~cut
     # Across a small blind spot the neighbours know better than the usual thickness.
-    found = np.where(trust > 0, _peak(scores), usual_skull(envelope, skin).outer)
+    usual = fluid + usual_skull(envelope, skin - fluid).outer
+    found = np.where(trust > 0, _peak(scores), usual)
     around = envelope.filled_in(found, trust + 0.01, 4)
     outer = envelope.smoothed(trust * found + (1 - trust) * around)
-    return Skull(_gap(profiles, envelope, outer, csf), outer, trust > 0)
+    bone = THINNEST_BONE + blind * (_TABLES - THINNEST_BONE)
+    fluid = np.where(envelope.vault, np.minimum(fluid, outer - bone), fluid)
+    inner = np.maximum(_gap(profiles, envelope, outer, csf), fluid)
+    return Skull(inner, np.maximum(outer, fluid + bone), trust > 0)
 
 
 def find_cavities(

@@ -1,0 +1,43 @@
+"""Darken the noise that an MP2RAGE image has wherever there is no signal."""
+
+import numpy as np
+from scipy import ndimage
+
+from .voxels import dilated, largest_piece, opened
+
+# In an ordinary image, air is darker than this share of the brain's level.
+_DARK = 0.3
+
+
+def _roughness(values: np.ndarray) -> np.ndarray:
+    """Take the smoothest axis, since an edge between tissues is smooth along itself."""
+    bends = (abs(ndimage.correlate1d(values, [1, -2, 1], axis)) for axis in range(3))
+    return np.minimum.reduce([ndimage.uniform_filter(bend, 3) for bend in bends])
+
+
+def without_bright_noise(data: np.ndarray) -> np.ndarray | None:
+    """Return a copy whose air and bone are dark, or None if they already are."""
+    some = data[::3, ::3, ::3]
+    low, high = np.quantile(some, (0.01, 0.99))
+    floor = low if low < -high / 2 else 0  # some scanners store it from -0.5 to 0.5
+    if not (boxes := ndimage.find_objects((some != 0).view(np.uint8))):
+        return None
+    box = tuple(slice(3 * part.start, 3 * part.stop) for part in boxes[0])
+    some = some[boxes[0]].astype(np.float32) - floor
+    out = [abs(np.linspace(-1, 1, n)) for n in some.shape]
+    x, y, z = np.ix_(*out)
+    # A head reaches the faces of its box, but hardly the edges.
+    edges = 1 * (x > 0.75) + (y > 0.75) + (z > 0.75) > 1
+    middle = np.maximum(np.maximum(x, y), z) < 0.3
+    bright = edges & (some > _DARK * np.median(some[middle]))
+    if not middle.any() or bright.sum() < 0.4 * edges.sum():
+        return None
+    values = data.astype(np.float32) - floor
+    rough = _roughness(values)
+    noise, tissue = (
+        np.median(rough[box][::3, ::3, ::3][part]) for part in (bright, middle)
+    )
+    if noise <= 2.5 * tissue:
+        return None
+    smooth = (rough < noise / 2) & (data != 0)
+    return values * (smooth & dilated(largest_piece(opened(smooth, 1.5)), 4))

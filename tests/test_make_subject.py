@@ -1,0 +1,160 @@
+"""Subjects made from a T1 or from the template, in the hands of stock MNE."""
+
+import json
+import sys
+
+import mne
+import mne_bids
+import nibabel
+import numpy as np
+import pytest
+from matplotlib import pyplot as plt
+from scans import BRAIN, against_freesurfer, dice, from_sample_references, on_grid_of
+
+import mne_calderon as mc
+from mne_calderon._adapter.images import template
+from mne_calderon._cli import main
+from mne_calderon._core.geometry.mesh import Mesh
+from mne_calderon._core.geometry.queries import nearest
+
+
+@pytest.fixture(scope="module")
+def subjects(tmp_path_factory, data_file):
+    """Make ``fsaverage`` from the template, and ``s`` from the sample's T1."""
+    folder = tmp_path_factory.mktemp("made") / "subjects"
+    assert main(["subject", "--template", "-s", "fsaverage", "-d", str(folder)]) == 0
+    assert mc.make_subject(
+        data_file("subjects/sample/mri/T1.mgz"), "s", folder
+    ).is_dir()
+    return folder
+
+
+def agrees_with_freesurfer(subjects, data):
+    overlap, near_cortex, _ = against_freesurfer(
+        subjects / "s", data / "subjects/sample"
+    )
+    assert overlap > 0.95 and near_cortex > 0.9
+    mni, fiducials = from_sample_references(subjects / "s", data)
+    assert mni < 4 and fiducials.max() < 8
+    ours = nibabel.load(subjects / "fsaverage/mri/aseg.mgz")
+    theirs = on_grid_of(nibabel.load(data / "subjects/fsaverage/mri/aseg.mgz"), ours)
+    ours = np.asarray(ours.dataobj)
+    assert dice(ours > 0, np.isin(theirs, BRAIN)) > 0.88  # theirs is a vote of 40 asegs
+    for parts in ((2, 3), (41, 42), (7, 8, 46, 47)):
+        assert dice(np.isin(ours, parts), np.isin(theirs, parts)) > 0.8
+    record = json.loads((subjects / "s/mne-calderon.json").read_text())
+    assert "make_subject" in record["made_by"] and "FreeSurfer" in record["credit"]
+
+
+def serves_source_spaces(subjects):
+    where = dict(subjects_dir=subjects)
+    spaces = {
+        spacing: mne.setup_source_space("s", spacing, add_dist=False, **where)
+        for spacing in ("ico4", "oct6", "ico5")
+    }
+    assert [src[0]["nuse"] for src in spaces.values()] == [2562, 4098, 10242]
+    # A bump and a label stay where they are in MNI coordinates.
+    src, peak = spaces["ico4"], 321
+    bump = np.exp(-np.sum((src[0]["rr"][:2562] - src[0]["rr"][peak]) ** 2, 1) / 0.01**2)
+    stc = mne.SourceEstimate(
+        np.r_[bump, 0 * bump], [s["vertno"] for s in src], 0, 1, subject="s"
+    )
+    morphed = mne.compute_source_morph(stc, "s", "fsaverage", **where).apply(stc)
+    places = [
+        mne.vertex_to_mni(vertex, 0, name, **where)
+        for vertex, name in ((peak, "s"), (morphed.get_peak()[0], "fsaverage"))
+    ]
+    assert np.linalg.norm(np.subtract(*places)) < 8
+    (label,) = mne.grow_labels("fsaverage", peak, 10, 0, **where)
+    label.values[:] = 1
+    label = label.morph("fsaverage", "s", smooth=1, grade=None, **where)
+    assert stc.extract_label_time_course(label, src, mode="mean")[0, 0] > 0.3
+    surface = subjects / "s/bem/inner_skull.surf"
+    grid = mne.setup_volume_source_space("s", 10, surface=surface, **where)
+    assert 1100 < grid[0]["nuse"] < 1700  # ml
+    return spaces["ico5"]
+
+
+def serves_coregistration(subjects, data, info, root):
+    where = dict(subjects_dir=subjects)
+    coreg = mne.coreg.Coregistration(info, "s", fiducials="auto", **where)
+    trans = coreg.fit_fiducials().fit_icp(10).trans
+    assert np.median(coreg.compute_dig_mri_distances()) < 0.004
+    center = mne.bem.fit_sphere_to_headshape(info)[1][None]
+    mni = mne.head_to_mni(center, "s", mne.transforms.invert_transform(trans), **where)
+    assert np.linalg.norm(mni - [0, -18, 5]) < 20
+    raw = mne.io.RawArray(np.zeros((info["nchan"], 600)), info)
+    raw.info["line_freq"] = 60
+    path = mne_bids.BIDSPath(subject="s", task="rest", root=root, datatype="meg")
+    mne_bids.write_raw_bids(
+        raw, path, allow_preload=True, format="FIF", verbose="error"
+    )
+    t1 = subjects / "s/mri/T1.mgz"
+    landmarks = mne_bids.get_anat_landmarks(t1, info, trans, "s", subjects)
+    anat = mne_bids.BIDSPath(subject="s", root=root, suffix="T1w")
+    mne_bids.write_anat(t1, anat, landmarks=landmarks)
+    again = mne_bids.get_head_mri_trans(
+        path, fs_subject="s", fs_subjects_dir=subjects, verbose="error"
+    )
+    assert np.allclose(again["trans"], trans["trans"], atol=1e-4)
+    return trans
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:__array__ implementation")  # in mne.viz.plot_bem
+def test_a_subject_in_stock_mne(subjects, data, sample_info, tmp_path):
+    """One test, so that the subjects are made once however the tests are shared out."""
+    agrees_with_freesurfer(subjects, data)
+    src = serves_source_spaces(subjects)
+    trans = serves_coregistration(subjects, data, sample_info, tmp_path)
+    for name in ("s", "fsaverage"):
+        shells = mne.make_bem_model(name, ico=3, subjects_dir=subjects)
+        assert mc.check_surfaces(shells).faults == []
+        plt.close(mne.viz.plot_bem(name, subjects, slices=[128], show=False))
+    scalp = Mesh(shells[0]["rr"], shells[0]["tris"])
+    fiducials = [p["r"] for p in mne.coreg.get_mni_fiducials("fsaverage", subjects)]
+    assert nearest(scalp, np.array(fiducials)).distances.max() < 0.008
+    info = mne.pick_info(sample_info, mne.pick_types(sample_info, eeg=True)[::15])
+    model = mc.subject_head("s", subjects)
+    assert model.subject == "s"
+    assert mc.make_forward_solution(info, trans, src, model)["nsource"] == 20_484
+
+
+def test_no_folder_is_replaced_by_mistake(tmp_path, monkeypatch):
+    (tmp_path / "real/mri").mkdir(parents=True)
+    with pytest.raises(FileExistsError, match="never replaced"):
+        mc.make_subject(None, "real", tmp_path, overwrite=True)
+    with pytest.raises(ValueError, match="name of a folder"):
+        mc.make_subject(None, "../real", tmp_path)
+
+    def write(folder, brain, t1, fail=False):
+        folder.mkdir()
+        (folder / "mne-calderon.json").write_text('{"made_by": "make_subject"}')
+        if fail:
+            raise OSError("The disk is full")
+
+    monkeypatch.setattr(mc._api.subject, "template_brain", lambda: None)
+    monkeypatch.setattr(mc._api.subject, "write_subject", write)
+    (added := mc.make_subject(None, "ours", tmp_path) / "added").touch()
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        mc.make_subject(None, "ours", tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(mc._api.subject, "write_subject", lambda *a: write(*a, fail=True))
+        for name in ("ours", "new"):
+            with pytest.raises(OSError, match="disk is full"):
+                mc.make_subject(None, name, tmp_path, overwrite=True)
+    assert added.exists() and {p.name for p in tmp_path.iterdir()} == {"ours", "real"}
+    mc.make_subject(None, "ours", tmp_path, overwrite=True)
+    assert not added.exists()
+    (tmp_path / "ours/scripts").mkdir()  # recon-all has since been run on it
+    with pytest.raises(FileExistsError, match="never replaced"):
+        mc.make_subject(None, "ours", tmp_path, overwrite=True)
+
+
+def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
+    for name in ("nilearn", "nilearn.datasets"):
+        monkeypatch.setitem(sys.modules, name, None)
+    template.load_atlas.cache_clear()
+    with pytest.raises(ImportError, match="its 'mri' extra"):
+        mc.make_subject(None, "s", tmp_path / "subjects")
+    assert not (tmp_path / "subjects").exists()
