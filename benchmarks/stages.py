@@ -56,6 +56,7 @@ SET_UP = "LocalSolves", "coarse_functions", "CoarseSolver"
 WATCHED = [
     (subject, "label_subject", "Labels from the T1", None),
     (mesher, "fair", "Meshing: fairing", None),
+    (mesher, "thin", "Meshing: thinning", None),
     (mesher, "simplify", "Meshing: simplifying", None),
     (head_operators, "integrate_close_pairs", "Close pairs", close_flops),
     (assembly, "pick_skeletons", "Skeletons", skeleton_flops),

@@ -1,11 +1,14 @@
-"""Heads from a T1 and an aseg: their errors, their steadiness and their cost.
+"""Head models from a T1, with or without an aseg: their errors, steadiness and cost.
 
-Name the parts to run, or none for all: errors, surfaces, cost, figure, page.
+Name the parts to run, or none for all: errors, mesh, surfaces, freesurfer, lesions, cost,
+figure, page.
 """
 
+import shutil
 import tempfile
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import mne
 import nibabel
@@ -14,6 +17,7 @@ from matplotlib import pyplot as plt
 
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
+from mne_calderon._adapter.labels import whole_head
 from mne_calderon._adapter.labels.whole_head import label_subject
 from mne_calderon._adapter.subjects.bem_surfaces import subject_surfaces
 from mne_calderon._adapter.subjects.inputs import find_subject
@@ -28,7 +32,13 @@ from tests.helpers import (
     percent_error,
     sources,
 )
-from tests.phantoms import spoiled
+from tests.phantoms import default_skull, spoiled
+from tests.scans import (
+    Scanned,
+    against_freesurfer,
+    from_sample_references,
+    share_of_csf,
+)
 
 from .common import (
     DATA,
@@ -67,9 +77,25 @@ def whole(subject):
         return mc.subject_head(subject, SUBJECTS)
 
 
+def from_t1(subject):
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("error")
+        mri = Path(
+            folder, subject, "mri"
+        )  # so that the model is in the same surface RAS
+        mri.mkdir(parents=True)
+        shutil.copy(SUBJECTS / subject / "mri/T1.mgz", mri)
+        return mc.subject_head(subject, folder)
+
+
 def without_neck(subject):
-    scalp.add_neck = lambda *_: 0.0  # this process ends with the row
-    return whole(subject)
+    with patch.object(scalp, "add_neck", lambda *_: 0.0):
+        return whole(subject)
+
+
+def with_default_skull(subject, **options):
+    with patch.object(whole_head, "find_skull", default_skull):
+        return mc.subject_head(subject, SUBJECTS, verbose="error", **options)
 
 
 def error_row(label, subject, make, *args):
@@ -87,21 +113,55 @@ def error_row(label, subject, make, *args):
 
 
 def errors():
+    usual = [
+        ("`subject_head` with an aseg", whole),
+        ("`subject_head` from the T1 alone", from_t1),
+        ("With an aseg and the default skull thickness", with_default_skull),
+    ]
     heads = [
-        ("`subject_head`", "icbm152", whole, "icbm152"),
-        ("Watershed shells", "icbm152", watershed),
-        ("Watershed shells with `add_csf`", "icbm152", watershed_with_csf),
-        ("`subject_head`", "colin27", whole, "colin27"),
-        (
-            "The same with no neck, like its reference",
-            "colin27",
-            without_neck,
-            "colin27",
-        ),
+        *((label, "icbm152", make, "icbm152") for label, make in usual),
+        ("Watershed surfaces", "icbm152", watershed),
+        ("Watershed surfaces with `add_csf`", "icbm152", watershed_with_csf),
+        *((label, "colin27", make, "colin27") for label, make in usual),
+        ("With an aseg and no neck", "colin27", without_neck, "colin27"),
     ]
     rows = [in_fresh_process(error_row, *head) for head in heads]
-    header = ["Subject", "Head", "Total, %", "Shape, %", "Dipoles, mm"]
+    header = ["Subject", "Head model", "Total, %", "Shape, %", "Dipoles, mm"]
     write_table("subject_errors", header, rows)
+
+
+def cortical_gain(n_triangles):
+    """Return the sample's lead fields at 1,500 voxels of its cortex, for each kind."""
+    info, trans, _ = standard_inputs()
+    meg, eeg = (
+        mne.pick_types(info, meg=True),
+        mne.pick_types(info, eeg=True, exclude=[]),
+    )
+    info = mne.pick_info(info, np.r_[meg[::5], eeg[::2]])
+    aseg = nibabel.load(SUBJECTS / "sample/mri/aseg.mgz")
+    voxels = np.argwhere(np.isin(aseg.dataobj, (3, 42)))
+    voxels = np.random.default_rng(0).choice(voxels, 1500, replace=False)
+    places = nibabel.affines.apply_affine(aseg.header.get_vox2ras_tkr(), voxels) / 1e3
+    model = mc.subject_head("sample", SUBJECTS, n_triangles=n_triangles)
+    bem = mc.make_bem_solution(model, tol=TOL)
+    fwd = mc.make_forward_solution(info, trans, sources(places), bem, verbose="error")
+    gain = np.full((fwd["nchan"], len(places), 3), np.nan)
+    gain[:, fwd["src"][0]["vertno"]] = gain_of(fwd)
+    kinds = np.array(
+        mne.pick_info(info, None).get_channel_types(fwd["info"]["ch_names"])
+    )
+    gains = {kind: gain[kinds == kind] for kind in ("eeg", "mag", "grad")}
+    gains["eeg"] -= gains["eeg"].mean(axis=0)
+    return sum(len(patch["tris"]) for patch in model), gains
+
+
+def mesh():
+    (count, default), (_, fine) = (
+        in_fresh_process(cortical_gain, n) for n in (None, 130_000)
+    )
+    errors = (np.nanmedian(percent_error(default[k], fine[k])) for k in default)
+    header = ["Triangles", "EEG, %", "Magnetometers, %", "Gradiometers, %"]
+    write_table("subject_mesh", header, [[f"{count:,}", *(f"{e:.1f}" for e in errors)]])
 
 
 def upper_distances(first, second):
@@ -120,6 +180,9 @@ def surfaces():
         if name == "sample":
             label = "`sample`, against its FLASH surfaces"
             rows.append([label, *upper_distances(clean, sample_model())])
+            usual = with_default_skull(name, shells=True)
+            label = "The same with the default skull thickness"
+            rows.append([label, *upper_distances(usual, sample_model())])
         t1, aseg = (
             nibabel.load(SUBJECTS / name / f"mri/{f}.mgz") for f in ("T1", "aseg")
         )
@@ -129,6 +192,40 @@ def surfaces():
         rows.append([f"`{name}`, with bias and noise", *upper_distances(found, clean)])
     header = ["Comparison", "Scalp, mm", "Outer skull, mm", "Inner skull, mm"]
     write_table("subject_surfaces", header, rows)
+
+
+def freesurfer():
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("sample", "sample_ecog", "colin27"):
+            mc.make_subject(SUBJECTS / name / "mri/T1.mgz", name, folder)
+            dice, *shares = against_freesurfer(Path(folder, name), SUBJECTS / name)
+            rows.append(
+                [f"`{name}`", f"{dice:.3f}", *(f"{100 * s:.0f}" for s in shares)]
+            )
+        mni, fiducials = from_sample_references(Path(folder, "sample"), DATA)
+    header = ["Subject", "Dice", "Cortex within 2 mm, %", "With the medial wall, %"]
+    note = (
+        f"On `sample`, MNI coordinates differ from FreeSurfer's by {mni:.1f} mm on average, "
+        "and the left ear, the nasion and the right ear by {:.1f}, {:.1f} and {:.1f} mm."
+    )
+    write_table("subject_freesurfer", header, rows, note.format(*fiducials))
+
+
+def lesions():
+    warnings.simplefilter("ignore")
+    scan, rows = Scanned(SUBJECTS / "sample"), []
+    for label, lost in (
+        ("A resection, 20 mm in radius", scan.resection((1, 0.3, 0.5))),
+        ("3 mm of atrophy", scan.atrophy(3)),
+        ("6 mm of atrophy", scan.atrophy(6)),
+    ):
+        shares = [share_of_csf(scan, lost, with_aseg) for with_aseg in (True, False)]
+        with patch.object(whole_head, "find_skull", default_skull):
+            shares.append(share_of_csf(scan, lost, True))
+        rows.append([label, *(f"{100 * share:.0f}" for share in shares)])
+    header = ["Brain lost to", "With an aseg, %", "T1 alone, %", "Default skull, %"]
+    write_table("subject_lesions", header, rows)
 
 
 def label_job(name):
@@ -143,13 +240,24 @@ def shell_job(name):
     return f"{timed(mc.subject_head, name, SUBJECTS, shells=True)[0]:.0f}"
 
 
+def subject_job(name):
+    with tempfile.TemporaryDirectory() as folder:
+        t1 = SUBJECTS / name / "mri/T1.mgz"
+        return f"{timed(mc.make_subject, t1, name, folder)[0]:.0f}", f"{peak_gb():.1f}"
+
+
 def cost():
     rows = [
-        [f"`{n}`", *in_fresh_process(label_job, n), in_fresh_process(shell_job, n)]
-        for n in NAMES
+        [
+            f"`{name}`",
+            *in_fresh_process(subject_job, name),
+            *in_fresh_process(label_job, name),
+            in_fresh_process(shell_job, name),
+        ]
+        for name in NAMES[:2]
     ]
-    header = ["Subject", "Labels, s", "Labels, GB", "`shells=True`, s"]
-    write_table("subject_cost", header, rows, machine())
+    header = ["Subject", "`make_subject`, s", "GB", "Labels from an aseg, s", "GB"]
+    write_table("subject_cost", [*header, "`shells=True`, s"], rows, machine())
 
 
 def figure():
@@ -183,4 +291,4 @@ def page():
 
 if __name__ == "__main__":
     mne.set_log_level("warning")
-    run_parts(__doc__, errors, surfaces, cost, figure, page)
+    run_parts(__doc__, errors, mesh, surfaces, freesurfer, lesions, cost, figure, page)

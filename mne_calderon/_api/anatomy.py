@@ -50,7 +50,7 @@ def mesh_segmentation(
         any tissue with a role.
     n_triangles : int | None
         The most triangles in the model. ``None`` follows the area between tissues, up
-        to 160,000, or twice that where ragged layers need it.
+        to 120,000, or 320,000 where ragged layers need it.
     roles : dict | None
         What a tissue is, by its name: ``"brain"``, ``"white"``, ``"csf"``, ``"bone"``,
         ``"scalp"`` or ``None``. Usual names need no entry, and any other has no role.
@@ -117,7 +117,7 @@ def add_csf(
         In S/m, for ``"csf"`` (1.79 by default), ``"brain"`` or with ``white`` ``"grey"``
         (the model's inner value), and ``"white"`` (0.14).
     n_triangles : int | None
-        The most triangles in the whole model. ``None`` adds about 50,000, and more with
+        The most triangles in the whole model. ``None`` adds about 35,000, and more with
         ``white``.
     t1 : path-like | nibabel.MGHImage | None
         The subject's ``T1.mgz``, needed if ``brain`` was cropped or resampled, and

@@ -63,7 +63,7 @@ def subject_head(
         ``"brain"`` (0.33) or with ``white`` ``"grey"`` (0.33) and ``"white"`` (0.14).
         Shells have no CSF, and MNE's defaults of 0.3, 0.006 and 0.3.
     n_triangles : int | None
-        The most triangles in the model. ``None`` is about 65,000, and more with ``white``.
+        The most triangles in the model. ``None`` is about 45,000, and more with ``white``.
     shells : bool
         Whether to return MNE's three nested surfaces, which stock MNE accepts.
     ico : int

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from mne.utils import logger, warn
-from scipy import ndimage
 
 from ..._core.geometry.head import AIR, Role
 from ..._core.images.volume import Volume
+from ..._core.images.voxels import bounding_box
 from ..._core.inspection.thickness import USUAL, Layers
 from ..._core.labels.exposure import Spot, find_air_on_brain, find_holes, mend_rim
 
@@ -66,7 +66,7 @@ def describe_thick_csf(layers: Layers) -> str | None:
 
 def warn_of_size(volume: Volume) -> None:
     """Catch an affine whose unit is not the one that its header states."""
-    box = ndimage.find_objects((volume.labels != AIR).view(np.uint8))[0]
+    box = bounding_box(volume.labels != AIR)
     edges = np.linalg.norm(volume.affine[:3, :3], axis=0)
     extent = edges * [part.stop - part.start for part in box]
     is_small = extent.max() < _SHORTEST and volume.voxel < _FINE

@@ -13,7 +13,7 @@ from ..._core.images.atlas import Atlas
 from ..._core.images.background import without_bright_noise
 from ..._core.images.scan import Scan, mapped
 from ..._core.images.volume import Volume
-from ..._core.images.voxels import closed, filled, resampled
+from ..._core.images.voxels import bounding_box, closed, filled, resampled
 from ..._core.images.warp import Warp
 from ..._core.labels.brain import (
     IN_GREY,
@@ -112,7 +112,7 @@ def _levels(scan: Scan, atlas: Atlas, fit: Fit) -> tuple[float, float]:
 
 def beyond_view(t1: Image, places: np.ndarray) -> np.ndarray:
     """Mark the places at or beyond the last slices that hold anything."""
-    box = ndimage.find_objects((t1.data != 0).view(np.uint8))[0]
+    box = bounding_box(t1.data != 0)
     indices = mapped(np.linalg.inv(t1.affine), places)
     low, high = np.array([(part.start, part.stop - 1) for part in box]).T
     return ((indices < low + 0.5) | (indices > high - 0.5)).any(axis=1)

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 from mne.utils import logger, warn
-from scipy import ndimage
 from scipy.spatial import ConvexHull
 
 from ..._core.geometry.head import AIR
 from ..._core.images.contrast import Contrast, flattened, measure_contrast
 from ..._core.images.raster import rasterize
 from ..._core.images.volume import Volume
-from ..._core.images.voxels import resampled
+from ..._core.images.voxels import bounding_box, resampled
 from ..._core.labels import scalp
 from ..._core.labels.brain import IN_GREY, IN_WHITE
 from ..._core.labels.envelope import Envelope, without_dura, without_sulci
@@ -72,7 +71,7 @@ def tissue_names(white: bool) -> list[str]:
 
 def _on_own_grid(brain: Volume) -> Volume:
     """Resample onto cubes along the frame's axes. FreeSurfer's voxels stay as they are."""
-    box = ndimage.find_objects((brain.labels != AIR).view(np.uint8))[0]
+    box = bounding_box(brain.labels != AIR)
     ends = [(part.start, part.stop - 1) for part in box]
     corners = brain.places(np.array(list(product(*ends))))
     voxel = float(np.clip(round(brain.voxel, 3), _FINEST, _COARSEST))

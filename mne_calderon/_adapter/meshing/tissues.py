@@ -19,7 +19,9 @@ from ..model.roles import log_roles
 from ..model.soundness import require_sound
 
 # By default, a triangle replaces this area of voxel faces, in m², within these counts.
-_AREA_PER_TRIANGLE, _DEFAULT_RANGE = 9e-6, (50_000, 160_000)
+_AREA_PER_TRIANGLE, _DEFAULT_RANGE = 12e-6, (35_000, 120_000)
+# Small pieces and tunnels may take more, up to this count.
+_MOST_BY_DEFAULT = 320_000
 _FEWEST_TRIANGLES = 100
 # A share of a tissue, of the head or of the brain whose loss draws a warning.
 NOTABLE = 0.05
@@ -34,7 +36,7 @@ def choose_budget(n_triangles: int | None, n_given: int, volume: Volume) -> Budg
         area = n_faces * abs(np.linalg.det(volume.affine)) ** (2 / 3)
         wanted = int(np.clip(area / _AREA_PER_TRIANGLE, *_DEFAULT_RANGE))
         # More than one for two faces would only describe the voxels' staircase.
-        return Budget(min(wanted, max(n_faces // 2, 2000)), 2 * _DEFAULT_RANGE[1])
+        return Budget(min(wanted, max(n_faces // 2, 2000)), _MOST_BY_DEFAULT)
     if n_triangles < n_given + _FEWEST_TRIANGLES:
         given = f", since the model already has {n_given:,}" if n_given else ""
         raise ValueError(

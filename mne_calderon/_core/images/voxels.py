@@ -3,19 +3,19 @@
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.topology import label_groups
 from ..runtime.jit import kernel
 from ..runtime.threads import chunks, run_tasks, shares
 
 
 def _spread_squares(squares: np.ndarray, axis: int, reach: int) -> None:
-    lines = np.moveaxis(squares, axis, 0)
-    given = np.ascontiguousarray(lines) + 0
-    least = given.copy()
-    for k in range(1, min(reach + 1, len(given))):
-        farther = given + k * k
-        np.minimum(least[k:], farther[:-k], out=least[k:])
-        np.minimum(least[:-k], farther[k:], out=least[:-k])
-    lines[:] = least
+    given, least, before = squares.copy(), squares.copy(), (slice(None),) * axis
+    for k in range(1, min(reach + 1, given.shape[axis])):
+        farther = given + given.dtype.type(k * k)
+        low, high = (*before, slice(None, -k)), (*before, slice(k, None))
+        np.minimum(least[high], farther[low], out=least[high])
+        np.minimum(least[low], farther[high], out=least[low])
+    squares[:] = least
 
 
 def dilated(mask: np.ndarray, radius: float) -> np.ndarray:
@@ -25,14 +25,17 @@ def dilated(mask: np.ndarray, radius: float) -> np.ndarray:
     than SciPy's exact transform, or its dilation by a ball.
     """
     reach = int(radius)
-    squares = np.where(mask, np.uint16(0), np.uint16((reach + 1) ** 2))
+    beyond = (reach + 1) ** 2
+    squares = np.multiply(
+        ~mask, beyond, dtype=np.min_scalar_type(2 * beyond), order="C"
+    )
     for axis, across in ((0, 1), (1, 0), (2, 0)):
         slabs = [
             squares[(slice(None),) * across + (part,)]
-            for part in chunks(mask.shape[across], 4)
+            for part in chunks(mask.shape[across], 8)
         ]
         run_tasks(lambda slab, axis=axis: _spread_squares(slab, axis, reach), slabs)  # type: ignore[misc]
-    return squares <= radius**2
+    return squares <= int(radius**2)
 
 
 def eroded(mask: np.ndarray, radius: float) -> np.ndarray:
@@ -50,13 +53,44 @@ def opened(mask: np.ndarray, radius: float) -> np.ndarray:
     return dilated(eroded(mask, radius), radius)
 
 
+def find_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split a volume into runs of one label, and number the pieces that these form.
+
+    Return the length, the label and the piece of each run, in C order. Two runs share a
+    face only if one begins beside the other, so there is no need to visit every voxel.
+    """
+    flat, (_, n_rows, n_columns) = labels.ravel(), labels.shape
+    begins = np.ones(len(flat), bool)
+    np.not_equal(flat[1:], flat[:-1], out=begins[1:])
+    begins[::n_columns] = True
+    starts = np.flatnonzero(begins)
+    values, links = flat[starts], []
+    plane, row = np.divmod(starts // n_columns, n_rows)
+    for step, exists in (
+        (n_columns, row < n_rows - 1),
+        (-n_columns, row > 0),
+        (n_rows * n_columns, plane < len(labels) - 1),
+        (-n_rows * n_columns, plane > 0),
+    ):
+        runs = np.flatnonzero(exists)
+        runs = runs[flat[starts[runs] + step] == values[runs]]
+        links.append([runs, np.searchsorted(starts, starts[runs] + step, "right") - 1])
+    pieces = label_groups(len(starts), *np.hstack(links))
+    return np.diff(starts, append=len(flat)), values, pieces
+
+
 def largest_piece(mask: np.ndarray) -> np.ndarray:
     """Keep the most voxels that are joined by faces."""
-    pieces, count = ndimage.label(mask)
-    return (
-        pieces == 1 + np.bincount(pieces[mask], minlength=2)[1:].argmax()
-        if count
-        else mask
+    lengths, marked, pieces = find_pieces(mask)
+    kept = marked & (pieces == np.bincount(pieces, lengths * marked).argmax())
+    return np.repeat(kept, lengths).reshape(mask.shape)
+
+
+def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
+    """Return the least box that holds every marked voxel."""
+    marked = (mask.any(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+    return tuple(
+        slice(int(at[0]), int(at[-1]) + 1) for at in map(np.flatnonzero, marked)
     )
 
 

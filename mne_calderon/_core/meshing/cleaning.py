@@ -7,26 +7,23 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from ..geometry.topology import label_groups
+from ..images.voxels import find_pieces, largest_piece
 from .net import OCTANTS, passes
 
 
-def _pieces(labels: np.ndarray) -> np.ndarray:
-    """Label the pieces of each tissue, as the net will join them."""
-    pieces, count = np.zeros(labels.shape, np.int32), 0
-    for label in np.flatnonzero(np.bincount(labels.ravel())):
-        inside = labels == label
-        numbers, n_new = ndimage.label(inside)
-        np.add(numbers, count - 1, out=pieces, where=inside)
-        count += n_new
-    flat, numbers, links = labels.ravel(), pieces.ravel(), []
+def _pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the length of each run of voxels, and its piece as the net will join them."""
+    lengths, _, pieces = find_pieces(labels)
+    flat, starts, links = labels.ravel(), np.cumsum(lengths) - lengths, []
     for axis in range(3):
         u, v = np.delete(labels.strides, axis)
         for ring in ((0, u + v, u, v), (u, v, 0, u + v)):
             at = np.flatnonzero(
                 passes(*(flat[k : len(flat) - u - v + k] for k in ring))
             )
-            links.append([numbers[at + ring[0]], numbers[at + ring[1]]])
-    return label_groups(count, *np.hstack(links))[pieces]
+            runs = np.searchsorted(starts, [at + ring[0], at + ring[1]], "right") - 1
+            links.append(pieces[runs])
+    return lengths, label_groups(pieces.max() + 1, *np.hstack(links))[pieces]
 
 
 def drop_crumbs(labels: np.ndarray, least: np.ndarray, n_barriers: int) -> None:
@@ -37,14 +34,16 @@ def drop_crumbs(labels: np.ndarray, least: np.ndarray, n_barriers: int) -> None:
     flat = labels.ravel()
     steps = np.r_[labels.strides, np.negative(labels.strides)]
     while True:
-        pieces = _pieces(labels).ravel()
-        sizes, tissue = np.bincount(pieces), np.zeros(pieces.max() + 1, np.uint8)
-        tissue[pieces] = flat
+        lengths, of_runs = _pieces(labels)
+        pieces = np.repeat(of_runs, lengths)
+        sizes = np.bincount(of_runs, lengths).astype(int)
+        tissue = np.zeros(len(sizes), np.uint8)
+        tissue[of_runs] = flat[np.cumsum(lengths) - 1]
         largest = np.zeros_like(least)
         np.maximum.at(largest, tissue, sizes)
         is_crumb = sizes < np.minimum(least, largest)[tissue]
         is_crumb[pieces[0]] = False  # the air around the head
-        voxels = np.flatnonzero(is_crumb[pieces])
+        voxels = np.flatnonzero(np.repeat(is_crumb[of_runs], lengths))
         mine, theirs = (
             np.repeat(pieces[voxels], 6),
             pieces[voxels[:, None] + steps].ravel(),
@@ -77,10 +76,10 @@ def drop_crumbs(labels: np.ndarray, least: np.ndarray, n_barriers: int) -> None:
 def drop_loose_bodies(labels: np.ndarray) -> int:
     """Give all but the largest body to the air around it, and count those voxels."""
     air = labels[0, 0, 0]
-    bodies = ndimage.label(labels != air)[0]
-    loose = (bodies > 0) & (bodies != 1 + np.bincount(bodies.ravel())[1:].argmax())
+    bodies = labels != air
+    loose = bodies & ~largest_piece(bodies)
     labels[loose] = air
-    return int(loose.sum())
+    return int(np.count_nonzero(loose))
 
 
 def _lesser_groups() -> np.ndarray:

@@ -13,6 +13,9 @@ from .slabs import Slab
 
 #: The first vertex of a triangle that is gone.
 GONE = -1
+# Even a flat surface carries a varying field. It is meshed as if its radius of
+# curvature were this share of the head's length.
+_FLATTEST = 0.14
 
 
 class Draft(NamedTuple):
@@ -44,6 +47,22 @@ class Scratch(NamedTuple):
     found: np.ndarray
 
 
+def flattest_curvature(points: np.ndarray) -> float:
+    """Return the least curvature, in 1/m, that a surface is meshed for."""
+    return 1 / (_FLATTEST * max(np.ptp(x) for x in points.T))
+
+
+def triangles_around(
+    triangles: np.ndarray, n_points: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``starts`` and ``around`` of a draft."""
+    pattern = np.ones(triangles.size, bool), triangles.ravel()
+    incidence = sparse.csr_array(
+        (*pattern, np.arange(0, triangles.size + 1, 3)), (len(triangles), n_points)
+    ).tocsc()
+    return incidence.indptr.astype(int), incidence.indices.astype(int)
+
+
 def open_draft(
     points: np.ndarray,
     triangles: np.ndarray,
@@ -54,11 +73,7 @@ def open_draft(
     slab: Slab,
 ) -> Draft:
     """Start a pass that edits ``points`` and ``triangles`` in place."""
-    pattern = np.ones(triangles.size, bool), triangles.ravel()
-    incidence = sparse.csr_array(
-        (*pattern, np.arange(0, triangles.size + 1, 3)), (len(triangles), len(points))
-    ).tocsc()
-    starts, around = incidence.indptr.astype(int), incidence.indices.astype(int)
+    starts, around = triangles_around(triangles, len(points))
     boxes = build_boxes(points, triangles, gap)
     return Draft(
         points, triangles, sides, frozen, starts, around, boxes, gap, curvature, slab

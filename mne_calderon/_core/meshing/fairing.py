@@ -12,7 +12,6 @@ from scipy import sparse
 from ..geometry.mesh import Mesh
 from ..runtime.threads import chunks, run_tasks, shares
 from .boxes import spatial_order
-from .clashes import find_clashes
 from .net import Net
 
 _ROUNDS = 4
@@ -20,7 +19,6 @@ _SMOOTHING_STEPS = 3
 # Volume is given back over about the root of this many voxels.
 _SPREADING_STEPS = 12
 _REACH = 0.5
-_LEAST_QUALITY = 0.15
 
 
 def _incidence(rows: np.ndarray, n_items: int) -> sparse.csr_array:
@@ -94,11 +92,12 @@ def _smooth(net: Net) -> np.ndarray:
 
 
 def fair(
-    net: Net, affine: np.ndarray, gap: float, walls: Mesh
-) -> tuple[Mesh, np.ndarray]:
-    """Return smooth triangles at least ``gap`` apart, and the sides of each.
+    net: Net, affine: np.ndarray, walls: Mesh
+) -> tuple[Mesh, np.ndarray, np.ndarray]:
+    """Return smooth triangles, their vertices on the staircase, and the sides of each.
 
-    They keep clear of ``walls``, whose triangles and vertices follow theirs in the mesh.
+    Only the staircase is sure to be sound. The triangles and vertices of ``walls`` follow
+    the others in the mesh.
     """
     safe, points = (
         p @ affine[:3, :3].T + affine[:3, 3] for p in (net.points, _smooth(net))
@@ -113,18 +112,4 @@ def fair(
     halves = quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
     triangles = np.ascontiguousarray(np.vstack([halves, walls.triangles + len(points)]))
     points, safe = (np.vstack([p, walls.vertices]) for p in (points, safe))
-    # Vertices at fault go back towards the staircase, which is sound, in four steps.
-    step, n_left = (safe - points) / 4, np.full(len(points), 4)
-    suspect = np.ones(len(triangles), bool)
-    while suspect.any():
-        faulty = find_clashes(points, triangles, suspect, gap)
-        listed = np.array_split(triangles[suspect], suspect.sum() // 2**15 + 1)
-        quality = run_tasks(lambda some: Mesh(points, some).quality, listed)
-        faulty[suspect] |= np.concatenate(quality) < _LEAST_QUALITY
-        moved = np.zeros(len(points), bool)
-        moved[triangles[faulty]] = True
-        moved &= n_left > 0
-        points[moved] += step[moved]
-        n_left -= moved
-        suspect = moved[triangles].any(axis=1)
-    return Mesh(points, triangles), np.repeat(net.sides[order], 2, axis=0)
+    return Mesh(points, triangles), safe, np.repeat(net.sides[order], 2, axis=0)

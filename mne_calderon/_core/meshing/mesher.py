@@ -1,4 +1,4 @@
-"""Mesh a labelled volume: clean, extract, fair and simplify."""
+"""Mesh a labelled volume: clean, extract, fair, thin and simplify."""
 
 import logging
 from collections.abc import Sequence
@@ -13,12 +13,14 @@ from ..geometry.queries import nearest
 from ..geometry.regions import BARRIER
 from ..geometry.topology import drop_unused
 from ..images.volume import Volume
+from ..images.voxels import bounding_box
 from ..runtime.limits import require_memory
 from ..runtime.threads import progress_meter
 from .cleaning import drop_crumbs, drop_loose_bodies, seal_leaks
 from .fairing import fair
 from .net import extract_net
 from .simplify import simplify
+from .thinning import thin
 
 _logger = logging.getLogger("mne")
 # A crumb is below both this volume, in m³, and this count of voxels. If the budget
@@ -68,7 +70,7 @@ def least_gap(affine: np.ndarray) -> float:
 
 def _cropped(volume: Volume) -> Volume:
     """Leave one layer of air around the tissue."""
-    box = ndimage.find_objects((volume.labels != AIR).view(np.uint8))[0]
+    box = bounding_box(volume.labels != AIR)
     affine = volume.affine.copy()
     affine[:, 3] = affine @ [*(part.start - 1 for part in box), 1]
     return Volume(np.pad(volume.labels[box], 1, constant_values=AIR), affine)
@@ -145,20 +147,23 @@ def mesh_volume(
             n_loose = 0 if bath else drop_loose_bodies(labels)
             seal_leaks(labels, n_barriers)
             advance(0.1)
-            fine, sides = fair(extract_net(labels), affine, gap, walls)
+            fine, staircase, sides = fair(extract_net(labels), affine, walls)
             sides = np.pad(tissues[sides], ((0, walls.n_triangles), (0, 0)))
             weights = _weights(fine, sigmas[sides], brain)
             weights[fine.n_vertices - walls.n_vertices :] = np.inf
-            advance(0.3)
+            advance(0.4)
+            thinned = thin(fine, staircase, sides, weights, target, gap)
+            advance(0.6)
             mesh, origins = simplify(
-                fine,
-                sides,
+                thinned.mesh,
+                sides[thinned.origins],
                 target,
-                weights,
+                thinned.weights,
                 gap,
-                lambda x: advance(0.3 + 0.7 * x),
+                lambda x: advance(0.6 + 0.4 * x),
                 limit,
             )
+            origins = thinned.origins[origins]
         own = origins < fine.n_triangles - walls.n_triangles
         if own.sum() <= budget.limit:
             mesh = drop_unused(mesh.vertices, mesh.triangles[own])

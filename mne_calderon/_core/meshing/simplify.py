@@ -10,7 +10,7 @@ from ..geometry.mesh import Mesh
 from ..runtime.threads import chunks, run_tasks
 from .boxes import spatial_order
 from .collapses import collapse_edges, price_edges
-from .draft import GONE, Draft, make_scratch, open_draft
+from .draft import GONE, Draft, flattest_curvature, make_scratch, open_draft
 from .flips import flip_edges
 from .slabs import Share, claim, cut_slabs
 
@@ -25,9 +25,6 @@ _STALLED = 0.003
 _STRAINED = 0.05
 # Triangles below this quality are flipped and relaxed.
 _POOR = 0.6
-# Even a flat surface carries a varying field. It is meshed as if its radius of
-# curvature were this share of the head's length.
-_FLATTEST = 0.14
 
 
 def _edges(draft: Draft) -> np.ndarray:
@@ -54,7 +51,7 @@ class _Simplifier:
         self.points, self.triangles = mesh.vertices, mesh.triangles[order]
         self.sides, self.origins = sides[order].astype(np.int64), order
         self.weights, self.gap = weights.astype(float), gap
-        self.curvature = 1 / (_FLATTEST * np.ptp(self.points, axis=0).max())
+        self.curvature = flattest_curvature(self.points)
         self.limit, self.n_refused, self.axis = 0.0, 0, 0
         self._compact()
 
