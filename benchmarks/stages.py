@@ -18,9 +18,9 @@ from mne_calderon._core.solvers import coarse, tall
 from .common import gemm_rate
 
 
-def close_flops(close, mesh, _):
+def close_flops(close, mesh, _, fineness):
     """Count six points for each ordered pair, and more for the 13 that touch."""
-    extra = 13 * (len(quadrature.EDGE_GRADED) - 6) * mesh.n_triangles
+    extra = 13 * (len(quadrature.edge_graded(*fineness.graded)) - 6) * mesh.n_triangles
     return 300 * (6 * len(close.columns) + extra)
 
 
@@ -34,7 +34,7 @@ def panel_flops(_, domain, layout, *__):
 
 
 def product_flops(_, matrix, x, *__):
-    stored = sum(len(term.values) for term, _ in matrix._terms)
+    stored = sum(term.n_entries for term, _ in matrix._terms)
     return 4 * stored * np.count_nonzero(x) / len(x)
 
 

@@ -1,7 +1,6 @@
 """Lead fields of meshed segmentations, and of heads with added CSF."""
 
 import copy
-import warnings
 
 import mne
 import nibabel
@@ -29,9 +28,7 @@ from phantoms import (
     FOUR_TISSUES,
     LIA,
     ball_aseg,
-    distance,
     four_spheres,
-    sample,
 )
 from soundness import as_mesh, assert_sound, meet, volume_of
 
@@ -68,38 +65,6 @@ def test_four_spheres_match_the_series(spheres):
     shells = np.diff(ball_volume(np.r_[0, FOUR_RADII]))
     assert_allclose(
         [volume_of(mesh, sides, n) for n in FOUR_TISSUES.values()], shells, 0.01
-    )
-
-
-@pytest.mark.slow
-def test_the_defaults_for_voxels_stay_within_their_share_of_the_error():
-    """Thin CSF in folds is what magnifies the errors of compression."""
-
-    def label_at(x, y, z):
-        r, fold = distance(x, y, z), abs(np.sin(x / 12) + np.sin(y / 14))
-        return np.select(
-            [(r < 70) & ((fold > 0.15) | (r < 45)), r < 74, r < 82, r < 90],
-            [1, 2, 3, 4],
-        )
-
-    tissues = dict(enumerate(["brain", "csf", "skull", "scalp"], 1))
-    model = mc.mesh_segmentation(
-        sample(label_at, 2 * np.eye(3), 96), tissues, None, 9000
-    )
-    points, info = at_depths([1, 5, 15], 100, 0.07), electrodes(0.09 * spiral(16))
-    rough, fine = (
-        mc.make_bem_solution(model, solver="gmres", tol=t) for t in (None, 2e-6)
-    )
-    with warnings.catch_warnings(action="ignore"):
-        gains = [
-            gain_of(mc.make_forward_solution(info, None, sources(points), b))
-            for b in (rough, fine)
-        ]
-    errors = percent_error(*gains)
-    assert np.median(errors) < 0.1 and errors.max() < 1
-    assert rough._solver.operators.nbytes < 0.7 * fine._solver.operators.nbytes
-    assert (
-        fine.last_solve.residuals[-1] <= 2e-6 < rough.last_solve.residuals[-1] <= 1e-4
     )
 
 

@@ -15,6 +15,7 @@ from mne_calderon._core.geometry.mesh import Mesh, join
 from mne_calderon._core.geometry.topology import orient
 from mne_calderon._core.operators import (
     elementary,
+    expansions,
     galerkin,
     quadrature,
     surface_matrices,
@@ -23,10 +24,10 @@ from mne_calderon._core.operators import (
 from mne_calderon._core.operators.close_pairs import integrate_close_pairs
 from mne_calderon._core.operators.clusters import bisect
 from mne_calderon._core.operators.fineness import EXACT
+from mne_calderon._core.operators.gradients import WIDTH, LayerGradients
 from mne_calderon._core.operators.head_operators import Operators
 from mne_calderon._core.operators.hierarchical import multiply
 from mne_calderon._core.operators.potentials import (
-    LayerGradients,
     SingleLayers,
     layer_potentials,
 )
@@ -85,7 +86,9 @@ def test_closed_form_against_brute_force(seed):
 
 def test_gradients_are_derivatives_of_the_potentials(mesh):
     points = directions(100) * np.linspace(0, 0.07, 100)[:, None]
-    gradients = np.split(LayerGradients(mesh).at(points), [mesh.n_vertices])[::-1]
+    layers = LayerGradients(mesh, np.eye(mesh.n_vertices + mesh.n_triangles))
+    found = np.hstack([layers.of(layers.rows, some) for some in np.split(points, 2)])
+    gradients = np.split(found.transpose(2, 0, 1), [mesh.n_vertices])[::-1]
     for axis, step in enumerate(1e-6 * np.eye(3)):
         ahead, behind = (layer_potentials(mesh, points + s) for s in (step, -step))
         for layer in range(2):
@@ -94,9 +97,41 @@ def test_gradients_are_derivatives_of_the_potentials(mesh):
             assert (error < 2e-4 * np.linalg.norm(slope, axis=0)).all()
 
 
+@pytest.mark.parametrize("shape", ["ball", "sheet", "one place"])
+def test_many_points_share_their_far_field(shape, monkeypatch):
+    """Random densities are the hardest, since nothing in them cancels."""
+    surf, rng = ball(0.08, ico=4), np.random.default_rng(0)
+    mesh = Mesh(surf["rr"], surf["tris"])
+    size = mesh.n_vertices + mesh.n_triangles
+    layers = LayerGradients(mesh, rng.normal(size=(size, 3)) + [0, 0, 3])
+    radii = {"ball": 0.078 * rng.random((20_000, 1)) ** (1 / 3), "sheet": 0.078}
+    points = radii.get(shape, 0) * directions(20_000) + [0, 0, 0.001]
+    checked = rng.choice(len(points), WIDTH)
+    expected, found = layers.of(layers.rows, points[checked]), np.zeros((3, 20_000, 3))
+    counts, direct = [], layers.of
+    monkeypatch.setattr(
+        layers,
+        "of",
+        lambda rows, at: counts.append(len(rows) * len(at)) or direct(rows, at),
+    )
+    for branch in expansions.branches(
+        layers, points, np.arange(len(points)), EXACT.reach
+    ):
+        for members, values in branch.gradients():
+            found[:, members] = values
+    errors = np.linalg.norm(found[:, checked] - expected, axis=(0, 2))
+    errors /= np.linalg.norm(expected, axis=(0, 2))
+    assert np.median(errors) < 3e-5 and errors.max() < 3e-4
+    assert sum(counts) < 0.5 * size * len(points)
+
+
 @pytest.mark.parametrize(
     "rule, degree",
-    [(quadrature.DEGREE_2, 2), (quadrature.DEGREE_4, 4), (quadrature.EDGE_GRADED, 3)],
+    [
+        (quadrature.DEGREE_2, 2),
+        (quadrature.DEGREE_4, 4),
+        (quadrature.edge_graded(5, 7), 3),
+    ],
 )
 def test_rules_are_exact(rule, degree):
     for power in range(degree + 1):
@@ -185,7 +220,9 @@ def test_compression_keeps_the_product():
     ):
         compressed, mesh = operators.matrices[index], head.domains[index].mesh
         assert len(dense.transfers) == 0 < len(compressed.transfers)
-        assert compressed.nbytes < 0.5 * dense.nbytes
+        assert sum(a.nbytes for a in compressed.arrays) < 0.5 * sum(
+            a.nbytes for a in dense.arrays
+        )
         # Scaled as the diagonal blocks are, since D nearly vanishes on a smooth surface.
         size = mesh.radii.mean()
         scales = np.repeat(
@@ -194,6 +231,27 @@ def test_compression_keeps_the_product():
         x = scales[:, None] * np.random.default_rng(0).normal(size=(len(scales), 4))
         exact, quick = (scales[:, None] * product(m, x) for m in (dense, compressed))
         assert np.linalg.norm(quick - exact) < 5e-5 * np.linalg.norm(exact)
+
+
+def test_an_island_borrows_its_blocks_from_its_host():
+    """Two folded bodies in one ball, against each assembled alone and uncompressed."""
+    bodies = [ball(0.03, (x, 0, 0), ico=3) for x in (-0.04, 0.04)]
+    for body in bodies:
+        body["rr"] += 0.002 * np.sin(300 * body["rr"][:, ::-1])
+    operators = mc.make_bem_solution([ball(0.09, sigma=1), *bodies])._solver.operators
+    head, matrices = operators.head, operators.matrices
+    islands = [i for i, d in enumerate(head.domains) if d.mesh.n_triangles == 1280]
+    (host,) = {*matrices} - {*islands}
+    assert len(islands) == 2
+    for index in islands:
+        assert matrices[index].values is matrices[host].values
+        (dense,) = Operators(head, EXACT._replace(accuracy=0)).assembled([index])
+        x = np.random.default_rng(0).normal(size=(len(dense.order), 4))
+        scales = dense.scales[np.argsort(dense.order), None]
+        exact, shared = (
+            product(m, x / scales) / scales for m in (dense, matrices[index])
+        )
+        assert np.linalg.norm(shared - exact) < 5e-5 * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("n_points, n_leaves", [(1, 1), (37, 5), (400, 64), (90, 90)])

@@ -242,9 +242,10 @@ def make_bem_solution(
         unknowns, the sensors and the free memory. ``'cg'`` is the paper's method.
     tol : float | None
         The relative residual that every sensor must reach. A solve that does not
-        reach it raises a ``RuntimeError``. ``None`` is 1e-5, but 1e-4 for a head
-        with a surface from voxels. Under 1e-4, such a head is also compressed as
-        finely as any other.
+        reach it raises a ``RuntimeError``. ``None`` is 1e-5 for given surfaces.
+        For a model meshed from voxels it is 1e-3, or 1e-4 if you chose its
+        ``n_triangles``, and the matrices are compressed to match. Under 1e-4, such
+        a model is compressed as finely as any other.
     refine : int
         How many times to split each triangle in four, along a smooth surface
         through the given vertices. With 0, the polyhedra are solved as given.

@@ -77,7 +77,9 @@ def with_csf(
     number = [*(len(head.names) + np.arange(len(tissues))).tolist(), cavity]
     patches = [
         patch._replace(inside=number[patch.inside], outside=number[patch.outside])
-        for patch in split_patches(meshed.mesh, meshed.sides, volume.voxel)
+        for patch in split_patches(
+            meshed.mesh, meshed.sides, volume.voxel, budget.is_default
+        )
     ]
     names = [_USUAL_NAMES.get(name, name) for name in head.names] + tissues
     sigmas = [*given.conductivity, *sigmas]

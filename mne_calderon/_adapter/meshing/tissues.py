@@ -116,6 +116,6 @@ def mesh_tissues(
     volume, names, frame = tissues
     meshed = mesh_volume(volume, roles, conductivity, budget)
     report_mesh(meshed, volume, names)
-    patches = split_patches(meshed.mesh, meshed.sides, volume.voxel)
+    patches = split_patches(meshed.mesh, meshed.sides, volume.voxel, budget.is_default)
     head = Head(tuple(patches), tuple(names), tuple(roles), frame, origin=origin)
     return finished(head, conductivity.tolist())

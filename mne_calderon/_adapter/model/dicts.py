@@ -81,7 +81,13 @@ def patched_head(meshes: Sequence[Mesh], surfs: _Surfs, roles: Any = None) -> He
     names = tuple(n for n in dict.fromkeys(sum(sides, [])) if n != "air")
     number = {name: i for i, name in enumerate(names)} | {"air": AIR}
     patches = [
-        Patch(mesh, number[a], number[b], voxel=_voxel(surf))
+        Patch(
+            mesh,
+            number[a],
+            number[b],
+            voxel=_voxel(surf),
+            default_size=bool(surf.get("default_size")),
+        )
         for mesh, (a, b), surf in zip(meshes, sides, surfs)
     ]
     if not any("air" in pair for pair in sides):
@@ -175,5 +181,7 @@ def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
         if not patch.closed:
             surf.update(inside=names[inside], outside=names[outside])
             surf.update(sigma_outside=sigmas[outside], voxel=patch.voxel)
+        if patch.default_size:
+            surf.update(default_size=True)
         surfs.append(surf)
     return surfs

@@ -100,7 +100,7 @@ class System:
                 response[order] / matrix.scales,
             )
             self._terms.append((matrix, rows))
-        self._terms.sort(key=lambda term: -len(term[0].values))
+        self._terms.sort(key=lambda term: -term[0].n_entries)
         self._grounded = np.unique(conductor.grounds.indices)
         self._grounds = conductor.grounds[:, self._grounded]
 
@@ -114,8 +114,8 @@ class System:
             for mine, theirs in zip(self._terms, other._terms)
             if not np.array_equal(mine[1].factors, theirs[1].factors)
         ]
-        size = sum(len(matrix.values) for matrix, _ in self._terms)
-        if 2 * sum(len(mine[0].values) for mine, _ in changed) > size:
+        size = sum(matrix.n_entries for matrix, _ in self._terms)
+        if 2 * sum(mine[0].n_entries for mine, _ in changed) > size:
             return None
         new, old = copy.copy(self), copy.copy(other)
         new._terms, old._terms = ([pair[k] for pair in changed] for k in (0, 1))

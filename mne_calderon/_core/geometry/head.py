@@ -55,6 +55,8 @@ class Patch(NamedTuple):
     voxel: float = 0.0
     #: Whether the facets straddle the smooth surface that they stand for.
     straddles: bool = False
+    #: Whether it was meshed from voxels with the default number of triangles.
+    default_size: bool = False
 
 
 @dataclass(frozen=True, eq=False)

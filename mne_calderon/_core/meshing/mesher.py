@@ -39,6 +39,11 @@ class Budget(NamedTuple):
     target: int
     limit: int
 
+    @property
+    def is_default(self) -> bool:
+        """Whether the count was left to us. The caller's own is also the limit."""
+        return self.target < self.limit
+
 
 class Bath(NamedTuple):
     """A fluid around the tissues, and walls that no voxel of theirs comes near."""

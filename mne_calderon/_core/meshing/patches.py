@@ -7,7 +7,9 @@ from ..geometry.mesh import Mesh
 from ..geometry.topology import drop_unused, turned
 
 
-def split_patches(mesh: Mesh, sides: np.ndarray, voxel: float) -> list[Patch]:
+def split_patches(
+    mesh: Mesh, sides: np.ndarray, voxel: float, default_size: bool = False
+) -> list[Patch]:
     """Return patches from the outside in, each with its deeper compartment inside.
 
     The compartment -1 surrounds all others.
@@ -27,6 +29,7 @@ def split_patches(mesh: Mesh, sides: np.ndarray, voxel: float) -> list[Patch]:
             int(order[pair[1]]) - 1,
             int(order[pair[0]]) - 1,
             voxel=voxel,
+            default_size=default_size,
         )
         for pair in np.unique(pairs, axis=0)
     ]

@@ -15,9 +15,10 @@ from .close_pairs import ClosePairs
 from .clusters import Cluster, build_clusters, pair_clusters, slots_of
 from .cropping import Maps, crop
 from .fineness import Fineness
-from .galerkin import Selection, fill_block, make_elements
+from .galerkin import make_elements
 from .hierarchical import HierarchicalMatrix, multiply
-from .poles import fill_interactions
+from .near_panels import make_leaves, near_panel
+from .poles import interactions
 from .skeletons import Skeleton, pick_skeletons
 
 # Up to this many unknowns, compression would save too little to repay its cost.
@@ -37,11 +38,13 @@ class Layout(NamedTuple):
     far: np.ndarray
 
 
-def lay_out(domain: Domain, crossed: np.ndarray, fineness: Fineness) -> Layout:
-    """Tile the matrix of all vertices and the ``crossed`` triangles."""
-    order, clusters = build_clusters(domain.mesh, crossed, _LEAF)
+def lay_out(
+    domain: Domain, crossed: np.ndarray, parts: np.ndarray, fineness: Fineness
+) -> Layout:
+    """Tile the matrix of all vertices and the ``crossed`` triangles, a tree for each part."""
+    order, clusters = build_clusters(domain.mesh, crossed, _LEAF, parts)
     compress = fineness.accuracy > 0 and len(order) > _SMALL
-    return Layout(order, clusters, *pair_clusters(clusters, compress))
+    return Layout(order, clusters, *pair_clusters(clusters, compress, fineness.close))
 
 
 def response_to_constant(domain: Domain) -> np.ndarray:
@@ -66,13 +69,6 @@ def _segments(layout: Layout, skeletons: dict[int, Skeleton]) -> np.ndarray:
         for c in layout.clusters
     ]
     return np.vstack([spans, np.column_stack([stops - ranks, stops])])
-
-
-def _places(spans: np.ndarray) -> np.ndarray:
-    """List all that lies between each start and stop."""
-    starts, stops = spans.T
-    ends = np.cumsum(stops - starts)
-    return np.arange(ends[-1]) + np.repeat(stops - ends, stops - starts)
 
 
 def _with_offsets(table: np.ndarray) -> np.ndarray:
@@ -111,81 +107,57 @@ def _maps(layout: Layout, skeletons: dict[int, Skeleton]) -> Maps:
     return Maps(_flattened(maps), starts, np.array([len(m) for m in maps]))
 
 
-class _Filler:
-    def __init__(self, domain: Domain, layout: Layout, close: ClosePairs) -> None:
-        self.domain, self.layout, self.close = domain, layout, close
-        mesh = domain.mesh
-        self.elements = make_elements(mesh, mesh.vertices.mean(axis=0))
-        places = np.full(mesh.n_vertices + mesh.n_triangles, -1)
-        places[layout.order] = np.arange(len(layout.order))
-        #: The place in tree order of each triangle's potentials and current.
-        self.places = places[slots_of(mesh)]
-        #: The leaf of each place, and last of the place -1.
-        self.leaf_of = np.zeros(len(layout.order) + 1, np.int64)
-        for cluster in layout.clusters:
-            self.leaf_of[cluster.span] = cluster.index
-        self.leaf_of[-1] = len(layout.clusters)
+def _places_of(mesh: Mesh, order: np.ndarray) -> np.ndarray:
+    """Return the place in tree order of each triangle's potentials and current, or -1."""
+    places = np.full(mesh.n_vertices + mesh.n_triangles, -1)
+    places[order] = np.arange(len(order))
+    return places[slots_of(mesh)]
 
-    def select(self, indices: np.ndarray) -> Selection:
-        leaves = [self.layout.clusters[i] for i in indices]
-        support = np.unique(np.concatenate([leaf.support for leaf in leaves]))
-        starts, stops = np.array([(c.span.start, c.span.stop) for c in leaves]).T
-        shifts = np.full(len(self.layout.clusters) + 1, -(2**40))
-        shifts[indices] = np.cumsum(stops - starts) - stops
-        places = self.places[support]
-        slots = np.maximum(places + shifts[self.leaf_of[places]], -1)
-        return Selection(
-            support, slots, self.domain.triangles[support], self.domain.flipped[support]
-        )
 
-    def fill_near(self, blocks: np.ndarray, panel: np.ndarray) -> None:
-        own = self.layout.order[self.layout.clusters[blocks[0, 1]].span]
-        fill_block(
-            self.elements,
-            self.close,
-            self.select(blocks[:1, 1]),
-            self.select(blocks[:, 0]),
-            int((own < self.domain.mesh.n_vertices).sum()),
-            panel,
-        )
+def with_exact_constant(
+    matrix: HierarchicalMatrix, domain: Domain
+) -> HierarchicalMatrix:
+    """Correct the entries within each triangle, so that a constant is exact.
 
-    def with_exact_constant(self, matrix: HierarchicalMatrix) -> HierarchicalMatrix:
-        """Correct the entries within each triangle, so that a constant is exact.
-
-        High contrast would magnify the little that quadrature, compression and rounding
-        leave.
-        """
-        order, scales, (x, y) = matrix.order, matrix.scales, matrix.new_slabs(1)
-        hats = np.flatnonzero(order < self.domain.mesh.n_vertices)
-        x[0, hats, 0] = scales[hats]
-        multiply(matrix, x, y)
-        lack = response_to_constant(self.domain)[order] - scales * y[0, : len(order), 0]
-        crossed = self.places[self.places[:, 3] >= 0]
-        currents, corners = np.repeat(crossed[:, 3], 3), crossed[:, :3].ravel()
-        rows, columns = np.r_[hats, currents, corners], np.r_[hats, corners, currents]
-        entries = np.r_[lack[hats], lack[currents] / 3, lack[currents] / 3]
-        entries /= scales[rows] * scales[columns]
-        fix = sparse.csr_array((entries.astype(np.float32), (rows, columns)))
-        pattern = fix.indptr.astype(np.int32), fix.indices.astype(np.int32)
-        return matrix._replace(corrections=(*pattern, fix.data))
+    High contrast would magnify the little that quadrature, compression and rounding leave.
+    """
+    order, scales, (x, y) = matrix.order, matrix.scales, matrix.new_slabs(1)
+    hats, places = (
+        np.flatnonzero(order < domain.mesh.n_vertices),
+        _places_of(domain.mesh, order),
+    )
+    x[0, hats, 0] = scales[hats]
+    multiply(matrix, x, y)
+    lack = response_to_constant(domain)[order] - scales * y[0, : len(order), 0]
+    crossed = places[places[:, 3] >= 0]
+    currents, corners = np.repeat(crossed[:, 3], 3), crossed[:, :3].ravel()
+    rows, columns = np.r_[hats, currents, corners], np.r_[hats, corners, currents]
+    entries = np.r_[lack[hats], lack[currents] / 3, lack[currents] / 3]
+    entries /= scales[rows] * scales[columns]
+    fix = sparse.csr_array((entries.astype(np.float32), (rows, columns)))
+    pattern = fix.indptr.astype(np.int32), fix.indices.astype(np.int32)
+    return matrix._replace(corrections=(*pattern, fix.data))
 
 
 def assemble(
     domain: Domain, layout: Layout, close: ClosePairs, fineness: Fineness
 ) -> HierarchicalMatrix:
-    """Pick the skeletons, then fill and crop all blocks."""
-    filler, n = _Filler(domain, layout, close), len(layout.clusters)
+    """Pick the skeletons, then fill and crop all blocks. The corrections are to follow."""
+    places, n = _places_of(domain.mesh, layout.order), len(layout.clusters)
     scales = _scales(domain.mesh, layout.order)
+    leaves = make_leaves(domain, layout.order, layout.clusters, places, scales)
+    elements = make_elements(domain.mesh, domain.mesh.vertices.mean(axis=0))
     # A potential that is smooth on a wider cluster has less energy, so errors weigh more.
     counts = np.array([c.span.stop - c.span.start for c in layout.clusters])
     leeway = np.sqrt(counts.min() / counts)
     skeletons = pick_skeletons(
         domain.mesh,
-        filler.places,
+        places,
         scales,
         layout.clusters,
         layout.far,
         fineness.accuracy * leeway,
+        fineness.probes,
     )
     segments, maps = _segments(layout, skeletons), _maps(layout, skeletons)
     heights = np.diff(segments)[:, 0]
@@ -196,14 +168,11 @@ def assemble(
 
     def fill(pairs: np.ndarray) -> list[np.ndarray]:
         others, own = pairs[:, 0], pairs[0, 1]
-        panel = np.zeros((heights[others].sum(), heights[own]), np.float32)
         if own < n:
-            filler.fill_near(pairs, panel)
-            panel /= scales[_places(segments[others]), None]
-            panel /= scales[slice(*segments[own])]
+            panel = near_panel(elements, close, leaves, own, others.copy())
         else:
             partners = np.concatenate([poles[i] for i in others.tolist()], axis=1)
-            fill_interactions(partners, poles[own], panel)
+            panel = interactions(partners, poles[own])
         errors = fineness.crop * np.sqrt(leeway[pairs % n].prod(axis=1))
         parts = crop(panel, heights[others], maps, pairs, errors, fineness.storage)
         return [part.copy() for part in parts]
@@ -214,10 +183,5 @@ def assemble(
     values, table, steps = map(np.concatenate, zip(*panels))
     del panels
     release_freed_memory()
-    no_corrections = np.zeros(1, np.int32), np.zeros(0, np.int32), _flattened([])
     blocks = _with_offsets(table), values, steps
-    return filler.with_exact_constant(
-        HierarchicalMatrix(
-            layout.order, scales, segments, *transfers, *blocks, no_corrections
-        )
-    )
+    return HierarchicalMatrix(layout.order, scales, segments, *transfers, *blocks)

@@ -25,7 +25,8 @@ from ..geometry.vectors import (
 )
 from ..runtime.jit import inlined, kernel
 from ..runtime.threads import chunks, run_tasks
-from .quadrature import DEGREE_4, EDGE_GRADED
+from .fineness import EXACT, Fineness
+from .quadrature import DEGREE_4, edge_graded
 from .triangle import (
     BATCH_SIZE,
     DOUBLE,
@@ -37,8 +38,6 @@ from .triangle import (
     store,
 )
 
-#: Pairs are close if their centroids are within this many summed radii.
-CLOSE = 2.5
 _RADIUS_PER_GAP = 0.6
 _MAX_DEPTH = 6
 Corners = tuple[Vector, Vector, Vector]
@@ -105,14 +104,19 @@ def _flush(
 
 @kernel
 def _integrate(
-    corners: np.ndarray, areas: np.ndarray, first: int, stop: int, close: ClosePairs
+    corners: np.ndarray,
+    areas: np.ndarray,
+    graded_rule: np.ndarray,
+    first: int,
+    stop: int,
+    close: ClosePairs,
 ) -> None:
     starts, columns, _, out = close
     batch, weights = np.zeros(BATCH_SIZE), np.empty(LANES)
     owners = np.empty(LANES, np.int64)
     pieces = np.empty((3 * _MAX_DEPTH + 1, 3, 3))
     depths = np.empty(len(pieces), np.int64)
-    smooth_rule, graded_rule = DEGREE_4.copy(), EDGE_GRADED.copy()
+    smooth_rule = DEGREE_4.copy()
     for t in range(first, stop):
         inner = corners_of(corners, t)
         around, n_points = _bounding_sphere(inner), np.int64(0)
@@ -161,8 +165,8 @@ def _integrate(
         _flush(inner, batch, weights, owners, n_points, out)
 
 
-def _close_pattern(mesh: Mesh, sides: np.ndarray) -> sparse.csr_array:
-    rows, columns = neighbours(mesh, mesh, CLOSE)
+def _close_pattern(mesh: Mesh, sides: np.ndarray, reach: float) -> sparse.csr_array:
+    rows, columns = neighbours(mesh, mesh, reach)
     pairs, kinds = np.unique(sides, axis=0, return_inverse=True)
     meet = (pairs[:, None, :, None] == pairs[None, :, None]) & (
         pairs[:, None, :, None] != AIR
@@ -176,9 +180,11 @@ def _close_pattern(mesh: Mesh, sides: np.ndarray) -> sparse.csr_array:
     return pattern
 
 
-def integrate_close_pairs(mesh: Mesh, sides: np.ndarray) -> ClosePairs:
+def integrate_close_pairs(
+    mesh: Mesh, sides: np.ndarray, fineness: Fineness = EXACT
+) -> ClosePairs:
     """Integrate every close pair of triangles that have one of their sides in common."""
-    pattern = _close_pattern(mesh, sides)
+    pattern = _close_pattern(mesh, sides, fineness.close)
     pattern.data = np.arange(pattern.nnz, dtype=np.uint32)
     close = ClosePairs(
         pattern.indptr.astype(np.int64),
@@ -186,9 +192,9 @@ def integrate_close_pairs(mesh: Mesh, sides: np.ndarray) -> ClosePairs:
         pattern.tocsc().data,
         np.zeros((pattern.nnz, 4), np.float32),
     )
-    corners, areas = mesh.corners, mesh.areas
+    corners, areas, rule = mesh.corners, mesh.areas, edge_graded(*fineness.graded)
     run_tasks(
-        lambda part: _integrate(corners, areas, part.start, part.stop, close),
+        lambda part: _integrate(corners, areas, rule, part.start, part.stop, close),
         chunks(mesh.n_triangles, 256),
         "Integrating",
     )

@@ -9,13 +9,12 @@ from scipy import sparse
 from ..geometry.halving import halve
 from ..geometry.mesh import Mesh
 from ..geometry.subdivision import icosphere
+from ..geometry.topology import split_by_label
 from ..geometry.vectors import corners_of, dot, sub
 from ..runtime.jit import bare_kernel
-from .close_pairs import CLOSE
 
-# Clusters are far apart if the gap exceeds both of these, times the summed radii of the
-# clusters and of their triangles. The second keeps close pairs out of far blocks.
-_GAP_PER_RADIUS, _GAP_PER_ELEMENT = 0.2, CLOSE - 1
+# Clusters are far apart if their gap exceeds this share of their summed radii.
+_GAP_PER_RADIUS = 0.2
 _DIRECTIONS = icosphere(1).vertices
 
 
@@ -66,16 +65,27 @@ def _farthest(corners: np.ndarray, triangles: np.ndarray, center: np.ndarray) ->
 
 
 def build_clusters(
-    mesh: Mesh, crossed: np.ndarray, leaf: int
+    mesh: Mesh, crossed: np.ndarray, leaf: int, parts: np.ndarray
 ) -> tuple[np.ndarray, list[Cluster]]:
     """Cluster the vertices and the ``crossed`` triangles of a mesh.
 
+    Triangles with the same number in ``parts`` get a tree, and the trees follow each other.
     The order counts triangles on from the vertices. In a leaf, vertices come first.
     """
     items = np.r_[: mesh.n_vertices, mesh.n_vertices + np.flatnonzero(crossed)]
-    points = np.vstack([mesh.vertices, mesh.centroids[crossed]])
-    order, clusters = bisect(points, -(-len(items) // leaf))
-    order = items[order]
+    points = np.vstack([mesh.vertices, mesh.centroids])
+    part_of = np.empty(len(points), np.int64)
+    part_of[slots_of(mesh)] = parts[:, None]
+    orders, clusters = list[np.ndarray](), list[Cluster]()
+    for members in split_by_label(items, part_of[items]):
+        order, tree = bisect(points[members], -(-len(members) // leaf))
+        first = sum(map(len, orders))
+        for cluster in tree:
+            cluster.index += len(clusters)
+            cluster.span = slice(first + cluster.span.start, first + cluster.span.stop)
+        orders.append(members[order])
+        clusters += tree
+    order = np.concatenate(orders)
     carried = slots_of(mesh).ravel()
     carriers = sparse.csr_array(
         (np.ones(len(carried), bool), (carried, np.arange(len(carried)) // 4))
@@ -105,15 +115,19 @@ def slots_of(mesh: Mesh) -> np.ndarray:
 
 
 def pair_clusters(
-    clusters: list[Cluster], compress: bool
+    clusters: list[Cluster], compress: bool, close: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Tile the matrix into (near, far) pairs of indices, each unordered pair once."""
+    """Tile the matrix into (near, far) pairs of indices, each unordered pair once.
+
+    No triangles within ``close`` times their summed radii get into a far pair.
+    """
     opposite = (_DIRECTIONS @ _DIRECTIONS.T).argmin(axis=1)
     reach = np.array([c.reach for c in clusters])
     radii, elements = np.array([(c.radius, c.element_radius) for c in clusters]).T
-    least = np.column_stack([_GAP_PER_RADIUS * radii, _GAP_PER_ELEMENT * elements])
+    least = np.column_stack([_GAP_PER_RADIUS * radii, (close - 1) * elements])
     child = np.array([c.children[0].index if c.children else 0 for c in clusters])
-    near, far, pairs = [], [], np.zeros((1, 2), np.int64)
+    roots = np.array([c.index for c in clusters if c.level == 0], np.int64)
+    near, far, pairs = [], [], roots[np.column_stack(np.triu_indices(len(roots)))]
     while len(pairs):
         gaps = -(reach[pairs[:, 0]] + reach[pairs[:, 1]][:, opposite]).min(axis=1)
         is_far = compress & (gaps > least[pairs].sum(axis=1).max(axis=1))

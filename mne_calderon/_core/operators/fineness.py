@@ -18,6 +18,14 @@ class Fineness(NamedTuple):
     crop: float
     #: The type in which blocks are stored.
     storage: type
+    #: Triangles within this many summed radii are integrated with care.
+    close: float = 2.5
+    #: The points across and along each edge, in the rule for triangles that touch.
+    graded: tuple[int, int] = 5, 7
+    #: The places at which the far field of a leaf is matched. Wider clusters get more.
+    probes: int = 96
+    #: Sources share the field of all that lies beyond this many radii of their cluster.
+    reach: float = 2.7
 
 
 #: Given surfaces are exact, so the solve adds a few thousandths of a per cent.
@@ -25,10 +33,18 @@ EXACT = Fineness(1e-5, 3e-5, 6e-6, np.float32)
 #: Surfaces from voxels are good to 1 % at best, so the solve may add a tenth of that.
 #: Coarser skeletons would save little, and cost sources beside thin CSF the most.
 ROUGH = Fineness(1e-4, 3e-5, 4e-5, np.int16)
+#: A mesh of the default size is good to about 3 %, and the solve may add a tenth of that.
+QUICK = Fineness(1e-3, 2e-4, 2e-4, np.int16, 1.6, (4, 5), 64, 1.9)
 
 
 def choose_fineness(head: Head, tol: float | None = None) -> Fineness:
     """Follow the head, unless ``tol`` asks for more than rough settings can give."""
+    if (
+        tol is None
+        and not head.refinements
+        and any(p.default_size for p in head.patches)
+    ):
+        return QUICK
     is_rough = any(patch.voxel for patch in head.patches)
     fineness = ROUGH if is_rough and (tol is None or tol >= ROUGH.tol) else EXACT
     return fineness._replace(tol=tol or fineness.tol)

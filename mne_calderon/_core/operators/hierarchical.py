@@ -32,12 +32,21 @@ class HierarchicalMatrix(NamedTuple):
     blocks: np.ndarray
     values: np.ndarray
     steps: np.ndarray
-    corrections: tuple[np.ndarray, np.ndarray, np.ndarray]
+    corrections: tuple[np.ndarray, np.ndarray, np.ndarray] = (
+        np.zeros(1, np.int32),
+        np.zeros(0, np.int32),
+        np.zeros(0, np.float32),
+    )
 
     @property
-    def nbytes(self) -> int:
-        """The memory taken."""
-        return sum(array.nbytes for array in (*self[:-1], *self.corrections))
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """All that it holds. Matrices may share some."""
+        return *self[:-1], *self.corrections
+
+    @property
+    def n_entries(self) -> int:
+        """The entries of its blocks."""
+        return int(self.blocks[:, 3] @ self.blocks[:, 4])
 
     def new_slabs(self, n_vectors: int, dtype: type = np.float32) -> np.ndarray:
         """Return two sets of extended vectors, all zero: for x and for the product."""

@@ -12,7 +12,7 @@ def _orbit(pair: float, share: float) -> np.ndarray:
     return np.column_stack([pair + (1 - 3 * pair) * np.eye(3), np.full(3, share)])
 
 
-def _edge_graded(n_across: int, n_along: int) -> np.ndarray:
+def edge_graded(n_across: int, n_along: int) -> np.ndarray:
     """Crowd Gauss points towards the edges, where neighbours are singular."""
     (s, ws), (t, wt) = map(np.polynomial.legendre.leggauss, (n_across, n_along))
     s, ws, t, wt = (s[:, None] + 1) / 2, ws[:, None] / 2, (t + 1) / 2, wt / 2
@@ -32,7 +32,6 @@ DEGREE_4 = np.vstack(
         _orbit(0.091576213509771, 0.109951743655322),
     ]
 )
-EDGE_GRADED = _edge_graded(5, 7)
 
 
 def rule_points(

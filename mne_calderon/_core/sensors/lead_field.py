@@ -8,11 +8,12 @@ import numpy as np
 from ..formulation.conductor import Conductor
 from ..geometry.topology import split_by_label
 from ..geometry.vectors import add_scaled, cross, dot, row, sub
-from ..operators.clusters import bisect
-from ..operators.potentials import LayerGradients
-from ..operators.triangle import GREEN, LANES
+from ..operators.expansions import Branch, branches
+from ..operators.fineness import EXACT, Fineness
+from ..operators.gradients import LayerGradients
+from ..operators.triangle import GREEN
 from ..runtime.jit import kernel
-from ..runtime.threads import chunks, run_tasks
+from ..runtime.threads import run_tasks
 from .loads import (
     COIL,
     CONTACT,
@@ -51,7 +52,6 @@ class _Interior(NamedTuple):
     """The sensors' fields in one domain: layers on its boundary, and direct poles."""
 
     gradients: LayerGradients
-    densities: np.ndarray
     poles: np.ndarray
     owners: np.ndarray
 
@@ -64,9 +64,11 @@ class LeadField:
         conductor: Conductor,
         sensors: Sequence[Sensor],
         solutions: Sequence[np.ndarray],
+        fineness: Fineness = EXACT,
     ) -> None:
         """Take one of the ``solutions`` of Z x = -load for each sensor."""
         self.conductor, self._solutions = conductor, solutions
+        self._reach = fineness.reach
         self._coils, contacts = (gather_points(sensors, k) for k in (COIL, CONTACT))
         points, self._homes = settle_contacts(conductor, contacts.points)
         self._contacts = contacts._replace(points=points)
@@ -92,7 +94,7 @@ class LeadField:
         ]
         owners = np.r_[coils.owners, contacts.owners]
         return _Interior(
-            LayerGradients(mesh), densities, np.ascontiguousarray(poles), owners
+            LayerGradients(mesh, densities.T), np.ascontiguousarray(poles), owners
         )
 
     def at(
@@ -100,23 +102,20 @@ class LeadField:
     ) -> np.ndarray:
         """Return readings by sensor, point and dipole along each column of ``axes``."""
         gain = np.empty((len(self._solutions), len(points), 3))
-        batches = []
+        tasks = []
         for members in split_by_label(np.arange(len(points)), domains):
             if (domain := domains[members[0]]) not in self._interiors:
                 self._interiors[domain] = self._prepare(domain)
-            if len(members) > LANES:  # compact batches are far from most triangles
-                members = members[bisect(points[members], -(-len(members) // LANES))[0]]
-            batches += [members[part] for part in chunks(len(members), LANES)]
+            layers = self._interiors[domain].gradients
+            tasks += branches(layers, points, members, self._reach)
 
-        def evaluate(batch: np.ndarray) -> None:
-            gradients, densities, poles, owners = self._interiors[domains[batch[0]]]
-            layers = gradients.at(points[batch])[: densities.shape[1]]
-            values = (densities @ layers.reshape(len(layers), -1)).astype(float)
-            values = values.reshape(len(values), 3, -1)
-            _add_free_space(
-                poles, owners, np.ascontiguousarray(points[batch].T), values
-            )
-            gain[:, batch] = (axes.T @ values).transpose(0, 2, 1)
+        def evaluate(branch: Branch) -> None:
+            for members, layers in branch.gradients():
+                _, poles, owners = self._interiors[domains[members[0]]]
+                values = np.ascontiguousarray(layers.transpose(2, 0, 1))
+                lanes = np.ascontiguousarray(points[members].T)
+                _add_free_space(poles, owners, lanes, values)
+                gain[:, members] = values.transpose(0, 2, 1) @ axes
 
-        run_tasks(evaluate, batches, "Lead field" if len(batches) > 1 else None)
+        run_tasks(evaluate, tasks, "Lead field" if len(tasks) > 1 else None)
         return gain

@@ -159,4 +159,5 @@ class SensorSolver:
 
     def lead_field(self, sensors: Sequence[Sensor], output: float = 0) -> LeadField:
         """Solve for the sensors not seen before, and return their lead field."""
-        return LeadField(self.conductor, sensors, self.solve(sensors, output))
+        solutions = self.solve(sensors, output)
+        return LeadField(self.conductor, sensors, solutions, self.fineness)
