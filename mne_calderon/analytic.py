@@ -30,7 +30,9 @@ def sphere_surfaces(
     conductivity: Sequence[float] = (1 / 3, 1 / 240, 1 / 3),
     ico: int = 3,
 ) -> list[dict[str, Any]]:
-    """Mesh concentric spheres. The defaults are those of the paper.
+    """Mesh concentric spheres as a head model.
+
+    The default radii and conductivities are those of the benchmark in [1]_.
 
     Parameters
     ----------
@@ -45,6 +47,20 @@ def sphere_surfaces(
     -------
     surfs : list of dict
         From the inside out, for :func:`mne_calderon.make_bem_solution`.
+
+    References
+    ----------
+    .. [1] Giunzioni V, Ortiz G. JE, Merlini A, Adrian SB, Andriulli FP (2022). On a
+       Calderón preconditioner for the symmetric formulation of the
+       electroencephalography forward problem without barycentric refinements.
+       arXiv:2211.01967.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> surfs = mne_calderon.analytic.sphere_surfaces(ico=2)
+    >>> [len(surf["tris"]) for surf in surfs]
+    [320, 320, 320]
     """
     sphere = _icosphere(ico)
     return [
@@ -93,7 +109,9 @@ def sphere_potential(
     radii: Sequence[float] = (0.087, 0.092, 0.1),
     conductivity: Sequence[float] = (1 / 3, 1 / 240, 1 / 3),
 ) -> np.ndarray:
-    """Sum the series for dipoles in the innermost of concentric spheres.
+    """Compute the exact potential of dipoles in concentric spheres.
+
+    This sums the Legendre series [1]_, for isotropic layers and dipoles in the innermost.
 
     Parameters
     ----------
@@ -111,6 +129,20 @@ def sphere_potential(
     -------
     gain : ndarray of shape (n_points, n_sources, 3)
         In V/(A·m) for dipoles along x, y and z, relative to the surface's mean.
+
+    References
+    ----------
+    .. [1] de Munck JC (1988). The potential distribution in a layered anisotropic
+       spheroidal volume conductor. Journal of Applied Physics 64(2):464-470.
+
+    Examples
+    --------
+    The potential at the vertex, of a radial dipole of 10 nA·m that is 30 mm below it:
+
+    >>> import mne_calderon
+    >>> gain = mne_calderon.analytic.sphere_potential([[0, 0, 0.1]], [[0, 0, 0.07]])
+    >>> print(f"{1e6 * gain[0, 0] @ [0, 0, 10e-9]:.2f} µV")
+    1.52 µV
     """
     shells, sigmas = _check_layers(radii, conductivity)
     points, sources = (np.array(x, float, ndmin=2) for x in (points, sources))
@@ -123,7 +155,10 @@ def sphere_potential(
     decay = depth.max() * (np.minimum(r, shells[0]) / np.maximum(r, shells[0])).max()
     n_terms = 10 + int(np.log(_ACCURACY) / np.log(max(decay, 0.1)) * 1.3)
     if n_terms > _MAX_TERMS:
-        raise ValueError("sources and points are too close to the innermost sphere")
+        raise ValueError(
+            "sources and points are both too close to the innermost sphere for the series "
+            f"to converge in {_MAX_TERMS:,} terms. Move either away from it."
+        )
     terms = _radial_terms(shells, sigmas, r, np.arange(1, n_terms + 1))
 
     to_point, to_source = _unit(points), _unit(sources)

@@ -92,13 +92,15 @@ def test_sources_just_outside_the_brain_are_moved_in(spheres, tmp_path):
     assert np.median(percent_error(in_csf, exact)) > 20
 
 
-@pytest.mark.filterwarnings("ignore:.*% meshed")  # thin CSF in so few triangles
+@pytest.mark.filterwarnings(
+    "ignore:.*meshing changed its volume"
+)  # thin CSF in so few triangles
 def test_no_source_moves_farther_than_the_manual_says():
     """A sheet of brain, too thin for a step straight on, has triangles of centimetres."""
     labels = np.full((60, 60, 21), 2, np.uint8)
     labels[5:55, 5:55, 10] = 1
     image = nibabel.Nifti1Image(labels, np.diag([2.0, 2.0, 0.25, 1]))
-    with pytest.warns(RuntimeWarning, match="blurs thin layers"):
+    with pytest.warns(RuntimeWarning, match="distorts thin layers"):
         model = mc.mesh_segmentation(image, {1: "brain", 2: "csf"}, n_triangles=600)
     head, rng = read_model(model).head, np.random.default_rng(0)
     points = rng.uniform((0.005, 0.005, 0), (0.115, 0.115, 0.005), (2000, 3))

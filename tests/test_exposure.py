@@ -83,7 +83,7 @@ def test_a_rim_of_bone_is_mended(capsys):
         mc.mesh_segmentation(image, FOUR_TISSUES, n_triangles=2500, verbose=True)
         for image in (edited(rimmed, 2.4), four_spheres(2.4))
     ]
-    assert capsys.readouterr().out.count("Mended a thin rim of bone") == 1
+    assert capsys.readouterr().out.count("thin rim on the outside of the skin") == 1
     cap = electrodes(0.092 * spiral(8))
     gains = [lead_field(model, cap, 0.05 * spiral(4)) for model in models]
     assert percent_error(*gains).max() < 3

@@ -252,7 +252,9 @@ def test_misplaced_montages(cap, small_bem):
         lead_field(small_bem, electrodes(9.2 * spiral(24)), DIPOLES)
     with pytest.raises(ValueError, match="from the scalp.*scaled twice"):
         lead_field(small_bem, electrodes(0.00092 * spiral(24)), DIPOLES)
-    with pytest.raises(ValueError, match=r"9. mm \(median\).*not on this head.*trans"):
+    with pytest.raises(
+        ValueError, match=r"9. mm \(median\).*too far to be projected.*trans"
+    ):
         lead_field(small_bem, electrodes(0.186 * spiral(24)), DIPOLES)
     off = mne.Transform("head", "mri", mne.transforms.translation(0, 0.03, 0))
     with pytest.warns(RuntimeWarning, match="from the scalp.*Check that trans"):

@@ -70,7 +70,7 @@ def cap_on(model, *args, **options):
     return mne.transforms.apply_trans(trans, [ch["loc"][:3] for ch in info["chs"]])
 
 
-@pytest.mark.filterwarnings("ignore:.*(blurs thin|CSF is)")
+@pytest.mark.filterwarnings("ignore:.*(distorts thin|CSF is)")
 def test_every_builder_keeps_the_subject_and_its_fiducials(subjects):
     three = shells("s", subjects)
     labels = subjects / "labels.mgz"

@@ -282,7 +282,7 @@ def test_bad_recordings(small_bem, recording):
         ((currents, volts.T, skull), "a row for each"),
         ((currents, 0 * volts, skull), "two different values"),
         ((currents, volts + np.inf, skull), "infinite"),
-        ((currents, volts, "bone"), "the model has only"),
+        ((currents, volts, "bone"), "the head model has only"),
         ((currents, volts, [skull, skull]), "once each"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -200,7 +200,7 @@ def test_references_that_are_not_on_the_scalp(small_bem):
         channel["loc"][3:6] = 1, 0, 0
     assert_allclose(lead_field(small_bem, info, DIPOLES[:5]), plain)
     info["chs"][0]["loc"][3:6] = 0, 0, 0.15
-    with pytest.raises(ValueError, match="not on this head: the reference of E0"):
+    with pytest.raises(ValueError, match="projected onto it: the reference of E0"):
         lead_field(small_bem, info, DIPOLES[:5])
     info["chs"][0]["loc"][3:6] = 0, 0, 0.092
     with pytest.raises(RuntimeError, match=r"reference .* needs a scalp.*loc\[3:6\]"):

@@ -133,7 +133,7 @@ def test_new_head_position(small_bem):
             < 1
         )
     info["dev_head_t"]["trans"][2, 3] = 40
-    with pytest.warns(RuntimeWarning, match="m from the head.*in metres"):
+    with pytest.warns(RuntimeWarning, match="m from the head model.*in metres"):
         lead_field(small_bem, info, dipoles)
 
 

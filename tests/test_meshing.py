@@ -21,7 +21,7 @@ from mne_calderon._core.meshing.mesher import Budget, mesh_volume
 NAMES = ["scalp", "compact_bone", "csf", "spongy_bone", "grey"]
 # Volumes that are all crumbs cannot keep them, and say so.
 messy = pytest.mark.filterwarnings(
-    "ignore:.*(meshed|apart from the head|blurs thin|Air touches|hole)"
+    "ignore:.*(meshing changed|not connected to the rest|distorts thin|Air touches|hole)"
 )
 
 
@@ -140,7 +140,7 @@ def test_a_budget_that_is_too_small(capsys):
     image = nibabel.Nifti1Image(labels, np.diag([3.0, 3, 3, 1]))
     with pytest.raises(ValueError, match="n_triangles is too small.*need about"):
         mc.mesh_segmentation(image, {1: "scalp"}, n_triangles=100, verbose=True)
-    assert "100 allowed. Starting again, try 2 of 3" in capsys.readouterr().out
+    assert "100 allowed. Starting again (try 2 of 3)" in capsys.readouterr().out
 
 
 def test_tunnels_keep_the_triangles_that_a_default_budget_allows():
@@ -161,7 +161,7 @@ def test_a_budget_that_blurs_the_surfaces_warns_and_a_fair_one_does_not():
         )
 
     image = sample(folded, 2 * np.eye(3), 72)
-    with pytest.warns(RuntimeWarning, match="blurs thin layers") as caught:
+    with pytest.warns(RuntimeWarning, match="distorts thin layers") as caught:
         mc.mesh_segmentation(image, {1: "brain"}, n_triangles=100)
     moved = float(str(caught[0].message).split("surfaces by ")[1].split()[0])
     assert moved > 2 * 0.7  # well beyond the limit, in mm
@@ -221,5 +221,5 @@ def test_decimation_of_patches():
         assert volume_of(*after, name) == pytest.approx(
             volume_of(*before, name), rel=0.005
         )
-    with pytest.warns(RuntimeWarning, match="Stopped at"):
+    with pytest.warns(RuntimeWarning, match="Decimation stopped at"):
         mc.make_bem_model(holed, conductivity, n_triangles=20)

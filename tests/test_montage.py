@@ -138,7 +138,7 @@ def test_digitised_electrodes_are_not_snapped_to_their_names(biosemi, template_p
 def test_names_stand_in_for_fiducials(biosemi, template_points):
     points = 0.9 * template_points @ Rotation.random(random_state=0).as_matrix()
     assert gaps(fitted(digitised(points, None, list(biosemi))), biosemi).max() < 1
-    with pytest.raises(ValueError, match="no nasion and ears"):
+    with pytest.raises(ValueError, match="montage has no fiducials"):
         fitted(digitised(points, None))
 
 
@@ -151,8 +151,8 @@ def test_doubtful_input_warns(biosemi, template_points):
             digitised(template_points * [-1, 1, 1], MARKS, names),
             "Left and right seem swapped",
         ),
-        (digitised(template_points, MARKS[::-1]), "left and right are swapped"),
-        (digitised(1e3 * template_points, 1e3 * MARKS), "size that no head has"),
+        (digitised(template_points, MARKS[::-1]), "LPA and RPA are swapped"),
+        (digitised(1e3 * template_points, 1e3 * MARKS), "not the size of a human head"),
         (digitised(template_points + rng.normal(0, 0.015, (64, 3)), MARKS), "poor fit"),
         (digitised(wild, MARKS, names), "FT7 lie up to"),
     ]:
@@ -272,7 +272,7 @@ def test_a_montage_file_from_any_editor(tmp_path, encoding):
     assert gaps(dict(zip(info["ch_names"], placed)), fitted(info)).max() < 0.1
     with pytest.raises(ValueError, match="no place for e1, e2"):
         fitted(bare, montage="biosemi64")
-    with pytest.raises(ValueError, match="none of MNE's"):
+    with pytest.raises(ValueError, match="nor one of MNE's"):
         fitted(bare, montage="biosemi65")
 
 

@@ -38,14 +38,14 @@ def errors(found, expected):
 )
 def test_a_cap_turned_against_its_fiducials(right, axis, degrees, most):
     points = Rotation.from_euler(axis, degrees, degrees=True).apply(POINTS)
-    with pytest.warns(RuntimeWarning, match=f"disagree.*turned by {abs(degrees)}°"):
+    with pytest.warns(RuntimeWarning, match=f"disagree.*rotated by {abs(degrees)}°"):
         assert errors(fitted(digitised(points, MARKS, NAMES)), right).max() < most
 
 
 def test_numbered_electrodes_turned_against_their_fiducials():
     with pytest.warns(RuntimeWarning) as caught:
         fitted(digitised(to_als(POINTS), MARKS))
-    assert "By its shape, the cap is turned" in str(caught[0].message)
+    assert "By its shape, the cap seems rotated" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("factor", [100, 0.01])
@@ -56,11 +56,11 @@ def test_a_head_shape_in_another_unit(right, factor):
 
 
 def test_a_diverged_fit_is_not_returned(monkeypatch):
-    with pytest.raises(ValueError, match="do not form one head"):
+    with pytest.raises(ValueError, match="do not agree with each other"):
         fitted(digitised(np.random.default_rng(0).normal(0.05, 0.1, (64, 3)), MARKS))
     collapsed = Pose(np.full(3, 1e-3), np.eye(3), HEAD[0]["rr"][0])
     monkeypatch.setattr(placement, "fit_pose", lambda *args: collapsed)
-    with pytest.raises(ValueError, match="do not form one head"):
+    with pytest.raises(ValueError, match="do not agree with each other"):
         fitted(digitised(POINTS, MARKS))
 
 
@@ -71,7 +71,7 @@ def test_the_head_frame_stands_in_for_fiducials(right, origin, scale):
         found = fitted(digitised(scale * (POINTS - origin), None))
     said = log.getvalue()
     assert "It is assumed that x points to the right ear" in said
-    assert ("from between the ears" in said) != any(origin)
+    assert ("origin between the ears" in said) != any(origin)
     assert errors(found, right).max() < (5 if any(origin) else 2)
 
 
@@ -84,11 +84,11 @@ def test_the_sample_as_mne_bids_reads_it_back(sample_info):
 
 
 def test_what_the_shape_cannot_confirm_warns_and_what_it_belies_is_refused(right):
-    with pytest.warns(RuntimeWarning, match="from between the ears.*cannot confirm"):
+    with pytest.warns(RuntimeWarning, match="origin between the ears.*cannot confirm"):
         assert errors(fitted(digitised(POINTS[::8], None)), right[::8]).max() < 5
-    with pytest.raises(ValueError, match="shape belies the head frame"):
+    with pytest.raises(ValueError, match="shape that does not fit its stated head"):
         fitted(digitised(to_als(POINTS), None))
-    with pytest.raises(ValueError, match="names of the 10-20 system do not suit"):
+    with pytest.raises(ValueError, match="10-20 names do not match their layout"):
         fitted(digitised(POINTS * [-1, 1, 1], None, NAMES))
 
 
@@ -107,7 +107,7 @@ def on_sphere(name):
 def test_a_numbered_cap_on_a_sphere(right):
     points = np.round(on_sphere("biosemi64")[1], 3)
     with pytest.warns(
-        RuntimeWarning, match="equator of their sphere passes through Fpz"
+        RuntimeWarning, match="equator of the electrodes. sphere passes through Fpz"
     ):
         found = fitted(digitised(points, None))
     assert np.median(errors(found, [*fitted(cap("biosemi64")).values()])) < 2

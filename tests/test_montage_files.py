@@ -178,7 +178,7 @@ def test_angles_of_besa_and_eeglab(read):
             "name,azimuth,elevation,r\n" + rows("{n},{x},{y},{z}"),
             "needs x, y and z",
         ),
-        ("a.txt", rows("{n} {x} {y} 85"), "angles or a flat drawing"),
+        ("a.txt", rows("{n} {x} {y} 85"), "angles or a 2D layout"),
         ("a.txt", rows("{n} {x} {y}", unit=10), "angles in degrees, but reach"),
         (
             "a.csv",
@@ -242,7 +242,7 @@ def test_an_eeglab_data_set_by_either_reader(tmp_path, names, unit):
     write_set(path := tmp_path / "a.set", names, unit)
     assert_is(mc.read_montage(path), names, to_als(POINTS), to_als(MARKS))
     info = mne.io.read_raw_eeglab(path, montage_units="auto", verbose="error").info
-    with pytest.warns(RuntimeWarning, match="turned|times the size") as caught:
+    with pytest.warns(RuntimeWarning, match="rotated|times what the size") as caught:
         found = fitted(info)
     assert len(caught) == 1 + (unit > 1)
     assert gaps(found, fitted(bare(names), montage=path)).max() < 0.01
@@ -270,14 +270,14 @@ def test_a_bids_sidecar_gives_landmarks_or_axes(read, tmp_path):
     (tmp_path / "sub-2_coordsystem.json").write_text("another subject's")
     with catch_logging(verbose="info") as log:
         assert_is(read("sub-1_run-2_electrodes.tsv", bids_table(POINTS)), NUMBERS)
-    assert "said to be mm, but a head's size makes it 0.01 m" in log.getvalue()
+    assert "its unit as mm, but only a unit of 0.01 m" in log.getvalue()
 
     fields.update(EEGCoordinateSystem="CTF", AnatomicalLandmarkCoordinateSystem="ACPC")
     sidecar.write_text(json.dumps(fields))
     assert_is(
         read("sub-1_electrodes.tsv", bids_table(to_als(POINTS))), NUMBERS, marks=None
     )
-    with pytest.warns(RuntimeWarning, match="stated axes do not suit a head"):
+    with pytest.warns(RuntimeWarning, match="stated axes do not match the shape"):
         assert_is(read("sub-1_electrodes.tsv", bids_table(POINTS)), NUMBERS, marks=None)
     with pytest.raises(ValueError, match="sub-2_coordsystem.json is not a JSON object"):
         read("sub-2_electrodes.tsv", bids_table(POINTS))
@@ -354,7 +354,7 @@ def test_real_caps_land_by_their_names(real, name, count, most):
 
 
 def test_a_real_file_with_one_wrong_sign(real):
-    with pytest.warns(RuntimeWarning, match="^P10 lie up to 1.. mm from the places"):
+    with pytest.warns(RuntimeWarning, match="^P10 lie up to 1.. mm from the 10-20 pos"):
         found = real("biosemi.hpts")
     assert np.sort(gaps(found, fitted(cap("biosemi64"))))[-2] < 1
 
@@ -364,7 +364,7 @@ def test_real_numbered_caps(real):
     with pytest.warns(RuntimeWarning, match="states no axes"):
         errors = gaps(real("ds003645_electrodes.tsv"), real("ds000117_electrodes.tsv"))
     assert len(errors) == 70 and np.median(errors) < 15
-    with pytest.warns(RuntimeWarning, match="equator of their sphere"):
+    with pytest.warns(RuntimeWarning, match="equator of the electrodes. sphere"):
         assert len(real("TemplateRed254.loc")) == 254
 
 

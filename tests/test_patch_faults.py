@@ -106,11 +106,13 @@ def test_names_and_conductivities():
             HOLED,
             r"surfaces\[0\] needs",
         ),
-        (patches[:-1], HOLED, "No patch borders on 'air'"),
+        (patches[:-1], HOLED, "No surface has 'air'"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             mc.make_bem_model(surfaces, conductivity)
-    with pytest.raises(ValueError, match="'brain', but give none.*make_bem_model"):
+    with pytest.raises(
+        ValueError, match="'brain' must agree.*give none.*make_bem_model"
+    ):
         mc.make_bem_solution(patches)
     model = mc.make_bem_model(patches, HOLED)
     model[0]["sigma"] = 0.2

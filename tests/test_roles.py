@@ -33,7 +33,9 @@ def roles_of(model):
 def test_a_part_of_a_name_gives_no_role():
     names = "thalamus Left-Cerebral-Cortex sponge skull Soft_Nonbrain_Tissue"
     sigmas = dict(thalamus=0.3, sponge=1.0)
-    with pytest.warns(RuntimeWarning, match="'sponge' has no role.*Nonbrain.* roles"):
+    with pytest.warns(
+        RuntimeWarning, match="'sponge' has no tissue type.*Nonbrain.* roles"
+    ):
         model = meshed(names, conductivity=sigmas)
     assert list(map(roles_of(model).get, names.split())) == [
         None,
@@ -70,7 +72,10 @@ def test_the_users_word_is_kept(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     "roles, message",
-    [(dict(pons="brain"), r"has \['pons'\]"), (dict(a="nerve"), "a role is one of")],
+    [
+        (dict(pons="brain"), r"has \['pons'\]"),
+        (dict(a="nerve"), "tissue type .nerve., but that must be one of"),
+    ],
 )
 def test_bad_roles(roles, message):
     with pytest.raises(ValueError, match=message):
@@ -81,7 +86,9 @@ def test_roles_of_closed_surfaces():
     surfs, names = [ball(0.04), *small_head()], list("abcd")
     model = mc.make_bem_model(surfs, [1] * 4, names=names, roles=dict(c="bone"))
     assert "b/d" in [p["name"] for p in mc.add_skull_opening(model, (0, 0, 0.08), 0.02)]
-    with pytest.warns(RuntimeWarning, match="'skullcap' has no role.*guessed 'bone'"):
+    with pytest.warns(
+        RuntimeWarning, match="'skullcap' has no tissue type.*guessed 'bone'"
+    ):
         mc.make_bem_model(small_head(), [1] * 3, names=["lh.pial", "skull", "skullcap"])
 
 

@@ -111,7 +111,7 @@ def test_counts_by_cause_reach_the_warning_and_the_report(bem, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*% meshed", "ignore:The CSF is")
+@pytest.mark.filterwarnings("ignore:.*meshing changed its volume", "ignore:The CSF is")
 def test_fsaverages_cortex(data_file):
     from nilearn.datasets import fetch_surf_fsaverage
 

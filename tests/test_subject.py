@@ -139,7 +139,7 @@ def test_where_the_image_cannot_tell_is_said():
         RuntimeWarning, match=r"not show the skull over [23]\d % .* the left"
     ):
         found = shells_of(t1=edited(USUAL.t1(), blind), aseg=USUAL.aseg())
-    assert "Usual thicknesses" in found[0]["origin"]
+    assert "Default thickness ratios" in found[0]["origin"]
     assert all(np.median(abs(errors)) < 1.5 for errors in USUAL.errors(found))
 
 
@@ -155,7 +155,9 @@ def test_no_skull_in_the_image(subjects, images):
     scalp = 1e3 * shells[0]["rr"], shells[0]["tris"]
     mne.write_surface(subjects / "s/bem/outer_skin.surf", *scalp)
     for t1 in (None, stripped):
-        with pytest.warns(RuntimeWarning, match="outer_skin.surf.*usual thicknesses"):
+        with pytest.warns(
+            RuntimeWarning, match="outer_skin.surf.*default thickness ratios"
+        ):
             found = shells_of("s", subjects, t1=t1)
         assert all(np.median(abs(errors)) < 1.5 for errors in USUAL.errors(found))
 
@@ -232,7 +234,7 @@ def test_the_command_writes_shells_that_stock_mne_takes(subjects, shells, capsys
     assert mne.make_bem_solution(shells_of("s", subjects, ico=2))["nsol"] == 3 * 162
 
 
-@pytest.mark.filterwarnings("ignore:.*(blurs thin|too shallow)")
+@pytest.mark.filterwarnings("ignore:.*(distorts thin|too shallow)")
 def test_commands_and_tables_take_a_subject(subjects, monkeypatch):
     monkeypatch.setattr(mc._adapter.meshing.tissues, "_DEFAULT_RANGE", (3000, 3000))
     monkeypatch.chdir(subjects)

@@ -82,7 +82,7 @@ def _warn_of_other_frame(spaces: mne.SourceSpaces, head: Head) -> None:
             how = ""
         if differs:
             warn(
-                f"The model is in {head.frame}, but src is in the surface RAS of "
+                f"The head model is in {head.frame}, but src is in the surface RAS of "
                 f"{space.get('subject_his_id') or 'another image'}{how}. Check that both "
                 "are of one subject, and mesh the image with that subject's T1.mgz as t1."
             )
@@ -116,8 +116,8 @@ def _warn_of_cortex_in_white_matter(head: Head, sources: Sources) -> None:
         (warn if n_deep > _MEDIAL_WALL * len(homes) else logger.info)(
             f"{n_deep} of {len(homes)} sources of a cortical surface stay in white "
             f"matter, with no grey matter within {1e3 * REACH:g} mm. Their lead field "
-            "can be twice that of cortex. Some are usual on the medial wall; if they "
-            "are many, check that src and the model are in register."
+            "can be twice that of cortex. Some are expected on the medial wall; if they "
+            "are many, check that src is aligned with the head model."
         )
 
 
@@ -147,9 +147,9 @@ def check_sources(head: Head, sources: Sources, mri_head_t: mne.Transform) -> No
     names = [head.names[i] for i in region]
     if not sources.kept.any():
         raise RuntimeError(
-            f"No points left in the source space: none of its {n_given} sources is in the "
-            f"compartments {names} and {1e3 * sources.mindist:g} mm from their outline. "
-            "Check the units and frame of src, mindist and compartments."
+            f"No points left in the source space: none of its {n_given} sources is in "
+            f"the compartments {names} and at least {1e3 * sources.mindist:g} mm from "
+            "their boundary. Check the units and frame of src, mindist and compartments."
         )
     homes, fault = head.compartment_of[sources.domains], ""
     if all(
@@ -191,8 +191,10 @@ def report_sources(head: Head, sources: Sources) -> None:
         places = ", ".join(f"{n} in {head.name_of(i)!r}" for i, n in zip(homes, counts))
         parts.append(
             f"Dropped {len(strays)} source(s) that are over {1e3 * REACH:g} mm from the "
-            f"brain: {places}. A grid has some in the ventricles. If they are many, check "
-            "that src is in register, and that roles names every tissue of the brain."
+            f"brain: {places}. Some points of a volume grid are expected in the "
+            "ventricles. If they are many, check that src is aligned with the head "
+            "model, and that the argument roles marks every brain tissue as 'brain' or "
+            "'white'."
         )
     # A cortex is expected to need moves, and is judged as a whole.
     is_cortical = sources.is_cortical[sources.kept]

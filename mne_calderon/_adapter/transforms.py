@@ -24,6 +24,6 @@ def read_trans(trans: Any) -> tuple[mne.Transform, np.ndarray, str]:
     if not is_rigid(matrix := mri_head_t["trans"]):
         raise ValueError(
             "trans must be a rotation and a translation, but it scales, mirrors or holds "
-            "NaN. To fit a template to a head, scale the surfaces (mne.scale_mri)."
+            "NaN. To fit a template to a person, scale its surfaces with mne.scale_mri."
         )
     return mri_head_t.copy(), np.linalg.inv(matrix), str(source)

@@ -30,30 +30,33 @@ def mesh_segmentation(
 ) -> HeadModel:
     """Mesh a segmentation of the whole head.
 
-    The model is free of crossings, keeps each tissue's volume, and has no hole in the
-    skull that the labels lack. Crumbs and tissue apart from the head are removed, and
-    logged. Every run gives the same mesh.
+    The surfaces do not cross, and the skull has no hole that the labels lack. They are
+    simplified by edge collapses that keep each tissue's volume [1]_. Small isolated pieces
+    and tissue that is not connected to the head are removed, and the log gives their
+    volume. Every run gives the same mesh.
 
     Parameters
     ----------
     image : path-like | nibabel.spatialimages.SpatialImage | dict
         A volume of labels, or a dict of probability maps by tissue name. An ``.mgz``
-        gives a model in FreeSurfer's surface RAS, and any other image one in the frame
-        of its affine, in metres.
+        gives a head model in FreeSurfer's surface RAS, and any other image one in the
+        frame of its affine, in metres.
     tissues : dict | 'simnibs' | 'head' | None
         The name of each label; several may share one. ``"air"`` insulates, and is the
-        default for 0. ``'simnibs'`` is the table of charm, and ``'head'`` that of the
-        labels that :func:`subject_head` saves. ``None`` for probability maps.
+        default for 0. ``'simnibs'`` names the labels of SimNIBS's charm, and ``'head'``
+        those that :func:`subject_head` saves. Use ``None`` for probability maps.
     conductivity : dict | None
         In S/m by name. There are defaults for brain, grey, white, csf, skull, bone,
         compact_bone, spongy_bone, scalp, eyes, blood, muscle, cartilage and fat, and for
-        any tissue with a role.
+        any tissue that ``roles`` gives a type.
     n_triangles : int | None
-        The most triangles in the model. ``None`` follows the area between tissues, up
-        to 120,000, or 320,000 where ragged layers need it.
+        The largest number of triangles in the head model. ``None`` chooses it from the
+        area of the tissue boundaries: up to 120,000, or 320,000 if they are very irregular.
     roles : dict | None
-        What a tissue is, by its name: ``"brain"``, ``"white"``, ``"csf"``, ``"bone"``,
-        ``"scalp"`` or ``None``. Usual names need no entry, and any other has no role.
+        The tissue type for each name that is not recognised, as in
+        ``{"thalamus": "brain"}``: ``"brain"``, ``"white"``, ``"csf"``, ``"bone"``,
+        ``"scalp"`` or ``None``. It decides where sources may lie, and which checks apply.
+        Common names, such as ``"grey"`` and ``"skull"``, need no entry.
     t1 : path-like | nibabel.MGHImage | None
         The FreeSurfer subject's ``T1.mgz``, to get the model in its surface RAS. The
         image must be in register with it, but may be on another grid.
@@ -65,12 +68,27 @@ def mesh_segmentation(
     Returns
     -------
     model : HeadModel
-        Patches, for :func:`make_bem_solution`. Sources lie in the tissues whose role is
-        brain or white, and :func:`make_forward_solution` moves in those just outside.
+        The head model, for :func:`make_bem_solution`. Sources lie in grey and white
+        matter, and :func:`make_forward_solution` moves those just outside into the brain.
 
     See Also
     --------
     subject_head : For a FreeSurfer subject, with no segmentation of the skull.
+
+    References
+    ----------
+    .. [1] Lindstrom P, Turk G (1998). Fast and memory efficient polygonal
+       simplification. Proceedings of IEEE Visualization '98, 279-286.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> tissues = {1: "brain", 2: "csf", 3: "skull", 4: "scalp"}
+    >>> model = mne_calderon.mesh_segmentation(
+    ...     "labels.nii.gz", tissues, conductivity={"skull": 0.008}
+    ... )
+    >>> sorted(model.names)
+    ['brain', 'csf', 'scalp', 'skull']
     """
     validate_type(n_triangles, ("int-like", None), "n_triangles")
     with running(n_jobs):
@@ -78,7 +96,7 @@ def mesh_segmentation(
         decided = decide_roles(found.names, check_roles(roles, found.names))
         sigmas = choose_conductivity(found.names, decided, conductivity)
         check_labels(found.volume, decided)
-        origin = "The head was meshed from a segmentation."
+        origin = "The head model was meshed from a segmentation."
         budget = choose_budget(n_triangles, 0, found.volume)
         return mesh_tissues(found, decided, sigmas, budget, origin)
 
@@ -95,16 +113,16 @@ def add_csf(
     n_jobs: int | None = None,
     verbose: Any = None,
 ) -> HeadModel:
-    """Put a brain into a model's inner skull, and fill the rest of it with CSF.
+    """Put a brain inside a head model's inner skull, and fill the rest with CSF.
 
-    The model's own surfaces stay as they are. The brain is cut back to about one voxel
-    inside the inner skull. That surface must be right, which those of ``mri_watershed``
-    seldom are: use :func:`subject_head` in their place.
+    The given surfaces stay as they are. The brain is trimmed to about one voxel inside
+    the inner skull. An inner skull that lies within the bone, as that of ``mri_watershed``
+    can, makes the CSF too thick; :func:`subject_head` finds the skull in the T1 instead.
 
     Parameters
     ----------
     model : list of dict | path-like | mne.bem.ConductorModel | SymmetricBEM
-        A head with one compartment inside the skull, such as the result of
+        A head model with one compartment inside the skull, such as the result of
         :func:`mne.make_bem_model`. It is not modified.
     brain : path-like | nibabel.spatialimages.SpatialImage | list
         FreeSurfer's ``aseg.mgz``, ``aparc+aseg.mgz`` or ``wmparc.mgz``. Or a list of
@@ -117,11 +135,11 @@ def add_csf(
         In S/m, for ``"csf"`` (1.79 by default), ``"brain"`` or with ``white`` ``"grey"``
         (the model's inner value), and ``"white"`` (0.14).
     n_triangles : int | None
-        The most triangles in the whole model. ``None`` adds about 35,000, and more with
-        ``white``.
+        The largest number of triangles in the whole head model. ``None`` adds about
+        35,000, and more with ``white``.
     t1 : path-like | nibabel.MGHImage | None
         The subject's ``T1.mgz``, needed if ``brain`` was cropped or resampled, and
-        the model does not record where the scanner was.
+        the head model does not record its transform to scanner RAS.
     n_jobs : int | None
         The number of threads, as for :func:`make_bem_solution`.
     verbose : bool | str | int | None
@@ -130,9 +148,16 @@ def add_csf(
     Returns
     -------
     model : HeadModel
-        Patches, for :func:`make_bem_solution`. MNE's outer layers are named ``"scalp"``
-        and ``"skull"``. Sources lie in the brain, and :func:`make_forward_solution`
-        moves in those just outside.
+        The head model, for :func:`make_bem_solution`. MNE's outer layers are named
+        ``"scalp"`` and ``"skull"``. Sources lie in the brain, and
+        :func:`make_forward_solution` moves those just outside into it.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.add_csf("sub-01-bem.fif", "aseg.mgz")
+    >>> sorted(model.names)
+    ['brain', 'csf', 'scalp', 'skull']
     """
     validate_type(n_triangles, ("int-like", None), "n_triangles")
     with running(n_jobs):

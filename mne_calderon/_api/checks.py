@@ -26,9 +26,20 @@ class SurfaceReport:
     thickness_mm : dict
         For each pair of neighbouring surfaces, ``(inner, outer)`` or side by side,
         the distance from every vertex of the first to the second. Between closed
-        surfaces it is negative on the wrong side. A patch is named "inside/outside".
+        surfaces it is negative where they cross. A surface that was given with the
+        compartments on its two sides is named after them, as in ``"brain/csf"``.
     quality : dict
         For each surface, the shape of every triangle: 1 if equilateral, 0 if flat.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> report = mne_calderon.check_surfaces(mne_calderon.template_head(ico=3))
+    >>> report.faults
+    []
+    >>> skull = report.thickness_mm["inner_skull", "outer_skull"]
+    >>> print(f"The skull is up to {skull.max():.0f} mm thick")
+    The skull is up to 6 mm thick
     """
 
     faults: list[Fault]
@@ -46,7 +57,7 @@ class SurfaceReport:
         for name, quality in self.quality.items():
             lines.append(
                 f"  {name}: {len(quality)} triangles, quality {quality.min():.2f} at worst "
-                f"and {np.median(quality):.2f} in the median"
+                f"and {np.median(quality):.2f} in the median (1 is equilateral)"
             )
         for (inner, outer), gaps in self.thickness_mm.items():
             lines.append(
@@ -58,10 +69,10 @@ class SurfaceReport:
 
 @verbose
 def check_surfaces(surfs: Any, *, verbose: Any = None) -> SurfaceReport:
-    """Find and locate the faults of a head's surfaces.
+    """Find and locate the faults of a head model's surfaces.
 
-    Order, winding, and unused or duplicated vertices are not faults. Arrays that
-    make no sense at all (NaN, indices out of range, wrong units) raise at once.
+    The order of the surfaces, the orientation of their triangles, and unused or duplicated
+    vertices are not faults. NaN, indices out of range and wrong units raise an error.
 
     Parameters
     ----------
@@ -75,6 +86,19 @@ def check_surfaces(surfs: Any, *, verbose: Any = None) -> SurfaceReport:
     report : SurfaceReport
         Every fault with its surface, place and size, the thickness of the layers
         and the quality of the triangles.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> mne_calderon.check_surfaces(model).ok
+    True
+
+    Remove a triangle from the scalp, and the hole is found:
+
+    >>> model[0]["tris"] = model[0]["tris"][1:]
+    >>> print(mne_calderon.check_surfaces(model).faults[0])
+    'outer_skin' has a hole ... mm across at (...) mm
     """
     given = read_model(surfs).head
     with running(None):

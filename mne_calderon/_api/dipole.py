@@ -110,7 +110,7 @@ def fit_dipole(
     cov : mne.Covariance | path-like
         The noise covariance.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The model, as for :func:`make_forward_solution`.
+        The BEM solution or head model, as for :func:`make_forward_solution`.
     trans : mne.transforms.Transform | path-like | 'fsaverage'
         The transform between head and MRI coordinates, which is required. For the
         identity, give ``mne.Transform("head", "mri")``.
@@ -125,8 +125,8 @@ def fit_dipole(
     rank : None | 'info' | 'full' | dict
         The rank of the covariance, as for :func:`mne.cov.compute_whitener`.
     accuracy : 'normal' | 'accurate'
-        Either way, MEG coils are integrated as accurately as in a Forward, so that sensors
-        which ``bem`` has solved for one are not solved again.
+        Accepted as in MNE, but without effect. MEG coils are always integrated as in a
+        forward solution, so that sensors which ``bem`` has solved are not solved again.
     tol : float
         The accuracy sought for positions, in metres.
     verbose : bool | str | int | None
@@ -144,6 +144,27 @@ def fit_dipole(
         The fits; a :class:`mne.DipoleFixed` if both ``pos`` and ``ori`` are given.
     residual : mne.Evoked
         The data that the dipole leaves unexplained.
+
+    Examples
+    --------
+    Simulate a dipole at one point of a grid, and find it again:
+
+    >>> import mne
+    >>> import numpy as np
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> montage = mne.channels.make_standard_montage("biosemi32")
+    >>> info = mne.create_info(montage.ch_names, 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage=montage)
+    >>> src = mne_calderon.setup_volume_source_space(model, pos=20.0, mindist=5.0)
+    >>> bem = mne_calderon.make_bem_solution(model)
+    >>> fwd = mne_calderon.make_forward_solution(info, trans, src, bem)
+    >>> evoked = mne.EvokedArray(50e-9 * fwd["sol"]["data"][:, [3 * 100]], info)
+    >>> evoked = evoked.set_eeg_reference(projection=True)
+    >>> cov = mne.make_ad_hoc_cov(info)
+    >>> dipole, residual = mne_calderon.fit_dipole(evoked, cov, bem, trans)
+    >>> print(f"{1e3 * np.linalg.norm(dipole.pos - fwd['source_rr'][100]):.0f} mm off")
+    0 mm off
     """
     validate_type(evoked, mne.Evoked, "evoked")
     validate_type(cov, (mne.Covariance, "path-like"), "cov")

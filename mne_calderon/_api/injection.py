@@ -56,7 +56,7 @@ def impedance_matrix(
 ) -> np.ndarray:
     """Compute the impedances between all EEG electrodes and intracranial contacts.
 
-    The head is purely resistive. The impedance between metal and tissue, the skin's
+    Tissue is purely resistive. The impedance between metal and tissue, the skin's
     outer layer and the shunting by large electrodes are not modelled, so the diagonal
     is far below what an amplifier's impedance check shows.
 
@@ -84,6 +84,21 @@ def impedance_matrix(
         ``info``, bad ones too. For currents into the head that sum to zero,
         ``impedance @ currents`` is the potential relative to its mean over the scalp,
         or over the conductor's surface if an insulator cuts it off from the scalp.
+
+    Examples
+    --------
+    Drive 1 mA from C3 to C4, and read the voltage between Fz and Pz:
+
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> info = mne.create_info(["Fz", "Cz", "Pz", "C3", "C4"], 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage="easycap-M1")
+    >>> impedance = mne_calderon.impedance_matrix(info, trans, model)
+    >>> impedance.shape
+    (5, 5)
+    >>> potentials = impedance @ [0, 0, 0, 1e-3, -1e-3]
+    >>> voltage = potentials[0] - potentials[2]
     """
     info, head_mri = read_info(info), read_trans(trans)[1]
     picks = pick_electrodes(info)
@@ -114,9 +129,10 @@ def _check_closed_circuit(gain: np.ndarray, amperes: np.ndarray) -> None:
     leaks = amperes @ (sizes > _SILENT * sizes.max(axis=0))
     if abs(leaks).max() > 1e-5 * abs(amperes).sum():
         raise ValueError(
-            "Some of the driven channels see none of the sources that others see, so an "
-            "insulator lies between them and the current cannot flow. Drive channels in "
-            "one conductor, or let the insulator conduct."
+            "Some of the channels in currents have a lead field of zero for sources that "
+            "others record, so an insulator lies between them and the current cannot "
+            "flow. Use channels on one side of the insulator, or give it a conductivity "
+            "above 0."
         )
 
 
@@ -126,7 +142,8 @@ def stimulation_field(
 ) -> Any:
     """Compute the electric field of injected currents, at the sources of a Forward.
 
-    Electrodes are points, so the field holds from a few electrode sizes away.
+    The field follows from the lead field by reciprocity [1]_. Electrodes are modelled as
+    points, so the field is accurate only beyond a few electrode diameters from them.
 
     Parameters
     ----------
@@ -135,15 +152,35 @@ def stimulation_field(
     currents : dict
         The current into the head in amperes, by the name of an EEG or intracranial
         channel, such as ``{"C3": 1e-3, "Fp2": -1e-3}``. They must sum to zero.
-        Over 50 mA draws a warning, since milliamperes were probably meant.
+        Above 0.05 A there is a warning, since milliamperes were probably meant.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
     Returns
     -------
     field : VectorSourceEstimate | VolVectorSourceEstimate | MixedVectorSourceEstimate
-        In V/m, with one time point, along the axes of the Forward's coordinates: the
-        head's, for one from :func:`make_forward_solution`.
+        In V/m, with one time point, along the axes of the Forward's coordinate frame.
+        For one from :func:`make_forward_solution`, those are head coordinates.
+
+    References
+    ----------
+    .. [1] Rush S, Driscoll DA (1969). EEG electrode sensitivity: an application of
+       reciprocity. IEEE Transactions on Biomedical Engineering 16(1):15-22.
+
+    Examples
+    --------
+    The field in the brain during tDCS with 1 mA from C3 to C4:
+
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> info = mne.create_info(["Fz", "Cz", "Pz", "C3", "C4"], 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage="easycap-M1")
+    >>> src = mne_calderon.setup_volume_source_space(model, pos=20.0, mindist=5.0)
+    >>> fwd = mne_calderon.make_forward_solution(info, trans, src, model)
+    >>> field = mne_calderon.stimulation_field(fwd, {"C3": 1e-3, "C4": -1e-3})
+    >>> print(f"Up to {field.magnitude().data.max():.1f} V/m")
+    Up to 0.3 V/m
     """
     validate_type(fwd, (mne.Forward, "path-like"), "fwd")
     if not isinstance(fwd, mne.Forward):

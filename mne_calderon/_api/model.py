@@ -7,7 +7,7 @@ from mne.io.constants import FIFF
 from mne.utils import logger, verbose, warn
 
 from .._adapter.jobs import running
-from .._adapter.model.compartments import check_conductivity
+from .._adapter.model.compartments import check_conductivity, log_conductivity
 from .._adapter.model.dicts import are_patches, closed_head, patched_head
 from .._adapter.model.head_model import HeadModel, head_model
 from .._adapter.model.mesh_files import METRES, load_surface
@@ -28,8 +28,8 @@ def _in_order(head: Head, conductivity: Any) -> Any:
         if head.of_closed_surfaces:
             return conductivity
         raise TypeError(
-            "For patches, conductivity must be a dict with a value in S/m for each of "
-            f"{list(head.names)}"
+            "For surfaces that name their 'inside' and 'outside', conductivity must be a "
+            f"dict with a value in S/m for each of {list(head.names)}"
         )
     for i, patch in enumerate(head.patches):
         for name in (head.names[s] for s in (patch.inside, patch.outside) if s >= 0):
@@ -59,7 +59,10 @@ def _describe(
     meshes = list(map(check_mesh, surfs, labels, cures))
     if patched:
         if names is not None:
-            raise ValueError("Patches name their own compartments; leave names out")
+            raise ValueError(
+                "These surfaces name their compartments with 'inside' and 'outside', so "
+                "leave names out."
+            )
         return patched_head(meshes, surfs, roles)
     names = name_surfaces(surfs) if names is None else [str(name) for name in names]
     if not len(set(names)) == len(names) == len(surfs):
@@ -75,13 +78,18 @@ def _decimated(head: Head, n_triangles: int) -> Head:
         most = max(patch.mesh.n_triangles for patch in head.patches)
     else:
         inspection = inspect_head(head)
-        require_sound(inspection, "Only sound patches can be decimated")
+        require_sound(
+            inspection,
+            "Surfaces that name their 'inside' and 'outside' cannot be decimated with "
+            "these faults",
+        )
         head = decimate_patches(inspection.head, n_triangles)
         most = head.n_triangles
     if most > n_triangles:
         warn(
-            f"Stopped at {most:,} triangles, not {n_triangles:,}: with fewer, the surfaces "
-            "would cross, lose a piece or a handle, or have poor triangles."
+            f"Decimation stopped at {most:,} triangles, not {n_triangles:,}: with fewer, "
+            "the surfaces would cross, change their topology, or have badly shaped "
+            "triangles."
         )
     return head
 
@@ -98,14 +106,15 @@ def make_bem_model(
     on_defects: str = "raise",
     verbose: Any = None,
 ) -> HeadModel:
-    """Make a head model from closed surfaces, or from patches between compartments.
+    """Make a head model from closed surfaces, or from surfaces that join each other.
 
     Closed surfaces come in any order, and which lies inside which is found from the
     geometry. One of them must enclose all others, and none may touch.
 
-    Patches may be open and meet along shared edges. Each names the compartments on its
-    two sides, ``"air"`` being the outside. Vertices are welded by position, and the
-    winding is found from the geometry.
+    Compartments that are not nested [1]_, as around a hole in the skull, are described by
+    *patches*: surfaces that may be open and meet along shared edges. Each patch names the
+    compartments on its two sides, ``"air"`` being the space around the head. Vertices at
+    the same position are merged, and the triangles are oriented from the geometry.
 
     Parameters
     ----------
@@ -122,14 +131,16 @@ def make_bem_model(
         A name for each closed surface, which is also that of the compartment just
         inside it. The default is the dict's name, the file's name or the position.
     roles : dict | None
-        What a compartment is, by its name: ``"brain"``, ``"white"``, ``"csf"``,
-        ``"intracranial"``, ``"bone"``, ``"scalp"`` or ``None``. Usual names, such as
-        ``"grey"`` and ``"outer_skull"``, need no entry. Any other has no role.
+        The tissue type for each name that is not recognised, as in
+        ``{"thalamus": "brain"}``: ``"brain"``, ``"white"``, ``"csf"``, ``"intracranial"``
+        (brain and CSF undivided), ``"bone"``, ``"scalp"`` or ``None``. It decides where
+        sources may lie, and which checks apply. Common names, such as ``"grey"`` and
+        ``"outer_skull"``, need no entry.
     units : 'mm' | 'cm' | 'm'
         The unit of the mesh files. Arrays and FIF files are always in metres.
     n_triangles : int | None
-        Decimate each closed surface, or all patches together, to this size. Volumes
-        are kept, and sound surfaces stay sound.
+        Decimate each closed surface, or all patches together, to this many triangles.
+        Volumes are kept [2]_, and no crossing or other fault is introduced.
     on_defects : 'raise' | 'warn' | 'ignore'
         What to do if the surfaces cannot be solved. Use ``'ignore'`` to get faulty
         surfaces into :func:`check_surfaces` or :func:`repair_surfaces`.
@@ -140,6 +151,26 @@ def make_bem_model(
     -------
     surfs : HeadModel
         The surfaces in the given order, for :func:`make_bem_solution`.
+
+    References
+    ----------
+    .. [1] Kybic J, Clerc M, Faugeras O, Keriven R, Papadopoulo T (2006). Generalized
+       head models for MEG/EEG: boundary element method beyond nested volumes. Physics
+       in Medicine and Biology 51(5):1333-1346.
+    .. [2] Lindstrom P, Turk G (1998). Fast and memory efficient polygonal
+       simplification. Proceedings of IEEE Visualization '98, 279-286.
+
+    Examples
+    --------
+    From FreeSurfer surface files, which are in mm:
+
+    >>> import mne_calderon
+    >>> model = mne_calderon.make_bem_model(
+    ...     ["outer_skin.surf", "outer_skull.surf", "inner_skull.surf"],
+    ...     conductivity=[0.33, 0.01, 0.33],
+    ... )
+    >>> model.names
+    ['outer_skin', 'outer_skull', 'inner_skull']
     """
     validate_type(surfaces, (list, tuple), "surfaces")
     validate_type(names, (list, tuple, None), "names")
@@ -169,7 +200,7 @@ def make_bem_model(
             else:
                 head, faults = inspection
     for name, patch in zip(head.patch_names, head.patches):
-        logger.info(f"{name}: {patch.mesh.n_triangles} triangles")
-    logger.info(", ".join(f"{n} {s:g}" for n, s in zip(head.names, sigmas)) + " S/m")
+        logger.info(f"The surface {name!r} has {patch.mesh.n_triangles} triangles")
+    log_conductivity(head.names, sigmas)
     log_roles(head.names, head.roles)
     return head_model(Conductor(head, sigmas), faults)

@@ -53,8 +53,8 @@ def _warn_of_overlap(head: Head, bone: list[int], cone: Cone, is_new: bool) -> N
     if share > _NEGLIGIBLE:
         warn(
             f"{100 * share:.0f} % of the opening has no bone to replace, and keeps the "
-            "tissue or filling that is there. To fill all of it, cut it in the model from "
-            "before any earlier opening there."
+            "tissue or filling that is there. To fill all of it, start from the head "
+            "model that has no earlier opening there."
         )
 
 
@@ -75,7 +75,7 @@ def add_skull_opening(
     Parameters
     ----------
     model : list of dict | path-like | mne.bem.ConductorModel | SymmetricBEM
-        The head, as for :func:`make_bem_solution`. It is not modified.
+        The head model, as for :func:`make_bem_solution`. It is not modified.
     center : array-like of shape (3,) or (n_points, 3)
         The middle of a round hole, or the corners of an outline in their order. In
         metres and MRI coordinates, on the skull or on the scalp above it.
@@ -91,8 +91,20 @@ def add_skull_opening(
     Returns
     -------
     model : HeadModel
-        Patches, for :func:`make_bem_solution`. The compartments keep their names, and
-        sources lie in the same ones by default.
+        The head model, for :func:`make_bem_solution`. The compartments keep their names,
+        and sources lie in the same ones by default.
+
+    Examples
+    --------
+    A burr hole of 14 mm diameter under the highest point of the scalp, filled with CSF:
+
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> scalp = model[0]["rr"]
+    >>> top = scalp[scalp[:, 2].argmax()]
+    >>> model = mne_calderon.add_skull_opening(model, top, 0.007, conductivity=1.79)
+    >>> "opening" in model.names
+    True
     """
     validate_type(radius, ("numeric", None), "radius")
     validate_type(conductivity, ("numeric", None), "conductivity")
@@ -102,8 +114,9 @@ def add_skull_opening(
         head, sigmas, fill = given.head, given.conductivity, None
         if not (bone := find_skull(head, sigmas)):
             raise ValueError(
-                f"None of the compartments {list(head.names)} is a skull: one with the role "
-                "'bone' (see roles in make_bem_model), or else one under 0.1 S/m."
+                f"None of the compartments {list(head.names)} is a skull. Name one "
+                "'skull', mark it as 'bone' with the argument roles of make_bem_model, "
+                "or give it a conductivity under 0.1 S/m."
             )
         cone = aim_cone(head, bone, points, radius)
         _warn_of_overlap(head, bone, cone, conductivity is not None)
@@ -122,7 +135,7 @@ def add_skull_opening(
     )
     logger.info(
         f"Cut an opening of {1e4 * cone.area:.1f} cm² through "
-        f"{[head.names[i] for i in bone]}; the head has "
-        f"{inspection.head.n_triangles:,} triangles, from {head.n_triangles:,}"
+        f"{[head.names[i] for i in bone]}. The head model now has "
+        f"{inspection.head.n_triangles:,} triangles, and had {head.n_triangles:,}."
     )
     return head_model(Conductor(inspection.head, sigmas), inspection.faults)

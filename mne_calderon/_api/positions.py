@@ -69,7 +69,12 @@ def _forwards(
             readings, error = coils.readings(sensors_at(index), problem.n_bytes)
             fwd, largest = problem.forward(readings, error=error), max(largest, error)
             fwd["info"]["dev_head_t"] = mne.Transform("meg", "head", position.copy())
-            how = f"derived, to an estimated {100 * error:.2f} %" if error else "solved"
+            how = (
+                "derived from the solved ones, with an estimated error of "
+                f"{100 * error:.2f} %"
+                if error
+                else "solved"
+            )
             logger.info(f"Head position {index} is {how}")
             if index == len(positions) - 1:
                 logger.info(
@@ -90,12 +95,12 @@ def iter_forward_solutions(
     verbose: Any = None,
     **options: Any,
 ) -> Iterator[mne.Forward]:
-    """Yield a forward solution for each head position, for the price of a few.
+    """Yield a forward solution for each head position, solving only a few of them.
 
     The most central position is solved, and the MEG rows of the others are derived from
     it. Their relative error is estimated and logged for each position. Where its median
-    over the sources would pass 0.005, another position is solved. EEG and intracranial
-    rows are computed once.
+    over the sources would exceed 0.5 per cent, another position is solved. EEG and
+    intracranial rows are computed once.
 
     Parameters
     ----------
@@ -119,22 +124,30 @@ def iter_forward_solutions(
     -------
     fwds : iterator of mne.Forward
         One for each position, in their order, with that position in
-        ``fwd["info"]["dev_head_t"]``. None is kept, so memory does not grow with
-        their number.
+        ``fwd["info"]["dev_head_t"]``. They are made one at a time, so memory does not
+        grow with their number.
 
     Raises
     ------
     RuntimeError
-        If a position puts a coil inside the head, unless ``on_inside`` allows it. All
+        If a position puts a coil inside the scalp, unless ``on_inside`` allows it. All
         positions are checked in this call, before anything is solved.
 
     Examples
     --------
-    Average over the runs of a session:
+    Average the forward solutions over two runs of an MEG session:
 
-    >>> runs = [raw.info["dev_head_t"] for raw in raws]  # doctest: +SKIP
-    >>> fwds = iter_forward_solutions(raws[0].info, trans, src, bem, runs)  # doctest: +SKIP
-    >>> fwd = mne.average_forward_solutions(list(fwds))  # doctest: +SKIP
+    >>> import mne
+    >>> import mne_calderon
+    >>> infos = [mne.io.read_info(f"run-{run}_raw.fif") for run in (1, 2)]
+    >>> fwds = mne_calderon.iter_forward_solutions(
+    ...     infos[0],
+    ...     "sub-01-trans.fif",
+    ...     "sub-01-src.fif",
+    ...     "sub-01-bem.fif",
+    ...     head_pos=[info["dev_head_t"] for info in infos],
+    ... )
+    >>> fwd = mne.average_forward_solutions(list(fwds))
     """
     on_inside = check_option("on_inside", options.pop("on_inside", "raise"), ON_INSIDE)
     positions, names = read_head_positions(head_pos)

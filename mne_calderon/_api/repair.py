@@ -35,9 +35,18 @@ class RepairReport:
     Attributes
     ----------
     actions : list of str
-        One line for each change; empty if there was nothing to mend.
+        One line for each change; empty if there was nothing to repair.
     displacement_mm : dict
         For each surface, how far each vertex of the result has moved.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> model[0]["tris"] = model[0]["tris"][1:]  # make a hole in the scalp
+    >>> model, report = mne_calderon.repair_surfaces(model, return_report=True)
+    >>> report.actions
+    ['outer_skin: closed 1 hole(s) with 1 triangle(s)']
     """
 
     actions: list[str]
@@ -110,7 +119,10 @@ def _pass_patches(head: Head) -> tuple[Head, RepairReport]:
     """Compartments that touch have no thickness to restore."""
     inspection = inspect_head(head)
     require_sound(
-        inspection, "Only closed surfaces can be repaired, not patches", _CURE
+        inspection,
+        "Only closed, separate surfaces can be repaired. These join each other, and have "
+        "the following faults",
+        _CURE,
     )
     head = inspection.head
     still = [np.zeros(patch.mesh.n_vertices) for patch in head.patches]
@@ -125,13 +137,13 @@ def repair_surfaces(
     return_report: bool = False,
     verbose: Any = None,
 ) -> Any:
-    """Mend the faults that can be mended locally.
+    """Repair small, local faults of a head model's surfaces.
 
-    This removes dangling and degenerate triangles and separate pieces of under a
-    hundredth of a surface, closes holes of up to 12 edges, caps a scalp that is open at
-    the neck and smooths out small folds. Then it pushes apart surfaces that cross or
-    are too close. Both give way, by the least smooth displacement, which ends 10 mm
-    beyond the triangles at fault. Every change is logged.
+    This removes dangling and degenerate triangles and separate pieces of under 1 per cent
+    of a surface's area, closes holes of up to 12 edges, caps a scalp that is open at the
+    neck and smooths out small folds. Then it pushes apart surfaces that cross or are too
+    close. Both surfaces move, smoothly and as little as possible, and only within 10 mm
+    of the faulty triangles. Every change is logged.
 
     Parameters
     ----------
@@ -155,6 +167,20 @@ def repair_surfaces(
     ------
     ValueError
         If a fault remains.
+
+    Examples
+    --------
+    Make the inner skull cross the outer skull, and move the two 1 mm apart again:
+
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> inner_skull = model[2]["rr"]
+    >>> inner_skull[inner_skull[:, 2].argmax(), 2] += 0.007
+    >>> mne_calderon.check_surfaces(model).ok
+    False
+    >>> model = mne_calderon.repair_surfaces(model, min_thickness=0.001)
+    >>> mne_calderon.check_surfaces(model).ok
+    True
     """
     if not _THICKNESS_RANGE[0] <= min_thickness <= _THICKNESS_RANGE[1]:
         raise ValueError(

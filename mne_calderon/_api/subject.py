@@ -37,12 +37,12 @@ def subject_head(
     n_jobs: int | None = None,
     verbose: Any = None,
 ) -> HeadModel:
-    """Build scalp, skull, CSF and brain from a T1 image.
+    """Build a head model with scalp, skull, CSF and brain from a T1 image.
 
     The brain comes from an aseg if there is one. Otherwise it is segmented in the image,
-    which needs the ``mri`` extra. The scalp and the skull are read from the image, and
-    cannot cross. Where it does not show the skull, default thicknesses are used, and the
-    log says where.
+    which needs the ``mri`` extra. The scalp and the skull are segmented in the image, and
+    their surfaces cannot cross. Where the image does not show the skull, default thickness
+    ratios are used, and the log says where.
 
     Parameters
     ----------
@@ -61,11 +61,12 @@ def subject_head(
     conductivity : dict | None
         In S/m, for ``"scalp"`` (0.43), ``"skull"`` (0.01), ``"csf"`` (1.79), and
         ``"brain"`` (0.33) or with ``white`` ``"grey"`` (0.33) and ``"white"`` (0.14).
-        Shells have no CSF, and MNE's defaults of 0.3, 0.006 and 0.3.
+        With ``shells`` there is no CSF, and the defaults are MNE's 0.3, 0.006 and 0.3.
     n_triangles : int | None
-        The most triangles in the model. ``None`` is about 45,000, and more with ``white``.
+        The largest number of triangles in the head model. ``None`` is about 45,000, and
+        more with ``white``.
     shells : bool
-        Whether to return MNE's three nested surfaces, which stock MNE accepts.
+        Whether to return three nested surfaces without CSF, which MNE's solver accepts.
     ico : int
         With ``shells``, each surface gets ``20 * 4**ico`` triangles; from 2 to 5.
     save_labels : path-like | None
@@ -81,19 +82,36 @@ def subject_head(
     Returns
     -------
     model : HeadModel
-        For :func:`make_bem_solution`. It is in the subject's surface RAS. With no
-        subject it is in that of an ``.mgz`` T1, or else in the frame of the T1's affine.
+        The head model, for :func:`make_bem_solution`. It is in the subject's surface RAS.
+        With no subject it is in that of an ``.mgz`` T1, or else in the frame of the T1's
+        affine.
 
     See Also
     --------
-    fit_montage : Puts a cap on this head.
-    add_to_report : Shows whether it is right.
+    fit_montage : Places an EEG cap on this head model.
+    add_to_report : Checks the head model, and draws it over the MRI.
+
+    Examples
+    --------
+    For a subject of FreeSurfer or of :func:`make_subject`:
+
+    >>> import mne_calderon
+    >>> model = mne_calderon.subject_head("sub-01", "subjects")  # doctest: +SKIP
+
+    From a T1 image alone, with another conductivity for the skull:
+
+    >>> model = mne_calderon.subject_head(
+    ...     t1="sub-01_T1w.nii.gz", conductivity={"skull": 0.008}
+    ... )  # doctest: +SKIP
     """
     validate_type(white, bool, "white")
     validate_type(n_triangles, ("int-like", None), "n_triangles")
     check_option("ico", ico, (2, 3, 4, 5))
     if shells and (white or n_triangles is not None):
-        raise ValueError("Shells have no white matter, and ico sets their triangles")
+        raise ValueError(
+            "With shells=True the head model has three layers and no white matter, and "
+            "ico sets the number of triangles. Leave white and n_triangles out."
+        )
     files = find_subject(subject, subjects_dir, t1, aseg)
     endings = label_endings(files.frame)
     path = writable_file(save_labels, overwrite, endings) if save_labels else None
@@ -120,9 +138,11 @@ def make_subject(
     """Make a subject for MNE from a T1 image, without FreeSurfer.
 
     The folder has the conformed T1, the labels, the Talairach transform, fiducials, the
-    three BEM surfaces, head surfaces for coregistration, and a cortex. That cortex is
-    fsaverage's, warped into this brain. It has the template's folds and not the person's,
-    so use loose or free source orientations. This needs the ``mri`` extra.
+    three BEM surfaces, head surfaces for coregistration, and a cortex. The brain is
+    segmented by warping the ICBM 2009 template [1]_ onto it with the demons algorithm [2]_.
+    The cortex is fsaverage's [3]_, carried along by that warp. It has the template's folds
+    and not the person's, so use loose or free source orientations. This needs the ``mri``
+    extra.
 
     Parameters
     ----------
@@ -144,7 +164,7 @@ def make_subject(
     Returns
     -------
     folder : pathlib.Path
-        The subject's folder, which is written whole or not at all.
+        The subject's folder, which appears only once it is complete.
 
     Raises
     ------
@@ -154,6 +174,31 @@ def make_subject(
     See Also
     --------
     subject_head : Builds this subject's head model.
+
+    References
+    ----------
+    .. [1] Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL (2011).
+       Unbiased average age-appropriate atlases for pediatric studies. NeuroImage
+       54(1):313-327.
+    .. [2] Thirion JP (1998). Image matching as a diffusion process: an analogy with
+       Maxwell's demons. Medical Image Analysis 2(3):243-260.
+    .. [3] Fischl B, Sereno MI, Tootell RBH, Dale AM (1999). High-resolution
+       intersubject averaging and a coordinate system for the cortical surface. Human
+       Brain Mapping 8(4):272-284.
+
+    Examples
+    --------
+    From a T1 image to a head model and a cortical source space:
+
+    >>> import mne
+    >>> import mne_calderon
+    >>> mne_calderon.make_subject(
+    ...     "sub-01_T1w.nii.gz", "sub-01", "subjects"
+    ... )  # doctest: +SKIP
+    >>> model = mne_calderon.subject_head("sub-01", "subjects")  # doctest: +SKIP
+    >>> src = mne.setup_source_space(
+    ...     "sub-01", "ico4", subjects_dir="subjects", add_dist=False
+    ... )  # doctest: +SKIP
     """
     validate_type(subject, str, "subject")
     header = None if t1 is None else open_image(t1, "t1")

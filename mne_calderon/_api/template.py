@@ -33,12 +33,13 @@ def _reach(name: str, center: np.ndarray, directions: np.ndarray) -> np.ndarray:
 def template_head(
     ico: int = 4, conductivity: Sequence[float] = CONDUCTIVITY, *, verbose: Any = None
 ) -> HeadModel:
-    """Build a three-layer head from the fsaverage surfaces that ship inside MNE.
+    """Build a three-layer head model from the fsaverage surfaces that ship with MNE.
 
-    The scalp and the inner skull are resampled along rays from the middle of the
-    brain. MNE ships no outer skull, so that surface is *derived*: it lies halfway
-    between the two, and at most 6 mm from the inner skull. The head suits
-    demonstrations and tests, not anatomy. Use it with ``trans="fsaverage"``.
+    The scalp and the inner skull of fsaverage [1]_ are resampled along rays from the
+    middle of the brain. MNE ships no outer skull, so that surface is placed halfway
+    between the two, and at most 6 mm from the inner skull. This head model is meant for
+    demonstrations and tests; for real data use :func:`make_subject` with ``t1=None``, and
+    then :func:`subject_head`. Use it with :func:`fit_montage` or ``trans="fsaverage"``.
 
     Parameters
     ----------
@@ -53,6 +54,19 @@ def template_head(
     -------
     surfs : HeadModel
         Scalp, outer skull and inner skull, like those of :func:`mne.make_bem_model`.
+
+    References
+    ----------
+    .. [1] Fischl B, Sereno MI, Tootell RBH, Dale AM (1999). High-resolution
+       intersubject averaging and a coordinate system for the cortical surface. Human
+       Brain Mapping 8(4):272-284.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> [(surf["name"], len(surf["tris"])) for surf in model]
+    [('outer_skin', 1280), ('outer_skull', 1280), ('inner_skull', 1280)]
     """
     check_option("ico", ico, (2, 3, 4, 5))
     names = list(MNE_SURFACES.values())
@@ -67,6 +81,7 @@ def template_head(
         for reach in (scalp, skull, inner)
     ]
     origin = (
-        "The head was fsaverage's scalp and inner skull, with a derived outer skull."
+        "The surfaces were fsaverage's scalp and inner skull, with an outer skull placed "
+        "between them."
     )
     return three_shells(meshes, sigmas, Frame(fiducials=template_fiducials()), origin)

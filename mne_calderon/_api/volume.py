@@ -61,25 +61,26 @@ def setup_volume_source_space(
 ) -> mne.SourceSpaces:
     """Fill compartments with a regular grid of sources.
 
-    This is :func:`mne.setup_volume_source_space` for models that it cannot take.
+    This is :func:`mne.setup_volume_source_space` for any head model, including those that
+    MNE cannot take, such as one with CSF.
 
     Parameters
     ----------
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The model, as for :func:`make_forward_solution`. Nothing is assembled.
+        The head model or its BEM solution. Only its surfaces are used.
     pos : float
         The spacing of the grid, in mm.
     compartments : list of str or int | 'all' | None
         The compartments to fill, as for :func:`make_forward_solution`. Give that
         function the same ones.
     mindist : float
-        The least distance, in mm, from any surface of the model.
+        The least distance, in mm, from any surface of the head model.
     subject : str | None
         The subject's name, which MNE's plots and morphs ask for.
     mri : path-like | None
-        An image of this head, for estimates at its resolution. The default is the
+        An MRI of this subject, for estimates at its resolution. The default is the
         subject's ``T1.mgz``. With neither, estimates are exported on the grid: in
-        scanner RAS if the model knows it, and else in the frame of the model.
+        scanner RAS if the head model records that frame, and else in its own.
     subjects_dir : path-like | None
         As for :func:`mne.setup_volume_source_space`.
     verbose : bool | str | int | None
@@ -89,6 +90,14 @@ def setup_volume_source_space(
     -------
     src : mne.SourceSpaces
         One volume source space, in MRI coordinates.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> src = mne_calderon.setup_volume_source_space(model, pos=10.0, mindist=5.0)
+    >>> src.kind
+    'volume'
     """
     validate_type(pos, "numeric", "pos")
     validate_type(mindist, "numeric", "mindist")
@@ -126,5 +135,5 @@ def setup_volume_source_space(
     frame = head.frame if header is None else completed(head.frame, header)
     attach_image(space, frame, header)
     space["subject_his_id"] = subject
-    logger.info(f"{space['nuse']:,} sources, {pos:g} mm apart, in {names}")
+    logger.info(f"Placed {space['nuse']:,} sources, {pos:g} mm apart, in {names}")
     return src

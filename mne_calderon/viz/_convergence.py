@@ -8,12 +8,12 @@ from ._panels import finish
 
 
 def plot_convergence(*bems: SymmetricBEM, show: bool = True) -> Figure:
-    """Plot the residual history of each model's latest solve.
+    """Plot the residual at each iteration of each BEM solution's latest solve.
 
     Parameters
     ----------
     *bems : SymmetricBEM
-        Models that have been used for a forward solution.
+        BEM solutions that have been used for a forward solution.
     show : bool
         Whether to show the figure.
 
@@ -21,11 +21,24 @@ def plot_convergence(*bems: SymmetricBEM, show: bool = True) -> Figure:
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> info = mne.create_info(["Fz", "Cz", "Pz", "C3", "C4"], 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage="easycap-M1")
+    >>> src = mne_calderon.setup_volume_source_space(model, pos=20.0, mindist=5.0)
+    >>> bem = mne_calderon.make_bem_solution(model, solver="gmres")
+    >>> fwd = mne_calderon.make_forward_solution(info, trans, src, bem)
+    >>> figure = mne_calderon.viz.plot_convergence(bem, show=False)
     """
     solves = [(bem, bem.last_solve) for bem in bems if bem.last_solve is not None]
     if not bems or len(solves) < len(bems):
         raise ValueError(
-            "A model has solved nothing yet; call make_forward_solution first"
+            "A BEM solution has solved nothing yet. Call make_forward_solution with it "
+            "first."
         )
     figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
     for bem, solve in solves:

@@ -57,6 +57,12 @@ def plot_thickness(surfs: Any, *, show: bool = True) -> Figure:
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> figure = mne_calderon.viz.plot_thickness(model, show=False)
     """
     head = inspect_head(read_model(surfs).head).head
     meshes, names = [patch.mesh for patch in head.patches], head.patch_names
@@ -103,7 +109,7 @@ def plot_electrodes(info: Any, trans: Any, bem: Any, *, show: bool = True) -> Fi
     trans : mne.transforms.Transform | path-like | 'fsaverage' | None
         The transform between head and MRI coordinates.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The model or its surfaces.
+        The head model or its BEM solution.
     show : bool
         Whether to show the figure.
 
@@ -111,6 +117,16 @@ def plot_electrodes(info: Any, trans: Any, bem: Any, *, show: bool = True) -> Fi
     -------
     figure : matplotlib.figure.Figure
         The figure, in MRI coordinates.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> montage = mne.channels.make_standard_montage("biosemi32")
+    >>> info = mne.create_info(montage.ch_names, 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage=montage)
+    >>> figure = mne_calderon.viz.plot_electrodes(info, trans, model, show=False)
     """
     info, head_mri = read_info(info), read_trans(trans)[1]
     scalp = outer_surface(read_model(bem).head)
@@ -133,7 +149,7 @@ def plot_scalp_potential(
     Parameters
     ----------
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The model.
+        The head model or its BEM solution.
     position : array-like of shape (3,)
         The dipole's position, in metres and MRI coordinates.
     moment : array-like of shape (3,)
@@ -145,6 +161,16 @@ def plot_scalp_potential(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    A dipole of 10 nA·m that points forwards, in the left hemisphere:
+
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> figure = mne_calderon.viz.plot_scalp_potential(
+    ...     model, position=[-0.04, -0.02, 0.04], moment=[0, 10e-9, 0], show=False
+    ... )
     """
     position, moment = np.array(position, float), np.array(moment, float)
     if position.shape != (3,) or moment.shape != (3,) or not moment.any():
@@ -155,8 +181,8 @@ def plot_scalp_potential(
         conductor, scalp = solver.conductor, solver.conductor.head.scalp
         if conductor.in_domains[conductor.head.locate_domains(position[None])[0]] == 0:
             raise ValueError(
-                f"position {position} is outside the head or in an insulator; give metres, "
-                "in MRI coordinates"
+                f"position {position} is outside the head model or in an insulator. Give "
+                "it in metres and MRI coordinates."
             )
         (solution,) = solver.solve([dipole_as_sensor(position, moment)])
     values = 1e6 * solution[conductor.on_scalp] * (conductor.on_scalp != NONE)

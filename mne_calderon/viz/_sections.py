@@ -108,17 +108,17 @@ def plot_surfaces(
     position_mm: Any = None,
     show: bool = True,
 ) -> Figure:
-    """Draw the surfaces in section, and ring their faults.
+    """Draw the surfaces in three slices, and circle their faults.
 
     Parameters
     ----------
     surfs : list of dict | path-like | mne.bem.ConductorModel | SymmetricBEM
         The surfaces, which may be faulty.
     mri : path-like | nibabel.spatialimages.SpatialImage | None
-        An image of this head to draw beneath, such as the subject's ``T1.mgz``.
+        An MRI of this subject to draw beneath, such as the subject's ``T1.mgz``.
     t1 : path-like | nibabel.MGHImage | None
         The subject's ``T1.mgz``, to place another ``mri`` under surfaces that do not
-        record where the scanner was, such as those of :func:`mne.make_bem_model`.
+        record their transform to scanner RAS, such as those of :func:`mne.make_bem_model`.
     position_mm : array-like of shape (3,) | None
         Where to cut, in MRI coordinates. The default is one row of cuts through
         each of the first four faults, or through the middle if there are none.
@@ -129,6 +129,14 @@ def plot_surfaces(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> figure = mne_calderon.viz.plot_surfaces(
+    ...     model, position_mm=[0, -20, 30], show=False
+    ... )
     """
     model = read_model(surfs)
     image = None if mri is None else read_mri(mri, t1, model.head)

@@ -31,13 +31,15 @@ def warn_of_size(scales: np.ndarray, target: Target) -> None:
     radius = target.radius / np.cbrt(scales.prod())
     if not _RADII[0] < radius < _RADII[1]:
         warn(
-            f"The montage has a radius of {1e3 * radius:.3g} mm, a size that no head has. It "
-            "is scaled to fit, but check that its unit is the metre."
+            f"The montage has a radius of {1e3 * radius:.3g} mm, which is not the size "
+            "of a human head. It is scaled to fit, but check that its positions are in "
+            "metres."
         )
     if (stretch := scales.max() / scales.min()) > _MOST_STRETCHED:
         warn(
-            f"The montage fits only if one axis is stretched {stretch:.1f} times as much as "
-            "another, a shape that no head has. Check its axes and fiducials."
+            f"The montage fits the scalp only if one axis is stretched {stretch:.1f} "
+            "times as much as another, which is more than human heads differ. Check its "
+            "axes and fiducials."
         )
 
 
@@ -55,8 +57,8 @@ def check_convergence(
     if not (is_sized and residual < _WILD):
         raise ValueError(
             "The montage cannot be fitted to the scalp: its electrodes, fiducials and "
-            "head-shape points do not form one head. Check that they have the same unit and "
-            "axes, and read its file with mne_calderon.read_montage."
+            "head-shape points do not agree with each other. Check that they have the "
+            "same unit and axes, and read its file with mne_calderon.read_montage."
         )
 
 
@@ -67,9 +69,9 @@ def warn_of_poor_fit(cap: Cap, warp: Warp, residual: float, target: Target) -> b
     if is_poor := residual > _POOR or astray.max() > _ASTRAY:
         warn(
             f"The montage is a poor fit: its electrodes are {1e3 * residual:.0f} mm "
-            f"(median) from the scalp, and its {NAMES[astray.argmax()]} "
-            f"{1e3 * astray.max():.0f} mm from the head's. Check the digitisation and the "
-            "fiducials (mne_calderon.viz.plot_electrodes)."
+            f"(median) from the scalp, and its {NAMES[astray.argmax()]} is "
+            f"{1e3 * astray.max():.0f} mm from that of the head model. Check the "
+            "digitisation and the fiducials with mne_calderon.viz.plot_electrodes."
         )
     return is_poor
 
@@ -81,8 +83,8 @@ def warn_of_wild_electrodes(
     if (wild := gaps > _WILD).any():
         warn(
             f"{list_names(list(np.compress(wild, names)))} lie up to "
-            f"{1e3 * gaps.max():.0f} mm from the scalp, and go to its closest points. If they "
-            "were digitised wrongly, mark them as bad."
+            f"{1e3 * gaps.max():.0f} mm from the scalp, and are projected onto it. If "
+            "they were digitised wrongly, mark them as bad."
         )
 
 
@@ -112,6 +114,7 @@ def warn_of_stray_names(cap: Cap, worn: list[str], warp: Warp, target: Target) -
     stray = [name for name, gap in gaps.items() if gap > _STRAY * target.radius]
     if 0 < len(stray) < len(cap.names) / 4:
         warn(
-            f"{list_names(stray)} lie up to {1e3 * max(gaps.values()):.0f} mm from the places "
-            "that their names stand for, and stay there. Check their positions and names."
+            f"{list_names(stray)} lie up to {1e3 * max(gaps.values()):.0f} mm from the "
+            "10-20 positions with those names, and are not moved to them. Check their "
+            "positions and names."
         )

@@ -22,7 +22,7 @@ _APART = 0.3
 _OTHER_UNIT = 4
 _ON_AXES = np.array([[-1.0, 0, 0], [0, 1, 0], [1, 0, 0]])
 _ADD = (
-    "Give the montage its nasion and ears, as rows named Nasion, LPA and RPA in a file."
+    "Add the fiducials to the montage, as rows named Nasion, LPA and RPA in its file."
 )
 
 
@@ -49,8 +49,9 @@ def _in_unit_of(points: np.ndarray, marks: np.ndarray) -> np.ndarray:
     reach = [np.median(np.linalg.norm(p, axis=1)) for p in (points, marks)]
     if power := round(np.log10(reach[0] / reach[1])):
         warn(
-            f"The fiducials are {10.0**-power:g} times the size that suits the electrodes, as "
-            "mne.io.read_raw_eeglab can leave them. They are scaled for this fit."
+            f"The coordinates of the fiducials are {10.0**-power:g} times what the size "
+            "of the cap implies, so they are in another unit than the electrodes. "
+            "mne.io.read_raw_eeglab can cause this. They are rescaled for this fit."
         )
     return marks * 10.0**power
 
@@ -63,8 +64,9 @@ def _with_ears_in_order(points: np.ndarray, marks: np.ndarray) -> np.ndarray:
         and -heights.min() > 2 * heights.max()
     ):
         warn(
-            "The electrodes hang under the fiducials, so left and right are swapped. The "
-            "ears are exchanged for this fit; check the digitisation."
+            "Most electrodes lie below the plane of the fiducials, which means that LPA "
+            "and RPA are swapped. They are exchanged for this fit; check the "
+            "digitisation."
         )
         return marks[::-1]
     return marks
@@ -88,10 +90,16 @@ def _true_to_names(marks: np.ndarray, implied: np.ndarray) -> np.ndarray | None:
         return marks
     turned = next((t for t in _quarter_turns(marks) if suits(t, _APART / 2)), None)
     warn(
-        "The electrodes' names and the fiducials disagree: by its names, the cap is turned by "
-        f"{np.degrees(turn_between(marks, implied)):.0f}° against them. "
-        + ("The fit goes by the names" if turned is None else "They are turned back")
-        + "; check the montage's axes. mne.io.read_raw_eeglab does this to a sound file."
+        "The electrodes' names and the fiducials disagree: by its names, the cap is "
+        f"rotated by {np.degrees(turn_between(marks, implied)):.0f}° relative to the "
+        "fiducials. "
+        + (
+            "The fit uses the names and ignores the fiducials"
+            if turned is None
+            else "The fiducials are rotated back for this fit"
+        )
+        + ". Check the montage's axes; mne.io.read_raw_eeglab can cause this even if the "
+        "file is correct."
     )
     return turned
 
@@ -103,14 +111,15 @@ def _true_to_shape(cap: Cap, marks: np.ndarray) -> np.ndarray:
     is_left_behind = turn_between(from_als(marks), _ON_AXES) < ASKEW
     if cap.in_head_frame and is_left_behind and not suits:
         warn(
-            "The fiducials are turned by 90° against the head frame of the electrodes, as "
-            "mne.io.read_raw_eeglab leaves them. They are turned back for this fit."
+            "The fiducials are rotated by 90° relative to the electrodes, as happens in "
+            "mne.io.read_raw_eeglab. They are rotated back for this fit."
         )
         return from_als(marks)
     if suits is False and any(map(has_head_axes, _quarter_turns(points))):
         warn(
-            "By its shape, the cap is turned against its fiducials, since a head is longest "
-            "from front to back, and narrower in front. Check the montage's axes."
+            "By its shape, the cap seems rotated relative to its fiducials: a human head "
+            "is longest from front to back, and narrower in front. Check the montage's "
+            "axes."
         )
     return marks
 
@@ -127,8 +136,8 @@ def _without_stray_shape(cap: Cap) -> Cap:
         return cap
     warn(
         "The head-shape points are not in the unit of the electrodes, and are left out. "
-        "mne.channels.read_custom_montage does this; read the file with "
-        "mne_calderon.read_montage."
+        "mne.channels.read_custom_montage can cause this; read the file with "
+        "mne_calderon.read_montage instead."
     )
     return cap._replace(shape=cap.shape[:0])
 
@@ -147,40 +156,43 @@ def reconciled(cap: Cap, target: Target) -> Cap:
 
 def with_assumed_fiducials(cap: Cap, target: Target) -> Cap:
     """Take the fiducials from the head frame, for electrodes whose names say too little."""
-    lacks = "The electrodes come with no nasion and ears"
+    lacks = "The montage has no fiducials"
     named, places = names_of_places(cap, target.places)
     if len(named) >= max(FEWEST_NAMES, len(cap.points) / 2):
         raise ValueError(
-            f"{lacks}, and their names of the 10-20 system do not suit their layout. Check "
+            f"{lacks}, and the electrodes' 10-20 names do not match their layout. Check "
             f"whether an axis is mirrored or two are exchanged. {_ADD}"
         )
     suits = has_head_axes(cap.points)
     if not cap.in_head_frame or suits is False:
         why = (
-            "their shape belies the head frame"
+            "a shape that does not fit its stated head coordinates"
             if cap.in_head_frame
             else "no stated axes"
         )
         raise ValueError(
-            f"{lacks}, fewer than {FEWEST_NAMES} names of the 10-20 system, and {why}, so "
-            f"nothing says how they lie on the head. {_ADD}"
+            f"{lacks}, fewer than {FEWEST_NAMES} names of the 10-20 system, and {why}, "
+            f"so its orientation on the scalp is unknown. {_ADD}"
         )
     text = (
         f"{lacks}. It is assumed that x points to the right ear, y to the nose and z up"
     )
     if sphere := cap.sphere:
         marks = fiducials_on_sphere(sphere)
-        text += ", and that the equator of their sphere passes through Fpz and T7"
+        text += (
+            ", and that the equator of the electrodes' sphere passes through Fpz and T7"
+        )
         placed = similarity(marks, target.fiducials)(named)
         suits = (
             0 < agree(placed, places, target.radius).sum() == sum(map(bool, cap.names))
         )
     else:
         marks, is_at_ears = assumed_fiducials(cap.points, target)
-        text += ", from between the ears" * is_at_ears
+        text += ", from an origin between the ears" * is_at_ears
     if suits:
         logger.info(
-            f"{text}, as their {'names confirm' if sphere else 'shape confirms'}."
+            f"{text}, as the "
+            f"{'electrode names confirm' if sphere else 'shape of the cap confirms'}."
         )
     else:
         warn(f"{text}. The shape of the cap cannot confirm that. {_ADD}")

@@ -57,8 +57,8 @@ def check_head_positions(
             inside[name] = found
     if gaps:
         warn(
-            f"The closest MEG sensor is {min(gaps.values()):.2f} m from the head. Check "
-            f"that trans and {list_names(list(gaps))} are right, and in metres."
+            f"The closest MEG sensor is {min(gaps.values()):.2f} m from the head model. "
+            f"Check that trans and {list_names(list(gaps))} are right, and in metres."
         )
     if inside:
         found = np.unique(np.concatenate(list(inside.values())))

@@ -44,8 +44,8 @@ def _check_on_scalp(
     if gaps.max() > 2 * scalp.radius:
         if spread > 3:
             causes = (
-                f"The montage is about {spread:.0f} times the size of the head, so its "
-                "units are probably cm or mm; scale it to metres."
+                f"The montage is about {spread:.0f} times the size of the head model, so "
+                "its units are probably cm or mm; scale it to metres."
             )
         far = list_names(list(dict.fromkeys(names[gaps > 2 * scalp.radius])))
         raise ValueError(
@@ -53,16 +53,20 @@ def _check_on_scalp(
         )
     if np.median(gaps) > scalp.radius / 3:
         if len(points) > 3 and spread < 0.2:
-            causes = "The montage is far smaller than the head; was it scaled twice?"
+            causes = (
+                "The montage is far smaller than the head model; was it scaled twice?"
+            )
         raise ValueError(
-            f"Electrodes are {1e3 * np.median(gaps):.0f} mm (median) from the scalp, so "
-            f"they are not on this head: {list_names(list(dict.fromkeys(names)))}. {causes}"
+            f"Electrodes are {1e3 * np.median(gaps):.0f} mm (median) from the scalp, too "
+            f"far to be projected onto it: {list_names(list(dict.fromkeys(names)))}. "
+            f"{causes}"
         )
     if _is_unfitted_cap(points, scalp):
         warn(
-            "The electrodes are a standard cap drawn on a sphere, and the head is no sphere. "
-            f"They are up to {1e3 * gaps.max():.0f} mm from the scalp, and such a cap lands "
-            "some 15 mm from where it belongs. Put it on with mne_calderon.fit_montage."
+            "The electrodes are a standard cap drawn on a sphere, but the head model is "
+            f"not spherical. They are up to {1e3 * gaps.max():.0f} mm from the scalp, "
+            "and projecting such a cap misplaces its electrodes by about 15 mm. Place it "
+            "with mne_calderon.fit_montage first."
         )
     elif np.median(gaps) > _TYPICAL_GAP or (gaps[~explained] > _SINGLE_GAP).any():
         far = list_names(list(dict.fromkeys(names[gaps > _TYPICAL_GAP])))
@@ -119,8 +123,9 @@ def _check_conducting_scalp(
         tissue = conductor.head.names[tissues[insulated][0]]
         raise ValueError(
             f"Electrodes rest on {tissue!r}, whose conductivity is 0: "
-            f"{list_names(list(names[insulated]))}. Drop these channels or let it conduct; "
-            "if it is the space around the head, name it 'air'."
+            f"{list_names(list(names[insulated]))}. Drop these channels, or give that "
+            "compartment a conductivity. If it is the space around the head, name it "
+            "'air'."
         )
 
 
@@ -130,9 +135,9 @@ def _warn_of_bare_tissue(names: np.ndarray, tissues: np.ndarray, head: Head) -> 
         for tissue in np.unique(tissues)
     )
     warn(
-        f"{len(names)} electrode(s) land where the model has no scalp: {groups}. Their "
-        "lead fields can be several times too large. The likely cause is an image whose "
-        "field of view cuts the head, a removed face, or bone that the segmentation left "
+        f"{len(names)} electrode(s) land where the head model has no scalp: {groups}. "
+        "Their lead fields can be several times too large. The likely cause is an image "
+        "whose field of view cuts the head, defacing, or bone that the segmentation left "
         "on the skin. Label scalp there, or drop these channels."
     )
 
@@ -173,7 +178,7 @@ def _check_electrodes(
         limit = _TYPICAL_GAP
     if not has_scalp(head) or limit < height < surface.radius / 2:
         raise RuntimeError(
-            f"{what} needs a scalp, but this model ends at {name!r}, which lies "
+            f"{what} needs a scalp, but this head model ends at {name!r}, which lies "
             f"{1e3 * abs(height):.0f} mm (median) from the electrodes. Use a model with "
             f"skull and scalp, or {cure}. If that surface is the scalp, check its name "
             "and trans."
@@ -218,7 +223,10 @@ def read_contacts(
     weights = np.zeros((len(picks), len(sites)))
     if on_scalp.any():
         labels = np.char.add("the reference of ", names[on_scalp])
-        what, cure = "A reference outside the model", "set the contacts' loc[3:6] to 0"
+        what, cure = (
+            "A reference electrode outside the head model",
+            "set the contacts' loc[3:6] to 0",
+        )
         _check_electrodes(labels, points[on_scalp], conductor, what, cure)
         weights[owners[on_scalp], which.ravel()] = -1
     for owner in owners[on_scalp]:

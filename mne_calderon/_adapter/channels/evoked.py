@@ -73,5 +73,7 @@ def read_recording(
     whitener = make_whitener(cov, evoked.info, picks, rank)
     recording = Recording(evoked, picks, channels, whitener)
     if n_silent := np.count_nonzero(~recording.white.any(axis=0)):
-        warn(f"The field is zero at {n_silent} time(s), which get no dipole")
+        warn(
+            f"The data are zero at {n_silent} time point(s), so no dipole is fitted there."
+        )
     return recording

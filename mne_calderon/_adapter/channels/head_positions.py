@@ -21,9 +21,8 @@ def _matrix(position: Any, name: str) -> np.ndarray:
             position = mne.transforms.invert_transform(position)
         if (position["from"], position["to"]) != (_DEVICE, _HEAD):
             raise ValueError(
-                f"{name} must lead from the MEG device to the head, as "
-                f"info['dev_head_t'] does, but it is from {position.from_str} to "
-                f"{position.to_str}."
+                f"{name} must be a device-to-head transform, like info['dev_head_t'], "
+                f"but it is from {position.from_str} to {position.to_str}."
             )
         position = position["trans"]
     if isinstance(position, dict) or np.shape(position) != (4, 4):

@@ -41,8 +41,8 @@ def read_sites(
     if (apart := labels != np.bincount(labels).argmax()).any():
         raise ValueError(
             f"An insulator cuts {list_names(list(names[apart]))} off from the other "
-            "channels, so no current can flow between them. Drop these channels, or "
-            "let the insulator conduct."
+            "channels, so no current can flow between them. Drop these channels, or give "
+            "the insulator a conductivity above 0."
         )
     return sites
 

@@ -114,9 +114,9 @@ def _place_of_unplaced(frame: Frame, header: Header, t1: Any) -> Frame:
         )
         return found
     warn(
-        f"The model is in {frame}, but {header.name} does not say where that is. Its "
-        "scanner coordinates are taken as they are, which is often 5 to 30 mm off. Name "
-        "the subject's T1.mgz as t1."
+        f"The head model is in {frame}, but {header.name} does not record how that maps "
+        "to scanner RAS. The two frames are assumed equal, which is often 5 to 30 mm "
+        "off. Name the subject's T1.mgz as t1."
     )
     return Frame(SURFACE_RAS, np.eye(4))
 
@@ -130,7 +130,9 @@ def completed(frame: Frame, header: Header, t1: Any = None) -> Frame:
         given = None if t1 is None else subject_frame(t1).to_scanner
         if given is not None and shift_between(given, frame.to_scanner) > SAME_PLACE:
             warn(
-                f"t1 is not used: the model records that it is in {frame}, with its place."
+                "t1 is not used, because the head model already records that it is in "
+                f"{frame}, and how that maps to scanner RAS. This t1 gives another map; "
+                "leave it out, or check that it is of the same subject."
             )
         return frame
     found = _place_of_unplaced(frame, header, t1)

@@ -61,7 +61,9 @@ def _load(path: Path) -> Any:
 
 def _nifti_scale(image: Any, name: str) -> float:
     if (unit := int(image.header["xyzt_units"]) & 7) not in _METRES:
-        logger.info(f"{name}: xyzt_units names no unit of length, so mm are taken")
+        logger.info(
+            f"The header of {name} gives no unit of length (xyzt_units), so mm are assumed."
+        )
     return _METRES.get(unit, 1e-3)
 
 

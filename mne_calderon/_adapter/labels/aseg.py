@@ -83,7 +83,7 @@ def _fill(volume: Volume, surfaces: Any, argument: str, tissue: int) -> None:
         surf, cure = load_surface(surface, label, "mm")
         mesh = topology.weld(check_mesh(surf, label, cure and "Files must be in mm."))
         if (topology.edge_counts(mesh) % 2).any():
-            raise ValueError(f"{label} is not closed. Mend it with repair_surfaces.")
+            raise ValueError(f"{label} is not closed. Repair it with repair_surfaces.")
         inside = rasterize(topology.orient(mesh), volume.affine, volume.labels.shape)
         volume.labels[inside] = tissue
 
@@ -99,7 +99,7 @@ def _read_surfaces(pial: Any, white: Any, skull: Mesh) -> Volume:
     _fill(volume, pial, "brain", IN_GREY)
     _fill(volume, white or (), "white", IN_WHITE)
     if len(pial) == 2:
-        warn(_NO_CEREBELLUM.format("Two hemispheres have"))
+        warn(_NO_CEREBELLUM.format("The surfaces of the two hemispheres have"))
     return volume
 
 

@@ -45,9 +45,10 @@ def describe_holes(spots: Sequence[Spot]) -> str:
     )
     more = len(spots) - _MOST_LISTED
     return (
-        f"The skull has {len(spots)} hole(s) between the brain and the scalp: {listed}"
-        f"{f'; and {more} of less effect' * (more > 0)}. Even a few mm² change the lead "
-        "field nearby by tens of per cent. Unless a hole is real, label it as bone."
+        f"The skull has {len(spots)} hole(s) between the brain and the scalp: "
+        f"{listed}{f'; and {more} of less effect' * (more > 0)}. Even a hole of a few "
+        "mm² can change the EEG lead field above it by 10 % or more. Unless a hole is "
+        "real, label it as bone."
     )
 
 
@@ -57,10 +58,11 @@ def describe_thick_csf(layers: Layers) -> str | None:
     if gap <= most:
         return None
     return (
-        f"The CSF is {1e3 * gap:.1f} mm thick (median) over the upper brain, where few heads "
-        f"have over {1e3 * most:g} mm. The inner skull probably lies in the bone, as those of "
-        "mri_watershed and of MNE's fsaverage do, and that moves sources by about 6 mm. "
-        "mne_calderon.subject_head reads the skull from the T1."
+        f"The CSF is {1e3 * gap:.1f} mm thick (median) over the upper brain, where few "
+        f"people have over {1e3 * most:g} mm. The inner skull surface probably lies "
+        "within the bone, as those of mri_watershed and of MNE's fsaverage do, which "
+        "shifts source estimates by about 6 mm. Use mne_calderon.subject_head, which "
+        "finds the skull in the T1."
     )
 
 
@@ -84,7 +86,8 @@ def check_labels(volume: Volume, roles: Sequence[Role | None]) -> None:
     warn_of_size(volume)
     if mended := mend_rim(volume, roles):
         logger.info(
-            f"Mended a thin rim of bone on the skin: {1e6 * mended:.2f} ml is scalp"
+            f"Relabelled {1e6 * mended:.2f} ml of bone as scalp, since it was a thin rim "
+            "on the outside of the skin."
         )
     if message := describe_air(find_air_on_brain(volume, roles)):
         warn(message)
@@ -93,5 +96,6 @@ def check_labels(volume: Volume, roles: Sequence[Role | None]) -> None:
         warn(describe_holes(holes))
     if openings:
         logger.info(
-            f"The skull has {len(openings)} opening(s) of little effect on the scalp"
+            f"The skull has {len(openings)} opening(s) too small or too deep to affect "
+            "the EEG much."
         )

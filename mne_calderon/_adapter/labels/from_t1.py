@@ -65,7 +65,7 @@ def read_t1(header: Header, frame: Frame) -> Image:
             "may be wrong. Give the image with its background removed (UNI-DEN)."
         )
     else:
-        logger.info(f"{text}, which is left out")
+        logger.info(f"{text}. That background is ignored.")
     return image._replace(data=quiet)
 
 
@@ -80,9 +80,9 @@ def to_scan(image: Image) -> Scan:
     if not _SMALLEST_VIEW < view < _LARGEST_VIEW or edges.max() > _COARSEST:
         sizes = " by ".join(f"{edge:.2g}" for edge in edges)
         raise ValueError(
-            f"{image.name} has voxels of {sizes} mm and is {view:.0f} mm across, which does "
-            f"not suit a T1 of a head with voxels up to {_COARSEST:g} mm. Check the unit of "
-            "its affine."
+            f"{image.name} has voxels of {sizes} mm and is {view:.0f} mm across, but a "
+            f"T1 of the whole head with voxels of up to {_COARSEST:g} mm is needed. "
+            "Check the unit of its affine."
         )
     low = np.round(corners.min(axis=0))
     shape = tuple(np.round(corners.max(axis=0) - low + 1).astype(int))
@@ -145,11 +145,9 @@ def _check_fit(scan: Scan, atlas: Atlas, fit: Fit, name: str) -> None:
             "infant, or of a FLAIR image, in which the brain cannot be segmented here. Give "
             "labels of the whole head to mesh_segmentation, or else a T1."
         )
-    how = (
-        f"the inside of the brain correlates with the template at only {fit.inside:.2f}"
-    )
+    how = f"the inside of the brain correlates with the template at only r = {fit.inside:.2f}"
     if not has_shape:
-        how = "the best fit has a size or a shape that no brain has"
+        how = "the best fit has a size or a shape that is implausible for a brain"
     raise ValueError(
         f"The registration of {name} to the template failed: {how}. The usual causes are a "
         "wrong affine, a head that is turned by over 45°, a very large lesion, and a "
@@ -217,7 +215,10 @@ def brain_within(image: Image, labels: Image) -> Volume:
         data, np.linalg.inv(to_places) @ scan.affine, scan.values.shape, 0, 0
     )
     if not given.any() or np.median(scan.values[given > 0]) < 0.1:
-        raise ValueError(f"{labels.name} does not lie over the brain in {image.name}.")
+        raise ValueError(
+            f"{labels.name} does not lie over the brain in {image.name}. Give the mask "
+            "or labels that were made from this image."
+        )
     return to_volume(
         scan.holding(_by_brightness(scan, given, distinct_values(given)[1:]))
     )

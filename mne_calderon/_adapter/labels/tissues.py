@@ -102,7 +102,10 @@ def choose_conductivity(
     )
     given = {**(defaults or {}), **(given or {})}
     if given.pop("air", 0) != 0:
-        raise ValueError("'air' insulates; give a tissue that conducts another name")
+        raise ValueError(
+            "The name 'air' is kept for an insulator. Give a tissue that conducts "
+            "another name."
+        )
     if unknown := [name for name in given if name not in names]:
         raise ValueError(
             f"conductivity has {unknown}, but the tissues are {list(names)}"
@@ -173,7 +176,7 @@ def relabel(
 def _frame_of(header: Header, t1: Any) -> Frame:
     frame = own_frame(header) if t1 is None else subject_frame(t1)
     frame = identified(frame, folder_of(header.name if t1 is None else t1))
-    logger.info(f"The model will be in {frame}")
+    logger.info(f"The head model will be in {frame}")
     return frame
 
 
@@ -246,7 +249,9 @@ def read_tissues(image: Any, tissues: Any, t1: Any) -> Tissues:
             "The keys of image already name the tissues; leave tissues out"
         )
     if (found.volume.labels == AIR).all():
-        raise ValueError("image holds nothing but air. Check it, and tissues.")
+        raise ValueError(
+            "image holds nothing but air. Check the image, and the label names in tissues."
+        )
     return found
 
 

@@ -114,11 +114,15 @@ def _report_guesses(blind: np.ndarray, envelope: Envelope, grid: Volume) -> str:
         return ""
     side, place = _where(blind, envelope, grid)
     text = (
-        f"The image does not show the skull over {100 * share:.0f} % of the vault, most of "
-        f"all at the {side}, around {place}. Usual thicknesses stand in there."
+        f"The image does not show the skull over {100 * share:.0f} % of the cranial "
+        f"vault, most of all at the {side}, around {place}. Default thickness ratios of "
+        "scalp, skull and CSF are used there."
     )
     if share > _MUCH_GUESSED:
-        warn(f"{text} Look at the outlines; the cause is often blur or low contrast.")
+        warn(
+            f"{text} The cause is often blur or low contrast. Check the surfaces against "
+            "the MRI with mne_calderon.viz.plot_surfaces."
+        )
     else:
         logger.info(text)
     return f" {text}"
@@ -132,11 +136,14 @@ def _report_cut(
     text = (
         f"The image is cut off at the {side} of the head, around {place}, "
         f"{f'by defacing or {cause}' if side == 'front' else cause}. Up to "
-        f"{lost[cut].max():.0f} mm of scalp and skull are missing over {100 * share:.0f} % "
-        "of the vault, and were continued from their surroundings."
+        f"{lost[cut].max():.0f} mm of scalp and skull are missing over {100 * share:.0f} "
+        "% of the cranial vault, and were extrapolated from their surroundings."
     )
     if share > _MUCH_CUT:
-        warn(f"{text} An image of the whole head is more exact under those electrodes.")
+        warn(
+            f"{text} The lead field of electrodes there is less accurate; use an image "
+            "of the whole head if you have one."
+        )
     else:
         logger.info(text)
     return f" {text}"
@@ -152,9 +159,9 @@ def _note_of_a_child(envelope: Envelope, skin: np.ndarray) -> str:
     if girth > _ADULT_GIRTH and cover > _ADULT_COVER:
         return ""
     text = (
-        f"The head looks like a child's: it is about {girth / 10:.0f} cm around, with "
-        f"{cover:.0f} mm from brain to skin. The default conductivities are those of adults "
-        "and may not suit it, since a child's skull conducts better."
+        f"The head looks like a child's: its circumference is about {girth / 10:.0f} cm, "
+        f"with {cover:.0f} mm from brain to skin. The default conductivities are those "
+        "of adults and may not suit it, since a child's skull conducts better."
     )
     logger.info(text)
     return f" {text}"
@@ -174,7 +181,8 @@ def _from_image(
     if hollows.any():
         outline = without_sulci(outline | hollows, voxel)
         logger.info(
-            f"{voxel**3 * hollows.sum() / 1e3:.0f} ml of hollows beside the brain hold CSF"
+            f"Found {voxel**3 * hollows.sum() / 1e3:.0f} ml of fluid-filled cavities "
+            "beside the brain, which are labelled as CSF."
         )
     envelope = Envelope(outline, voxel)
     head = scalp.outline(image, envelope)
@@ -183,7 +191,7 @@ def _from_image(
         return None
     head = scalp.without_pads(head, envelope, skin)
     skin = scalp.skin_heights(head, envelope)
-    origin = "The scalp and the skull were read from the T1-weighted image."
+    origin = "The scalp and the skull were segmented in the T1-weighted image."
     ends = brain.places((envelope.points + skin[:, None] * envelope.normals) / voxel)
     cut, expected = scalp.missing_skin(envelope, skin, beyond_view(t1, ends))
     if cut.any():
@@ -209,15 +217,18 @@ def _from_scalp(given: Scalp, brain: Volume, outline: np.ndarray) -> _Layers:
             "of one subject."
         )
     origin = (
-        "The scalp was a given surface, and the skull took its usual share of the room "
-        "between the scalp and the brain."
+        "The scalp was a given surface, and the skull was placed between it and the "
+        "brain using default thickness ratios."
     )
     return _Layers(envelope, head, usual_skull(envelope, skin), origin)
 
 
 def _stand_in_scalp(files: SubjectFiles) -> Scalp:
     if files.template_scale is not None:
-        logger.info("The template's skull has usual thicknesses, under MNE's scalp")
+        logger.info(
+            "The template's scalp is that of MNE's fsaverage, and its skull is placed "
+            "using default thickness ratios."
+        )
         return template_scalp(files.template_scale)
     lack = f"{files.t1.name} shows no skull or scalp" if files.t1 else "There is no T1"
     if files.folder is None or (found := subject_scalp(files.folder)) is None:
@@ -226,9 +237,9 @@ def _stand_in_scalp(files: SubjectFiles) -> Scalp:
             "the T1 of the whole head, from before the skull was stripped."
         )
     warn(
-        f"{lack}, so the scalp is {found.name}, and the skull has usual thicknesses over the "
-        "whole vault. That can move sources by several mm. The T1 of the whole head does "
-        "better."
+        f"{lack}, so the scalp is {found.name}, and the whole skull is placed using "
+        "default thickness ratios. That can shift source estimates by several mm. Give "
+        "the T1 of the whole head if you have it."
     )
     return found
 
@@ -263,7 +274,7 @@ def label_subject(files: SubjectFiles, white: bool) -> Labelled:
     )
     if added := scalp.add_neck(head, envelope):
         logger.info(
-            f"The head is cut off below the brain, so {added:.0f} mm of neck is added"
+            f"The image ends just below the brain, so {added:.0f} mm of neck is added."
         )
     tissues = brain.labels if white else np.minimum(brain.labels, IN_GREY)
     volume = Volume(nested_labels(tissues, envelope, skull, head), brain.affine)

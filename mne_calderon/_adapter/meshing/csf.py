@@ -31,8 +31,8 @@ def _cranial_cavity(head: Head) -> int:
     """Find the one compartment inside the skull."""
     if len({*head.sources, *head.with_role(*BRAIN, Role.CSF)}) > 1:
         raise ValueError(
-            "add_csf needs a model with one compartment inside the skull, such as that of "
-            f"mne.make_bem_model, but this one has {list(head.names)}"
+            "add_csf needs a head model with one compartment inside the skull, such as "
+            f"that of mne.make_bem_model, but this one has {list(head.names)}"
         )
     return head.sources[0]
 
@@ -40,7 +40,10 @@ def _cranial_cavity(head: Head) -> int:
 def _fit_into_skull(brain: Volume, head: Head, cavity: int) -> Volume:
     brain, outside, close = confine(brain, head.outline([cavity]))
     text = f"{100 * outside:.1f} % of the brain is outside the inner skull"
-    cure = "Check that both are of one subject, and in its surface RAS (see t1)."
+    cure = (
+        "Check that the brain and the head model are of one subject. If the image was "
+        "cropped or resampled, give the subject's T1.mgz as t1."
+    )
     if outside > _MISPLACED or (brain.labels == AIR).all():
         raise ValueError(f"{text}. {cure}")
     if outside > NOTABLE:
@@ -48,7 +51,8 @@ def _fit_into_skull(brain: Volume, head: Head, cavity: int) -> Volume:
     else:
         logger.info(f"{text}, and is cut off")
     logger.info(
-        f"{100 * close:.1f} % is within about a voxel of the skull, and becomes CSF"
+        f"{100 * close:.1f} % of the brain is within about a voxel of the inner skull, "
+        "and becomes CSF"
     )
     return brain
 
@@ -86,7 +90,10 @@ def with_csf(
     all_roles = [*head.roles, *inner_roles]
     names[cavity], sigmas[cavity], all_roles[cavity] = "csf", csf, fluid
     patches = [patch._replace(closed=False) for patch in head.patches] + patches
-    origin = f"{head.origin} A segmented brain and its CSF were put into the skull."
+    origin = (
+        f"{head.origin} A segmented brain, surrounded by CSF, was added inside the inner "
+        "skull."
+    )
     head = Head(tuple(patches), tuple(names), tuple(all_roles), frame)
     model = finished(replace(head, origin=origin.strip()), sigmas)
     if message := describe_thick_csf(measure_layers(read_model(model).head)):

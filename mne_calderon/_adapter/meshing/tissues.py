@@ -14,6 +14,7 @@ from ..._core.inspection.heads import inspect_head
 from ..._core.meshing.mesher import Budget, Meshed, count_faces, mesh_volume
 from ..._core.meshing.patches import split_patches
 from ..labels.tissues import Tissues
+from ..model.compartments import log_conductivity
 from ..model.head_model import HeadModel, head_model
 from ..model.roles import log_roles
 from ..model.soundness import require_sound
@@ -38,7 +39,7 @@ def choose_budget(n_triangles: int | None, n_given: int, volume: Volume) -> Budg
         # More than one for two faces would only describe the voxels' staircase.
         return Budget(min(wanted, max(n_faces // 2, 2000)), _MOST_BY_DEFAULT)
     if n_triangles < n_given + _FEWEST_TRIANGLES:
-        given = f", since the model already has {n_given:,}" if n_given else ""
+        given = f", since the head model already has {n_given:,}" if n_given else ""
         raise ValueError(
             f"n_triangles must be at least {n_given + _FEWEST_TRIANGLES:,}{given}; got "
             f"{n_triangles}"
@@ -53,23 +54,29 @@ def report_mesh(meshed: Meshed, volume: Volume, names: Sequence[str]) -> None:
         volume.labels[volume.labels != AIR], minlength=len(names)
     )
     logger.info(
-        f"Relabelled {1e9 * meshed.relabelled:,.0f} mm³, in pieces under "
-        f"{1e9 * meshed.crumb:.3g} mm³ and leaks between diagonal voxels"
+        f"Relabelled {1e9 * meshed.relabelled:,.0f} mm³ of voxels, to remove isolated "
+        f"pieces under {1e9 * meshed.crumb:.3g} mm³ and to close leaks between diagonal "
+        "voxels."
     )
     if meshed.loose:
         say = warn if meshed.loose > NOTABLE * wanted.sum() else logger.info
         say(
-            f"Left out {1e9 * meshed.loose:,.0f} mm³ of tissue that is apart from the head"
+            f"Left out {1e9 * meshed.loose:,.0f} mm³ of tissue that is not connected to "
+            "the rest of the head."
         )
     cones = (mesh.centroids * mesh.normals).sum(axis=1) * mesh.areas / 3
     for tissue, name in enumerate(names):
         if not wanted[tissue]:
             continue
         change = cones @ ((meshed.sides == tissue) @ [1, -1]) / wanted[tissue] - 1
-        text = f"{name}: {1e6 * wanted[tissue]:.1f} ml of labels, {100 * change:+.1f} % meshed"
+        text = (
+            f"The tissue {name!r} has {1e6 * wanted[tissue]:.1f} ml in the labels, and "
+            f"meshing changed its volume by {100 * change:+.1f} %"
+        )
         if abs(change) > NOTABLE:
             warn(
-                f"{text}. It is in crumbs or diagonal sheets; check it, or use finer voxels."
+                f"{text}. It probably consists of small isolated pieces, or of sheets "
+                "one voxel thick. Check its labels, or use smaller voxels."
             )
         else:
             logger.info(text)
@@ -78,7 +85,7 @@ def report_mesh(meshed: Meshed, volume: Volume, names: Sequence[str]) -> None:
         f"{1e3 * meshed.offset:.2f} mm (root mean square)"
     )
     if meshed.offset > max(_BLURRED, np.cbrt(voxel) / 4):
-        warn(f"{text}, which blurs thin layers. Raise n_triangles.")
+        warn(f"{text}, which distorts thin layers. Raise n_triangles.")
     else:
         logger.info(text)
 
@@ -98,9 +105,11 @@ def finished(head: Head, conductivity: Sequence[float]) -> HeadModel:
     inspection, sigmas = inspect_head(head), np.take(conductivity, used)
     require_sound(inspection, "Meshing failed", "Please report this, with the image.")
     sources = default_sources(inspection.head, sigmas)
-    logger.info(", ".join(f"{n} {s:g}" for n, s in zip(head.names, sigmas)) + " S/m")
+    log_conductivity(head.names, sigmas)
     log_roles(head.names, head.roles)
-    logger.info(f"Sources will lie in {[head.names[i] for i in sources]}")
+    logger.info(
+        f"Sources will lie in the compartments {[head.names[i] for i in sources]}"
+    )
     conductor = Conductor(replace(inspection.head, sources=sources), sigmas)
     return head_model(conductor, inspection.faults)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from mne.utils import logger
 
 from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.head import BRAIN, Head, Role
@@ -32,8 +33,8 @@ def find_compartments(head: Head, compartment: str | int, argument: str) -> list
     ):
         return [int(compartment)]
     raise ValueError(
-        f"{argument} has {compartment!r}, but the model has only {list(head.names)}; "
-        "give one of these names or its position"
+        f"{argument} has {compartment!r}, but the head model has only "
+        f"{list(head.names)}; give one of these names or its index"
     )
 
 
@@ -78,3 +79,9 @@ def check_conductivity(values: Any, names: Sequence[str], argument: str) -> np.n
     if not conductivity.any():
         raise ValueError(f"{argument} is 0 everywhere; some compartment must conduct")
     return conductivity
+
+
+def log_conductivity(names: Sequence[str], conductivity: np.ndarray) -> None:
+    """Say what each compartment conducts."""
+    listed = ", ".join(f"{name} {sigma:g}" for name, sigma in zip(names, conductivity))
+    logger.info(f"The conductivities are {listed} S/m")

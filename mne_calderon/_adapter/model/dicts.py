@@ -92,7 +92,9 @@ def patched_head(meshes: Sequence[Mesh], surfs: _Surfs, roles: Any = None) -> He
     ]
     if not any("air" in pair for pair in sides):
         raise ValueError(
-            f"No patch borders on 'air', the outside of the head; the names are {list(names)}"
+            "No surface has 'air', the space around the head, as its 'inside' or "
+            f"'outside'. The compartments named are {list(names)}; give the outer side "
+            "of the scalp the name 'air'."
         )
     held = {name for surf in surfs for name in surf.get("sources", ())}
     sources = tuple(i for i, name in enumerate(names) if name in held)
@@ -112,8 +114,9 @@ def _stated_conductivity(surfs: _Surfs, name: str) -> Any:
     if len(set(stated.values())) != 1:
         found = ", ".join(f"{sigma} in surfs[{i}]" for i, sigma in stated.items())
         raise ValueError(
-            f"The patches must agree on one conductivity for {name!r}, but give "
-            f"{found or 'none'}. Set it with make_bem_model(patches, {{name: S/m, ...}})."
+            f"The surfaces around {name!r} must agree on one conductivity for it, but "
+            f"give {found or 'none'}. Set it with make_bem_model(surfaces, "
+            f"{{name: S/m, ...}})."
         )
     return next(iter(stated.values()))
 

@@ -35,7 +35,9 @@ def frame_from_dict(given: Any) -> Frame:
     """Read what ``frame_to_dict`` wrote."""
     kinds = SURFACE_RAS, IMAGE, UNRECORDED
     if not isinstance(given, Mapping) or given.get("kind") not in kinds:
-        raise ValueError(f"A model's 'frame' needs a 'kind' among {kinds}, got {given}")
+        raise ValueError(
+            f"A head model's 'frame' needs a 'kind' among {kinds}, got {given}"
+        )
     matrix = np.eye(4) if given["kind"] == IMAGE else None
     if given.get("to_scanner") is not None:
         matrix = np.array(given["to_scanner"], float)
@@ -52,8 +54,8 @@ def common_frame(frames: Sequence[Frame]) -> Frame:
     shift = max((shift_between(m, maps[0]) for m in maps), default=0)
     if shift > SAME_PLACE:
         raise ValueError(
-            f"The surfaces record frames that are {1e3 * shift:.0f} mm apart. Mesh all "
-            "parts of a head with the same t1."
+            f"The surfaces record coordinate frames that are {1e3 * shift:.0f} mm apart. "
+            "Mesh all parts of a head model with the same t1."
         )
     return min(
         frames,

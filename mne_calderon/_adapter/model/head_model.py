@@ -33,16 +33,26 @@ def _digest(head: Head) -> bytes:
 
 
 class HeadModel(list[dict[str, Any]]):
-    """The surfaces of a head, with their conductivities, frame and fiducials.
+    """A head model: surfaces, with their conductivities, frame and fiducials.
 
     Every function that builds a head model returns one. It is a list of dicts, like the
-    result of :func:`mne.make_bem_model`, and may be edited: the dicts always count, and
-    the attributes are read from them. Its surfaces are checked again only if they changed.
+    result of :func:`mne.make_bem_model`, and may be edited: every edit takes effect, since
+    the attributes are read from the dicts. The surfaces are checked again if they changed.
 
     Parameters
     ----------
     surfs : list of dict
         The surfaces, as for :func:`make_bem_solution`.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> model.names
+    ['outer_skin', 'outer_skull', 'inner_skull']
+    >>> model[1]["sigma"] = 0.01
+    >>> model.conductivity.tolist()
+    [0.3, 0.01, 0.3]
     """
 
     def __init__(self, surfs: Iterable[dict[str, Any]] = ()) -> None:
@@ -65,12 +75,19 @@ class HeadModel(list[dict[str, Any]]):
         return f"<HeadModel | {' | '.join(map(str, parts))}>"
 
     def copy(self) -> "HeadModel":
-        """Return another model that holds the same dicts, as a list's copy does.
+        """Return a shallow copy, which holds the same dicts, as a list's copy does.
 
         Returns
         -------
         model : HeadModel
             The copy. To edit its dicts alone, use :func:`copy.deepcopy`.
+
+        Examples
+        --------
+        >>> import mne_calderon
+        >>> model = mne_calderon.template_head(ico=3)
+        >>> model.copy()[0] is model[0]
+        True
         """
         return HeadModel(self)
 
@@ -86,7 +103,7 @@ class HeadModel(list[dict[str, Any]]):
 
     @property
     def frame(self) -> dict[str, Any]:
-        """The coordinate frame: its ``kind``, and its map ``to_scanner`` RAS or None."""
+        """The coordinate frame: its ``kind``, and its transform ``to_scanner`` or None."""
         return frame_to_dict(read_model(self).head.frame)
 
     @property

@@ -23,7 +23,7 @@ _KNOWN = {
 _ROLE_OF = {name: role for role, names in _KNOWN.items() for name in names.split()}
 # Words that tell sides or copies apart, and leave the tissue what it is.
 _QUALIFIER = re.compile(r"left|right|lh|rh|matter|\d+")
-# Version 0.1 took the first of these that it found anywhere in a name.
+# Files that store no roles take the first of these that is found anywhere in a name.
 _OLD_GUESSES = {
     Role.INTRACRANIAL: r"^(?-i:inner_skull)$",
     Role.WHITE: r"white|^wm$",
@@ -54,7 +54,7 @@ def _stated_role(word: Any, name: str) -> Role | None:
         return None
     if not isinstance(word, str) or plain_name(word) not in _ROLE_OF:
         raise ValueError(
-            f"roles gives {name!r} the role {word!r}, but a role is one of "
+            f"roles gives {name!r} the tissue type {word!r}, but that must be one of "
             f"{[role.value for role in Role]}, or None"
         )
     return _ROLE_OF[plain_name(word)]
@@ -62,7 +62,12 @@ def _stated_role(word: Any, name: str) -> Role | None:
 
 def check_roles(roles: Any, names: Sequence[str]) -> Mapping[str, Any]:
     """Validate the argument ``roles`` against the compartments."""
-    validate_type(roles, (Mapping, None), "roles", "a dict of roles by name, or None")
+    validate_type(
+        roles,
+        (Mapping, None),
+        "roles",
+        "a dict of tissue types by compartment name, or None",
+    )
     if unknown := [name for name in roles or () if name not in names]:
         raise ValueError(f"roles has {unknown}, but the compartments are {list(names)}")
     return roles or {}
@@ -82,14 +87,16 @@ def decide_roles(
             changed.append((name, role, old))
     if changed:
         found = "; ".join(
-            f"{name!r} has {f'the role {role.value!r}' if role else 'no role'}, where "
+            f"{name!r} has "
+            f"{f'the tissue type {role.value!r}' if role else 'no tissue type'}, where "
             f"earlier releases guessed {repr(old.value) if old else 'none'}"
             for name, role, old in changed
         )
         example = {name: role and role.value for name, role, _ in changed}
         warn(
-            f"Roles now come from whole names: {found}. Say which is right with the "
-            "argument roles of make_bem_model or mesh_segmentation (--roles); "
+            "A compartment's tissue type, which decides for example whether sources may "
+            f"lie in it, is recognised from its whole name only: {found}. State the type "
+            "with the argument roles of make_bem_model or mesh_segmentation (--roles); "
             f"roles={example} confirms this."
         )
     return tuple(roles)
@@ -98,5 +105,6 @@ def decide_roles(
 def log_roles(names: Sequence[str], roles: Sequence[Role | None]) -> None:
     """Say what each compartment was taken for."""
     logger.info(
-        "Roles: " + ", ".join(f"{n} = {r or 'none'}" for n, r in zip(names, roles))
+        "The tissue types (see the argument roles) are: "
+        + ", ".join(f"{n} = {r or 'none'}" for n, r in zip(names, roles))
     )

@@ -17,8 +17,8 @@ from .head_model import inspected
 
 _MOST_LISTED = 10
 REPAIR_HINT = (
-    "mne_calderon.check_surfaces lists every fault, mne_calderon.viz.plot_surfaces "
-    "shows them, and mne_calderon.repair_surfaces mends what is safe to mend."
+    "mne_calderon.check_surfaces lists every fault, mne_calderon.viz.plot_surfaces shows "
+    "them, and mne_calderon.repair_surfaces repairs those that it safely can."
 )
 
 
@@ -68,7 +68,7 @@ def refined_conductor(sound: Conductor, levels: int) -> Conductor:
     inspection = inspect_head(refine_head(sound.head.unrefined or sound.head, levels))
     require_sound(
         inspection,
-        f"The surfaces are sound as given, but not once smoothed by refine={levels}",
+        f"The surfaces are valid as given, but not once smoothed by refine={levels}",
         "Use refine=0, or widen the gap first with repair_surfaces(min_thickness=...).",
     )
     _warn_of_faults(inspection)

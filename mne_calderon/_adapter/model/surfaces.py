@@ -37,7 +37,9 @@ def check_mesh(surf: Mapping[str, Any], label: str, units_cure: str = "") -> Mes
             )
         if len(array) < (1 if is_patch else 4):
             need = (
-                "a patch needs a triangle" if is_patch else "a closed surface needs 4"
+                "a surface needs at least one triangle"
+                if is_patch
+                else "a closed surface needs at least 4"
             )
             raise ValueError(f"{label}[{key!r}] has {len(array)} rows; {need}")
         if not (finite := np.isfinite(array).all(axis=1)).all():

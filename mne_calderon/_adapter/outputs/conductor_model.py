@@ -48,9 +48,10 @@ def _report_fit(errors: dict[str, np.ndarray]) -> None:
     for kind, error in errors.items():
         median, tail, worst = np.percentile(error, [50, 99, 100])
         summary = (
-            f"In MNE, the exported {kind} lead field differs from the native one by "
-            f"{100 * median:.3f} % (median), {100 * tail:.2f} % (99th percentile) and "
-            f"{100 * worst:.2f} % (worst), for sources 5 mm deep or more"
+            f"In MNE, the exported {kind} lead field differs from that of "
+            f"mne_calderon.make_forward_solution by {100 * median:.3f} % (median), "
+            f"{100 * tail:.2f} % (99th percentile) and {100 * worst:.2f} % (worst), for "
+            "sources 5 mm deep or more"
         )
         factor = _GRADIOMETER_FACTOR if kind == GRADIOMETER else 1
         if kind == ON_SCALP:  # poor on every mesh, so a warning would tell nothing

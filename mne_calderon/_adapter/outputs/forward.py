@@ -137,6 +137,22 @@ def write_forward_solution(
         Whether to replace an existing file.
     verbose : bool | str | int | None
         The log level, as in MNE.
+
+    Examples
+    --------
+    Compute and save the forward solution of a depth electrode:
+
+    >>> import mne
+    >>> import mne_calderon
+    >>> contacts = {f"LH{i}": [-0.02 - 0.005 * i, 0.01, 0.03] for i in range(1, 5)}
+    >>> info = mne.create_info(list(contacts), 1000.0, "seeg")
+    >>> info = info.set_montage(mne.channels.make_dig_montage(contacts, coord_frame="head"))
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> src = mne_calderon.setup_volume_source_space(model, pos=20.0, mindist=5.0)
+    >>> fwd = mne_calderon.make_forward_solution(info, "fsaverage", src, model)
+    >>> mne_calderon.write_forward_solution("sub-01-fwd.fif", fwd)
+    >>> mne.read_forward_solution("sub-01-fwd.fif")["info"].get_channel_types()
+    ['seeg', 'seeg', 'seeg', 'seeg']
     """
     validate_type(fwd, mne.Forward, "fwd")
     path, contacts = (

@@ -71,9 +71,10 @@ def subject_surfaces(
         lack = f"There is no file {' or '.join(missing)}"
         if all_layers:
             raise FileNotFoundError(
-                f"{lack}. The inner skull alone serves only a Forward for MEG (--megonly, "
-                "or eeg=no in a table). Build the head from the T1 with --from-mri "
-                "(from_mri=yes), or write all three with mne-calderon mesh --shells."
+                f"{lack}. The inner skull alone is enough only for MEG (--megonly, or "
+                "eeg=no in a table). Build the head model from the T1 with --from-mri "
+                "(from_mri=yes), or write all three surfaces with mne-calderon mesh "
+                "--shells."
             )
         report = warn if len(missing) == 1 else logger.info
         report(f"{lack}, so the inner skull alone is used")

@@ -179,11 +179,13 @@ def mesh_volume(
             )
         if attempt < len(crumbs):
             _logger.info(
-                f"The pieces of these tissues need {own.sum():,} triangles, more than the "
-                f"{budget.limit:,} allowed. Starting again, try {attempt + 1} of "
-                f"{len(crumbs)}, without the pieces under {1e9 * crumbs[attempt]:.3g} mm³."
+                f"These tissues need {own.sum():,} triangles, more than the "
+                f"{budget.limit:,} allowed. Starting again (try {attempt + 1} of "
+                f"{len(crumbs)}) without isolated pieces under "
+                f"{1e9 * crumbs[attempt]:.3g} mm³."
             )
     raise ValueError(
-        "n_triangles is too small: the pieces and tunnels of these tissues need about "
-        f"{mesh.n_triangles:,} triangles. Raise it, or merge tissues."
+        "n_triangles is too small: the shapes of these tissues, with their separate "
+        f"pieces and holes, need about {mesh.n_triangles:,} triangles. Raise it, or "
+        "merge tissues."
     )

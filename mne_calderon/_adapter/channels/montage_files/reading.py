@@ -69,7 +69,8 @@ def _to_metres(points: np.ndarray, unit: str | None = None) -> float:
         if not is_whole(points) and 0.1 < size * UNITS[unit] / _USUAL < 10:
             return UNITS[unit]
         logger.info(
-            f"The unit is said to be {unit}, but a head's size makes it {found:g} m"
+            f"The file gives its unit as {unit}, but only a unit of {found:g} m gives "
+            "the cap the size of a human head, so that is used."
         )
     return found
 
@@ -139,8 +140,9 @@ def _check_depth(points: np.ndarray) -> None:
         and np.ptp(reach) > 0.3 * reach.max()
     ):
         raise ValueError(
-            "One coordinate is the same in every row, so these are angles or a flat drawing "
-            "of the cap. Head angles with theta and phi, or give positions in space."
+            "One coordinate is the same in every row, so these are angles or a 2D layout "
+            "of the cap. If they are angles, name the columns theta and phi; otherwise "
+            "give 3D positions."
         )
 
 
@@ -152,13 +154,17 @@ def _find_axes(places: dict[str, np.ndarray], stated: str | None) -> str | None:
     if None not in named.values():
         return next((axes for axes in named if named[axes]), None)
     if stated and has_head_axes(turned[stated]) is not False:
-        logger.info(f"The file has no nasion and ears. By its format, {_WAYS[stated]}.")
+        logger.info(f"The file has no fiducials. By its format, {_WAYS[stated]}.")
         return stated
     found = next((axes for axes, at in turned.items() if has_head_axes(at)), None)
     if found:
         warn(
-            "The file has no nasion and ears, and "
-            + ("its stated axes do not suit a head. " if stated else "states no axes. ")
+            "The file has no fiducials, and "
+            + (
+                "its stated axes do not match the shape of the cap. "
+                if stated
+                else "states no axes. "
+            )
             + f"By the shape of the cap, {_WAYS[found]}. To be sure of that, add rows named "
             "Nasion, LPA and RPA."
         )
@@ -202,7 +208,7 @@ def load_montage(source: PathLike) -> mne.channels.DigMontage:
             return mne.channels.make_standard_montage(name)
         if not Path(source).suffix and not Path(source).is_file():
             raise ValueError(
-                f"montage {source!r} is no file, and none of MNE's: "
+                f"montage {source!r} is neither a file nor one of MNE's montages: "
                 f"{', '.join(mne.channels.get_builtin_montages())}"
             )
     path = existing_file(source, "montage")
