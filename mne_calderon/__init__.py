@@ -24,6 +24,7 @@ from ._api.opening import add_skull_opening
 from ._api.positions import iter_forward_solutions
 from ._api.repair import RepairReport, repair_surfaces
 from ._api.subject import make_subject, subject_head
+from ._api.sweep import ConductivitySweep, sweep_conductivity
 from ._api.template import template_head
 from ._api.volume import setup_volume_source_space
 from ._cohort.batch import run_batch
@@ -32,6 +33,7 @@ from ._report.api import add_to_report
 __version__ = _version("mne-calderon")
 __all__ = [
     "ConductivityFit",
+    "ConductivitySweep",
     "HeadModel",
     "RepairReport",
     "SurfaceReport",
@@ -61,6 +63,7 @@ __all__ = [
     "setup_volume_source_space",
     "stimulation_field",
     "subject_head",
+    "sweep_conductivity",
     "template_head",
     "write_forward_solution",
 ]

@@ -19,18 +19,19 @@ from .._adapter.model.compartments import find_compartments
 from .._adapter.private_mne import validate_type
 from .._adapter.transforms import read_trans
 from .._core.formulation.conductor import Conductor
-from .._core.sensors.calibration import calibrate, facet_error
-from .._core.sensors.impedance import transfer
+from .._core.sensors.calibration import SEARCH_FACTOR, SLOPE_TOL, calibrate, facet_error
+from .._core.sensors.impedance import injectors, transfer
+from .._core.sensors.neighbours import Neighbours, Ranges
 from .bem import SymmetricBEM, as_bem, solving
 
-_LARGEST_MISFIT, _WIDEST_RATIO = 0.05, 2.0
+_LARGEST_MISFIT, WIDEST_RATIO = 0.05, 2.0
 # Driven channels are not read, so a size only has to tell two sites apart.
 _POINT_RADIUS = 5e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConductivityFit:
-    """What :func:`fit_conductivity` found. Print it for a summary.
+    """What :func:`fit_conductivity` or :meth:`ConductivitySweep.fit` found.
 
     Attributes
     ----------
@@ -42,7 +43,7 @@ class ConductivityFit:
         The 95 % interval ``(low, high)`` of each, ``(0, inf)`` if there is none. It
         covers noise and flat facets, but not errors of the anatomy or the fixed values.
     misfit : float
-        The norm of the weighted residuals, relative to that of the weighted voltages.
+        The norm of the weighted residuals, relative to that of the weighted data.
     """
 
     bem: SymmetricBEM
@@ -126,7 +127,7 @@ def _warn_if_unreliable(fit: ConductivityFit) -> None:
             "bad channels, positions and the other conductivities, and use the subject's "
             "own anatomy."
         )
-    wide = [n for n, (low, high) in fit.interval.items() if high > _WIDEST_RATIO * low]
+    wide = [n for n, (low, high) in fit.interval.items() if high > WIDEST_RATIO * low]
     if wide:
         warn(
             f"The voltages do not determine the conductivity of {wide}: {fit}. Fit fewer "
@@ -193,19 +194,26 @@ def fit_conductivity(
         radii = np.full(len(sites), _POINT_RADIUS)
         cure = "Check their positions, or mark one as bad."
         check_apart([info["ch_names"][pick] for pick in picks], sites, radii, cure)
+        guess = bem.conductivity[free]
+        limits = np.outer(guess, [1 / SEARCH_FACTOR, SEARCH_FACTOR])
+        neighbours = Neighbours(
+            solver,
+            injectors(sites[driven]),
+            Ranges([[index] for index in free], limits),
+            capacity=2 * (len(free) + 1),  # two steps of the search, with their slopes
+            tol=min(solver.fineness.tol, SLOPE_TOL),
+        )
 
         def predict(values: np.ndarray) -> np.ndarray:
             logger.info(
                 f"    Trying {', '.join(f'{value:.4g}' for value in values)} S/m"
             )
-            sigmas = bem.conductivity
-            sigmas[free] = values
             with use_log_level("warning"):
-                ohms = transfer(solver.with_conductivity(sigmas), sites, driven, radii)
+                ohms = transfer(neighbours.solve(values), sites, driven, radii)
             return amperes[:, driven] @ ohms.T
 
         bias = facet_error(solver.conductor.head)
-        found = calibrate(predict, bem.conductivity[free], volts, bias)
+        found = calibrate(predict, guess, volts, bias)
     values = dict(zip(names, found.values.tolist()))
     intervals = dict(zip(names, map(tuple, found.intervals.tolist())))
     fit = ConductivityFit(

@@ -8,19 +8,19 @@ import numpy as np
 from mne.transforms import apply_trans
 from mne.utils import verbose
 
-from .._adapter.channels.evoked import Recording, read_recording
+from .._adapter.channels.evoked import (
+    Recording,
+    read_recording,
+    require_average_reference,
+)
 from .._adapter.model.compartments import source_region
 from .._adapter.outputs.dipoles import build_dipoles
-from .._adapter.private_mne import (
-    check_option,
-    needs_average_reference,
-    validate_type,
-)
+from .._adapter.private_mne import check_option, validate_type
 from .._adapter.source_checks import warn_of_insulated_sources
 from .._adapter.transforms import read_trans
 from .._core.sensors.dipole_fits import fit_anywhere, fit_in_place
 from .._core.sensors.dipole_search import DipoleSearch
-from .._core.sensors.loads import COIL, CONTACT, gather_points
+from .._core.sensors.loads import COIL, CONTACT, Sensor, gather_points
 from .._core.sensors.sensor_solver import SensorSolver
 from .bem import solving
 
@@ -54,16 +54,18 @@ def _check_request(
         )
     if ori is not None and (pos is None or not np.isclose(np.linalg.norm(ori), 1)):
         raise ValueError("ori must be a unit vector, and needs pos")
-    if needs_average_reference(info):
-        raise ValueError(
-            "Dipole fitting needs an average reference for all electrodes. Add one with "
-            "evoked.set_eeg_reference(projection=True, ch_type=[their types])."
-        )
+    require_average_reference(info)
 
 
-def _prepare_search(
+def rank_floor(sensors: Sequence[Sensor]) -> float:
+    """Return how much weaker than the first a dipole's third component may be."""
+    return _MEG_RANK_FLOOR if sensors[-1].kind == COIL else 1e-6
+
+
+def prepare_search(
     solver: SensorSolver, recording: Recording, compartments: Any, margin: float
 ) -> DipoleSearch:
+    """Solve for the sensors, and prepare to fit at least ``margin`` from the skull."""
     conductor, channels = solver.conductor, recording.channels
     region = source_region(conductor, compartments)
     domains = np.flatnonzero(np.isin(conductor.head.compartment_of, region))
@@ -73,8 +75,8 @@ def _prepare_search(
         region,
         margin,
         solver.lead_field(channels.sensors),
-        recording.whitener @ channels.mix(np.eye(len(channels.sensors))),
-        _MEG_RANK_FLOOR if channels.sensors[-1].kind == COIL else 1e-6,
+        recording.sensor_whitener,
+        rank_floor(channels.sensors),
     )
 
 
@@ -178,7 +180,7 @@ def fit_dipole(
         recording = read_recording(
             evoked, cov, rank, head_mri, solver.conductor, **options
         )
-        search = _prepare_search(solver, recording, compartments, min_dist / 1000)
+        search = prepare_search(solver, recording, compartments, min_dist / 1000)
         if pos is None:
             contacts = gather_points(recording.channels.sensors, CONTACT).points
             fits = fit_anywhere(search, recording.white, contacts, tol)

@@ -6,6 +6,7 @@ import mne
 from mne.utils import verbose
 
 from .._adapter.private_mne import validate_type
+from .._api.sweep import ConductivitySweep
 
 
 @verbose
@@ -18,6 +19,7 @@ def add_to_report(
     fwd: Any = None,
     *,
     src: Any = None,
+    sweep: ConductivitySweep | None = None,
     section: str = "Head model",
     verbose: Any = None,
 ) -> list[str]:
@@ -45,6 +47,9 @@ def add_to_report(
         checked against the model, ``info`` and ``trans``.
     src : mne.SourceSpaces | path-like | None
         The sources as they were given. The default is those that ``fwd`` was made from.
+    sweep : ConductivitySweep | None
+        A sweep of this head model. Its :meth:`~ConductivitySweep.dipole_shift` is shown
+        as a map and in the paragraph, for EEG alone if the sweep has EEG.
     section : str
         The section's name. One of that name is replaced.
     verbose : bool | str | int | None
@@ -57,8 +62,12 @@ def add_to_report(
     """
     from .facts import gather  # these import matplotlib, which is slow
     from .page import add_section
+    from .shifts import measure_shifts
 
     validate_type(report, mne.Report, "report")
+    validate_type(sweep, (ConductivitySweep, None), "sweep")
     facts = gather(bem, mri, info, trans, fwd, src)
+    if sweep is not None:
+        facts.shifts = measure_shifts(sweep, facts.solver.conductor)
     add_section(report, facts, section)
     return [finding.text for finding in facts.findings]

@@ -28,6 +28,7 @@ from . import findings as checks
 from .findings import Finding
 from .image_fit import fit_image
 from .sensors import Sensors, check_sensors, compare_with_forward, place_sensors
+from .shifts import Shifts
 
 
 @dataclass
@@ -47,6 +48,7 @@ class Facts:
     #: The Forward's record, and its names for the compartments if it is of this geometry.
     made: Provenance | None = None
     made_names: list[str] | None = None
+    shifts: Shifts | None = None
 
     @property
     def head(self) -> Head:

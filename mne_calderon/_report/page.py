@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,11 @@ def _add_figures(report: mne.Report, facts: Facts, **where: Any) -> None:
     if facts.fwd is not None:
         caption = "The strongest lead field along each line of sight, from 0 to 1."
         add("Sensitivity", pictures.sensitivity(facts.fwd), caption)
+    if facts.shifts is not None:
+        caption = "The median along each line of sight. " + prose.of_shifts(
+            facts.shifts
+        )
+        add("Shift of dipoles", pictures.shifts(facts.shifts), escape(caption))
 
 
 def add_section(report: mne.Report, facts: Facts, section: str) -> None:

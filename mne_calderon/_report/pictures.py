@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Iterator
+from typing import Any
 
 import mne
 import numpy as np
@@ -17,6 +18,7 @@ from ..viz._maps import draw_values
 from ..viz._panels import PLANES, VIEWS, label_axes, make_panels
 from ..viz._sections import Sections
 from .findings import LAYER_NAMES
+from .shifts import Shifts
 
 _DPI, _N_SLICES, _CLOSE_UP_MM = 80, 10, 45
 # More of a neck than this would only make the rest smaller.
@@ -122,6 +124,21 @@ def sources(found: Sources) -> Figure:
     return figure
 
 
+def _project(
+    figure: Figure,
+    row: Any,
+    mm: np.ndarray,
+    values: np.ndarray,
+    label: str,
+    **style: Any,
+) -> None:
+    size = int(np.clip(np.cbrt(len(mm)), 4, 40))
+    for ax, view, (_, shown) in zip(row, VIEWS, PLANES):
+        cells = ax.hexbin(*mm[:, shown].T, values, gridsize=size, vmin=0, **style)
+        ax.set_title(view)
+    figure.colorbar(cells, ax=row, label=label, shrink=0.8)
+
+
 def sensitivity(fwd: mne.Forward) -> Figure:
     """Show the strongest source along each line of sight, for each kind of sensor."""
     by_type = mne.channel_indices_by_type(fwd["info"])
@@ -136,16 +153,15 @@ def sensitivity(fwd: mne.Forward) -> Figure:
         gain = gain - gain.mean(axis=0) if kind == "eeg" and len(picks) > 1 else gain
         sizes = np.sqrt(np.einsum("cso,cso->s", gain, gain, dtype=float))
         sizes /= np.quantile(sizes, 0.99) or 1
-        for ax, view, (_, shown) in zip(row, VIEWS, PLANES):
-            cells = ax.hexbin(
-                *points[:, shown].T,
-                sizes,
-                gridsize=int(np.clip(np.cbrt(len(points)), 4, 40)),
-                reduce_C_function=np.max,
-                vmin=0,
-                vmax=1,
-                cmap="magma",
-            )
-            ax.set_title(view)
-        figure.colorbar(cells, ax=row, label=_KINDS.get(kind, kind), shrink=0.8)
+        style = dict(reduce_C_function=np.max, vmax=1, cmap="magma")
+        _project(figure, row, points, sizes, _KINDS.get(kind, kind), **style)
+    return figure
+
+
+def shifts(found: Shifts) -> Figure:
+    """Show the median shift along each line of sight."""
+    figure, (row,) = make_panels(1, Figure)
+    figure.set_figheight(3.2)
+    style = dict(reduce_C_function=np.median, vmax=np.quantile(found.mm, 0.98))
+    _project(figure, row, 1e3 * found.points, found.mm, "shift (mm)", **style)
     return figure

@@ -11,6 +11,7 @@ from .._core.geometry.queries import nearest
 from .._core.inspection.thickness import USUAL, Layers
 from .facts import Facts
 from .findings import LAYER_NAMES
+from .shifts import Shifts
 
 _REFERENCES = (
     "Giunzioni V, Ortiz G. JE, Merlini A, Adrian SB, Andriulli FP (2022). On a "
@@ -105,6 +106,20 @@ def of_sources(sources: Sources) -> str:
     return text
 
 
+def of_shifts(shifts: Shifts) -> str:
+    """Say how far the uncertain conductivities can move a dipole."""
+    ranges = [
+        f"the {name} from {low:g} to {high:g} S/m"
+        for name, (low, high) in shifts.ranges.items()
+    ]
+    median, high = np.quantile(shifts.mm, [0.5, 0.9])
+    return (
+        f"Varying the conductivity of {_listed(ranges)} displaced dipoles fitted to "
+        f"simulated {shifts.signals} by up to {median:.1f} mm (median over "
+        f"{len(shifts.mm):,} sources; 90th percentile {high:.1f} mm)."
+    )
+
+
 def settings(facts: Facts) -> str:
     """List the conductivities, and how the head is solved."""
     solver, head = facts.solver, facts.head
@@ -147,6 +162,8 @@ def _sensors_and_sources(facts: Facts) -> Iterable[str]:
         )
     if facts.sources is not None:
         yield of_sources(facts.sources)
+    if facts.shifts is not None:
+        yield of_shifts(facts.shifts)
 
 
 def methods(facts: Facts) -> str:

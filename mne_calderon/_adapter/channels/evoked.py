@@ -7,6 +7,7 @@ import numpy as np
 from mne.utils import warn
 
 from ..._core.formulation.conductor import Conductor
+from ..private_mne import needs_average_reference, unlocked
 from .info import INTRACRANIAL
 from .sensors import Channels, read_channels
 from .whitening import make_whitener
@@ -25,11 +26,23 @@ class Recording(NamedTuple):
         """The whitened data."""
         return self.whitener @ self.evoked.data[self.picks]
 
+    @property
+    def sensor_whitener(self) -> np.ndarray:
+        """What turns the readings of the sensors into whitened data."""
+        return self.whitener @ self.channels.mix(np.eye(len(self.channels.sensors)))
 
-def _without_custom_reference(evoked: mne.Evoked) -> mne.Evoked:
+
+def require_average_reference(info: mne.Info) -> None:
+    """Refuse electrodes whose reference is unknown."""
+    if needs_average_reference(info):
+        raise ValueError(
+            "Dipole fitting needs an average reference for all electrodes. Add one with "
+            "evoked.set_eeg_reference(projection=True, ch_type=[their types])."
+        )
+
+
+def _without_reference(evoked: mne.Evoked) -> mne.Evoked:
     """Project out each electrode type's mean, and with it any reference in the data."""
-    if not evoked.info["custom_ref_applied"]:
-        return evoked
     evoked = evoked.copy()
     for kind in ("eeg", *INTRACRANIAL):
         if names := [
@@ -41,6 +54,25 @@ def _without_custom_reference(evoked: mne.Evoked) -> mne.Evoked:
             )
             evoked.add_proj(mne.Projection(data=data, desc=f"Average {kind} reference"))
     return evoked
+
+
+def stand_in_evoked(info: mne.Info) -> mne.Evoked:
+    """Return arbitrary data with an average reference, for their channels' whitener."""
+    info = info.copy()
+    with unlocked(info):  # a Forward's info lacks these
+        for key, value in mne.create_info(1, 1000.0).items():
+            if key not in info:
+                info[key] = value
+    data = np.sqrt(np.arange(info["nchan"]) + 1.0)[:, None]
+    return _without_reference(mne.EvokedArray(data, info, verbose="error"))
+
+
+def ad_hoc_covariance(info: mne.Info) -> mne.Covariance:
+    """Return MNE's, with the noise that it gives EEG for contacts too."""
+    known = mne.make_ad_hoc_cov(info, verbose="error")
+    variances = dict.fromkeys(info["ch_names"], 0.2e-6**2)
+    variances.update((n, v) for n, v in zip(known.ch_names, known.data) if v)
+    return mne.Covariance(np.array([*variances.values()]), [*variances], [], [], 0)
 
 
 def _usable_channels(info: mne.Info) -> np.ndarray:
@@ -62,7 +94,8 @@ def read_recording(
     **options: Any,
 ) -> Recording:
     """Place and whiten the good channels. The options are those of ``read_channels``."""
-    evoked = _without_custom_reference(evoked)
+    if evoked.info["custom_ref_applied"]:
+        evoked = _without_reference(evoked)
     usable = _usable_channels(evoked.info)
     info = mne.pick_info(evoked.info, usable)
     channels = read_channels(info, head_mri, conductor, **options)

@@ -79,6 +79,16 @@ def _shapes(head: Head) -> list[list[list[float]]]:
     return [[measure(h.outline([i])) for i in range(len(h.names))] for h in levels]
 
 
+def is_same_model(one: Conductor, other: Conductor) -> bool:
+    """Tell whether two models have the same compartments, with the same conductivities."""
+    head = other.head
+    sigmas = dict(zip(head.names, other.conductivity))
+    names = Provenance(sigmas, 0, shapes=_shapes(head)).names_for(one.head)
+    return names is not None and np.allclose(
+        [sigmas[name] for name in names], one.conductivity, 1e-6, 0
+    )
+
+
 def current_versions() -> list[str]:
     """Return those of this package and of MNE."""
     return [version("mne-calderon"), version("mne")]

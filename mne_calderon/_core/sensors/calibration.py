@@ -17,6 +17,8 @@ SEARCH_FACTOR = 100.0
 _STEP = 0.02
 # Relative change of the voltages for a factor e, below which mesh error would decide.
 _LEAST_SENSITIVITY = 0.005
+#: A solve that starts from its neighbour needs this residual to show so small a change.
+SLOPE_TOL = 0.1 * _STEP * _LEAST_SENSITIVITY
 
 
 class Calibration(NamedTuple):

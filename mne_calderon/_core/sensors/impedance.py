@@ -93,6 +93,11 @@ def _boundary_part(
     return readings
 
 
+def injectors(sites: np.ndarray) -> list[Sensor]:
+    """Return the sensors whose solutions are the potentials of an ampere into each site."""
+    return [Sensor(CONTACT, site[None], np.ones((1, 1))) for site in sites]
+
+
 def transfer(
     solver: SensorSolver, sites: np.ndarray, driven: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
@@ -101,7 +106,6 @@ def transfer(
     Each row has an offset of its own, which currents that sum to zero cancel.
     """
     probes = _probes(solver.conductor, sites)
-    sources = [Sensor(CONTACT, site[None], np.ones((1, 1))) for site in sites[driven]]
     direct = sum(
         weights[:, None]
         / np.maximum(cdist(points, probes.points[driven]), radii[driven])
@@ -109,7 +113,7 @@ def transfer(
     )
     together = probes.homes[:, None] == probes.homes[driven]
     direct *= GREEN * together / solver.conductor.in_domains[probes.homes, None]
-    return direct + _boundary_part(solver, probes, sources)
+    return direct + _boundary_part(solver, probes, injectors(sites[driven]))
 
 
 def _ground_shares(conductor: Conductor, circuit: int) -> np.ndarray:

@@ -34,6 +34,12 @@ class Sensor(NamedTuple):
     points: np.ndarray
     weights: np.ndarray
 
+    @property
+    def is_gradiometer(self) -> bool:
+        """Whether it is a coil that a uniform field hardly moves."""
+        net, total = abs(self.weights.sum(axis=0)).sum(), abs(self.weights).sum()
+        return self.kind == COIL and bool(net < total / 2)
+
     def digest(self) -> str:
         """Return a name that only an identical sensor shares."""
         numbers = np.hstack([self.points, self.weights]).astype("<f8").tobytes()

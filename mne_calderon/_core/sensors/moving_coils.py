@@ -87,8 +87,8 @@ def _fields(coils: Sequence[Sensor], spots: np.ndarray) -> _Fields:
     _add_normal_fields(*gather_points(coils, COIL), spots, fields)
     values = fields.reshape(len(coils), -1)
     sizes = np.linalg.norm(values, axis=1)
-    net = [abs(c.weights.sum(axis=0)).sum() / abs(c.weights).sum() for c in coils]
-    return _Fields(values / sizes[:, None], sizes, np.array(net) < 0.5)
+    kinds = np.array([coil.is_gradiometer for coil in coils])
+    return _Fields(values / sizes[:, None], sizes, kinds)
 
 
 class _Regression:

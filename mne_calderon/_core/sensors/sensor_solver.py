@@ -104,8 +104,9 @@ class SensorSolver:
         sensors: dict[str, Sensor],
         strategy: Strategy,
         guesses: dict[str, np.ndarray],
+        tol: float,
     ) -> None:
-        name, tol = strategy.method.name, self.fineness.tol
+        name = strategy.method.name
         _logger.info(
             f"Solving {self.conductor.unknowns.size:,} unknowns for {len(sensors)} sensors "
             f"with solver={name!r}: {strategy.reason}"
@@ -141,6 +142,7 @@ class SensorSolver:
         sensors: Sequence[Sensor],
         output: float = 0,
         guesses: Sequence[np.ndarray] = (),
+        tol: float | None = None,
     ) -> list[np.ndarray]:
         """Return the unknowns of each sensor, leaving room for ``output`` bytes.
 
@@ -149,7 +151,8 @@ class SensorSolver:
         keys = [sensor.digest() for sensor in sensors]
         new = {k: sensor for k, sensor in zip(keys, sensors) if k not in self.solutions}
         if new:
-            self._solve_new(new, self.plan(len(new), output), dict(zip(keys, guesses)))
+            plan, starts = self.plan(len(new), output), dict(zip(keys, guesses))
+            self._solve_new(new, plan, starts, tol or self.fineness.tol)
         for key in keys:
             self.solutions[key] = self.solutions.pop(key)
         capacity = max(len(keys), _CACHE_BYTES // (4 * self.conductor.unknowns.size))

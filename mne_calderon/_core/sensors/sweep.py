@@ -1,0 +1,139 @@
+"""Lead fields for any conductivities within some ranges, from a few solves."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..solvers.polynomials import Interpolation, Polynomials
+from .loads import Sensor
+from .neighbours import Neighbours, Ranges
+from .sensor_solver import SensorSolver
+
+_logger = logging.getLogger("mne")
+#: The estimated error that ends a sweep, and the most solves, by the number of tissues.
+AIMS = {1: (0.002, 20), 2: (0.005, 40), 3: (0.008, 60)}
+# The residual of the solves as a share of that error, and the error that a residual leaves.
+_RESIDUAL_SHARE, _ERROR_PER_RESIDUAL = 0.15, 2
+# The worst hundredth of the sources may have this many times the error.
+_TAIL, _N_PROBES = 5, 500
+
+
+class Readings:
+    """Readings by sensor, source and axis, at each node.
+
+    They are kept as a shape and the logarithm of a size, for each source and kind of
+    sensor. Both bend far less than the readings themselves.
+    """
+
+    def __init__(self, sensors: Sequence[Sensor]) -> None:
+        kinds = [f"{sensor.kind} {sensor.is_gradiometer}" for sensor in sensors]
+        self._kind_of = np.unique(kinds, return_inverse=True)[1]
+        self._members = np.unique(self._kind_of)[:, None] == self._kind_of
+        self._shapes: list[np.ndarray] = []
+        self._logs: list[np.ndarray] = []
+
+    def add(self, readings: np.ndarray) -> None:
+        """Take those of the next node."""
+        squares = self._members @ np.einsum("spx,spx->sp", readings, readings)
+        sizes = np.sqrt(np.maximum(squares, 1e-200))
+        self._shapes.append((readings / sizes[self._kind_of, :, None]).astype("f4"))
+        self._logs.append(np.log(sizes))
+
+    def combined(self, weights: np.ndarray) -> np.ndarray:
+        """Return the readings for these weights of the nodes."""
+        shapes = self._shapes[0].copy()
+        for weight, other in zip(weights[1:].astype("f4"), self._shapes[1:]):
+            shapes += weight * (other - self._shapes[0])
+        sizes = np.exp(np.tensordot(weights, self._logs, 1))
+        return shapes * sizes[self._kind_of, :, None]
+
+    def error_per_doubt(self, interpolation: Interpolation) -> float:
+        """Leave out each node in turn. Return the median error of the worst kind."""
+        some = slice(None, None, -(-self._logs[0].shape[1] // _N_PROBES))
+        shapes, logs = (
+            np.tensordot(interpolation.misses, [one[:, some] for one in part], 1)
+            for part in (self._shapes, self._logs)
+        )
+        squares = self._members @ (shapes**2).sum(axis=3) + logs**2
+        median, tail = np.quantile(np.sqrt(squares.mean(axis=0)), [0.5, 0.99], axis=1)
+        return float(max(median.max(), tail.max() / _TAIL))
+
+
+class Sweep:
+    """Solve where the doubt is greatest, until the estimated error is small everywhere."""
+
+    def __init__(
+        self,
+        solver: SensorSolver,
+        sensors: Sequence[Sensor],
+        dipoles: tuple[np.ndarray, np.ndarray, np.ndarray],
+        ranges: Ranges,
+    ) -> None:
+        self.ranges, self._sensors = ranges, sensors
+        self.tolerance, most = AIMS[len(ranges.limits)]
+        tol = min(solver.tol or 1, _RESIDUAL_SHARE * self.tolerance)
+        neighbours = Neighbours(solver, sensors, ranges, most, tol)
+        polynomials = Polynomials(np.log(ranges.limits))
+        own, grid = solver.conductor.conductivity, polynomials.grid()
+        values = np.array([own[list(some)].max() for some in ranges.compartments])
+        self._readings, self._tol = Readings(sensors), tol
+        self._solvers: list[SensorSolver] = []
+        nodes: list[np.ndarray] = []
+        #: The estimated median error, at the worst values.
+        self.error = np.inf
+        while self.error > self.tolerance and len(nodes) < most:
+            values = np.clip(values, *ranges.limits.T)
+            _logger.info(f"Solving for {', '.join(f'{v:.3g}' for v in values)} S/m")
+            solved = neighbours.solve(values, 60 * len(sensors) * len(dipoles[0]))
+            self._readings.add(solved.lead_field(sensors).at(*dipoles))
+            # The solutions are kept, and the preconditioner is not.
+            self._solvers.append(
+                solved.with_conductivity(solved.conductor.conductivity)
+            )
+            self._solvers[-1].solutions.update(solved.solutions)
+            del solved
+            nodes.append(np.log(values))
+            self._interpolation = Interpolation(polynomials, np.array(nodes))
+            doubts = self._interpolation.doubt(grid)
+            self._error_per_doubt = self._readings.error_per_doubt(self._interpolation)
+            values = np.exp(grid[doubts.argmax()])
+            if len(nodes) > 2 * len(values):  # fewer say nothing of the curvature
+                self.error = self.error_at(values)
+        is_own = np.array_equal(self._solvers[0].conductor.conductivity, own)
+        #: A solver for the model's own conductivities, with the sensors solved if it can be.
+        self.own = self._solvers[0] if is_own else solver
+
+    @property
+    def n_solves(self) -> int:
+        """How many nodes there are."""
+        return len(self._solvers)
+
+    def error_at(self, values: np.ndarray) -> float:
+        """Estimate the median error for these values of the tissues."""
+        between = self._error_per_doubt * self._interpolation.doubt(np.log(values))
+        return float(np.hypot(between, _ERROR_PER_RESIDUAL * self._tol))
+
+    def at(self, values: np.ndarray, readings: Readings | None = None) -> np.ndarray:
+        """Interpolate the readings of the sweep's sources, or those of a ``Probe``."""
+        weights = self._interpolation.weights(np.log(values))
+        return (readings or self._readings).combined(weights)
+
+    def probe(self, sensors: Sequence[Sensor]) -> "Probe":
+        """Prepare some of the sensors for sources anywhere."""
+        return Probe(self._solvers, sensors)
+
+
+class Probe:
+    """The lead field of each node."""
+
+    def __init__(self, solvers: list[SensorSolver], sensors: Sequence[Sensor]) -> None:
+        self._fields = [solver.lead_field(sensors) for solver in solvers]
+        self._sensors = sensors
+
+    def read(self, points: np.ndarray, domains: np.ndarray) -> Readings:
+        """Evaluate all of them, for dipoles along the axes."""
+        readings = Readings(self._sensors)
+        for field in self._fields:
+            readings.add(field.at(points, domains, np.eye(3)))
+        return readings
