@@ -129,6 +129,8 @@ class System:
         x = np.ascontiguousarray(x)
         y, n_vectors = np.zeros(x.shape, x.dtype), x.shape[1]
         width = min(SLAB * -(-n_vectors // (SLAB * thread_count())), WIDEST_PASS)
+        # With a single pass, the threads share the domains instead.
+        shared = n_vectors <= width and thread_count() > 1
 
         def add_terms(first: int) -> None:
             def product(term: tuple[HierarchicalMatrix, _Restriction]) -> tuple:
@@ -138,13 +140,12 @@ class System:
                 )
                 levels = _gather(rows, x, first, given)
                 multiply(matrix, given, result)
+                if shared:  # the scratch is in use again before this is read
+                    result = result[:, : len(matrix.order)].copy()
                 return rows, result, levels
 
-            # With a single pass, the threads share the domains instead.
-            alone = n_vectors <= width
-            for part in (run_tasks if alone else map)(product, self._terms):
+            for part in (run_tasks if shared else map)(product, self._terms):
                 _scatter_add(*part, first, y)
-                del part  # before the next domain's slabs are made
 
         run_tasks(add_terms, range(0, n_vectors, width))
         grounds = self._grounds.astype(x.dtype)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.jit import bare_kernel, inlined
-from ..runtime.simd import SLAB, add_multiple, aligned_zeros, load_run, store_run
+from ..runtime.scratch import scratch_zeros
+from ..runtime.simd import SLAB, add_multiple, load_run, store_run
 from .small_products import add_product
 
 
@@ -49,9 +50,9 @@ class HierarchicalMatrix(NamedTuple):
         return int(self.blocks[:, 3] @ self.blocks[:, 4])
 
     def new_slabs(self, n_vectors: int, dtype: type = np.float32) -> np.ndarray:
-        """Return two sets of extended vectors, all zero: for x and for the product."""
+        """Return two sets of extended vectors in this thread's scratch: x and the product."""
         shape = 2, -(-n_vectors // SLAB), self.segments[-1, 1], SLAB
-        return aligned_zeros(shape, dtype)
+        return scratch_zeros(shape, dtype)
 
 
 @inlined

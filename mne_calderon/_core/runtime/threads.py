@@ -20,6 +20,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks)
 from threadpoolctl import ThreadpoolController
 
+from .scratch import release_scratch
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Progress = Callable[[Iterable[Any], int, str], Iterable[Any]]
@@ -83,6 +85,7 @@ def thread_budget(n_threads: int, progress: Progress | None = None) -> Iterator[
             yield
     finally:
         _budget.reset(token)
+        release_scratch()
         if pool is not None:
             pool.shutdown(cancel_futures=True)
 
