@@ -7,21 +7,26 @@ from unittest.mock import patch
 
 import numpy as np
 
-from mne_calderon._api import subject
+from mne_calderon._adapter.meshing import csf, tissues
+from mne_calderon._adapter.model import head_model
+from mne_calderon._api import problem, subject
 from mne_calderon._core.formulation import equations, iteration, local_solves, system
 from mne_calderon._core.meshing import mesher
-from mne_calderon._core.operators import assembly, head_operators, quadrature
+from mne_calderon._core.operators import assembly, gradients, head_operators, quadrature
 from mne_calderon._core.runtime.threads import tasks_side_by_side
-from mne_calderon._core.sensors import lead_field
-from mne_calderon._core.solvers import coarse, tall
+from mne_calderon._core.sensors import lead_field, loads, sensor_solver
+from mne_calderon._core.solvers import coarse, gmres, sparse_factor, tall
 
-from .common import gemm_rate
+from .common import gemm_rate, timed
+
+# Each of the following takes a call's result and arguments, and counts its least work. That is
+# bytes moved, or operations in single precision, of which one in double precision makes two.
 
 
 def close_flops(close, mesh, _, fineness):
     """Count six points for each ordered pair, and more for the 13 that touch."""
     extra = 13 * (len(quadrature.edge_graded(*fineness.graded)) - 6) * mesh.n_triangles
-    return 300 * (6 * len(close.columns) + extra)
+    return 2 * 300 * (6 * len(close.columns) + extra)
 
 
 def skeleton_flops(skeletons, *_):
@@ -33,18 +38,21 @@ def panel_flops(_, domain, layout, *__):
     return 200 * sizes[layout.near].prod(axis=1).sum()
 
 
+def inversion_flops(solves, *_):
+    count, size = solves._members.shape
+    return 2 * count * (2 / 3 * size**3 + 2 * size**2 * local_solves.OWN)
+
+
+def coarse_set_up_flops(solver, *_):
+    return 2 * 2 * len(solver._inverse) ** 3
+
+
 def product_flops(_, matrix, x, *__):
-    stored = sum(term.n_entries for term, _ in matrix._terms)
+    stored = sum(term.n_entries + len(term.weights) for term, _ in matrix._terms)
     return 4 * stored * np.count_nonzero(x) / len(x)
 
 
-def gain_flops(gain, field, *_):
-    mesh = field.conductor.head.domains[-1].mesh
-    rows = mesh.n_vertices + mesh.n_triangles
-    return 2 * gain.size * rows + 100 * gain.shape[1] * mesh.n_triangles
-
-
-def coarse_flops(_, solver, block):
+def coarse_flops(_, solver, block, *__):
     return 2 * len(solver._inverse) * block.size
 
 
@@ -52,24 +60,84 @@ def local_flops(y, *_):
     return 2 * local_solves.SIZE * y.size
 
 
-SET_UP = "LocalSolves", "coarse_functions", "CoarseSolver"
+def basis_flops(_, basis, block, __):
+    return (4 * sum(v.shape[1] for v in basis) + 2 * block.shape[1]) * block.size
+
+
+def load_flops(_, conductor, sensors):
+    points = loads.gather_points(sensors, loads.COIL).points
+    return 30 * len(points) * conductor.unknowns.mesh.n_triangles
+
+
+def gain_flops(values, _, rows, points):
+    return (2 * values.size + 60 * len(points)) * len(rows)
+
+
+def factor_bytes(_, factor, *__):
+    return sum(array.nbytes for array in factor._factor)
+
+
+def substitution_bytes(_, factor, b, *__):
+    return factor_bytes(_, factor) + 6 * b.nbytes
+
+
+def solve_bytes(result, *_):
+    """Read and write each of the loads, the residual and the solution."""
+    return 6 * result[0].nbytes
+
+
+HALF_POWER_SET_UP, HALF_POWER = "Setting up the half power", "Half power"
+COARSE_SET_UP, FILLING = "Setting up the coarse space", "Filling and cropping blocks"
+RESIDUALS, LEAD_FIELD = "Residuals and updates", "Lead field"
+CHECKS, PLACING = "Checking the surfaces", "Placing sources and sensors"
+OTHER_MESHING = "Meshing: cleaning and extracting faces"
+IN_BYTES = HALF_POWER_SET_UP, HALF_POWER, RESIDUALS
 WATCHED = [
     (subject, "label_subject", "Labels from the T1", None),
+    (csf, "read_brain", "Labels from the aseg", None),
+    (csf, "confine", "Labels from the aseg", None),
     (mesher, "fair", "Meshing: fairing", None),
-    (mesher, "thin", "Meshing: thinning", None),
     (mesher, "simplify", "Meshing: simplifying", None),
+    (csf, "mesh_volume", OTHER_MESHING, None),
+    (tissues, "mesh_volume", OTHER_MESHING, None),
+    (tissues, "finished", CHECKS, None),
+    (csf, "finished", CHECKS, None),
+    (head_model, "inspect_head", CHECKS, None),
+    (head_operators.Operators, "missing", "Clusters", None),
     (head_operators, "integrate_close_pairs", "Close pairs", close_flops),
     (assembly, "pick_skeletons", "Skeletons", skeleton_flops),
-    (head_operators, "assemble", "Filling and cropping blocks", panel_flops),
-    (equations, "half_power", "Setting up the preconditioners", None),
-    *((iteration, name, "Setting up the preconditioners", None) for name in SET_UP),
+    (head_operators, "assemble", FILLING, panel_flops),
+    (head_operators.Operators, "assembled", FILLING, None),
+    (equations, "half_power", HALF_POWER_SET_UP, None),
+    (iteration, "LocalSolves", "Setting up the local solves", inversion_flops),
+    (iteration, "coarse_functions", COARSE_SET_UP, None),
+    (iteration, "CoarseSolver", COARSE_SET_UP, coarse_set_up_flops),
+    (problem, "read_channels", PLACING, None),
+    (problem, "read_sources", PLACING, None),
+    (problem, "report_sources", PLACING, None),
+    (sensor_solver, "sensor_loads", "Loads", load_flops),
     (system.System, "__call__", "Products with Z", product_flops),
     (coarse.CoarseSolver, "cancel", "Coarse corrections", coarse_flops),
+    (coarse.CoarseSolver, "complete", "Coarse corrections", coarse_flops),
     (local_solves.LocalSolves, "__call__", "Local solves", local_flops),
-    (tall.BlockDiagonal, "__call__", "Half power", None),
-    (lead_field.LeadField, "at", "Lead field", gain_flops),
+    (tall.BlockDiagonal, "__call__", HALF_POWER, None),
+    (gmres, "_extend", "Orthogonalising", basis_flops),
+    (sensor_solver, "solve", RESIDUALS, solve_bytes),
+    (lead_field.LeadField, "at", LEAD_FIELD, None),
 ]
-REST = "Reading, checks, clusters, loads and copies"
+# These run in the threads of a stage that is timed as a whole.
+COUNTED = [
+    (sparse_factor.SparseFactor, "__init__", HALF_POWER_SET_UP, factor_bytes),
+    (sparse_factor.SparseFactor, "add_solution", HALF_POWER, substitution_bytes),
+    (gradients.LayerGradients, "of", LEAD_FIELD, gain_flops),
+]
+REST = "The rest: reading, copies and the Forward"
+
+
+def copy_rate():
+    """Return the bytes read and written in a second, by a copy too large for the caches."""
+    a, b = np.ones((2, 2**24))
+    return 2 * a.nbytes / min(timed(np.copyto, a, b)[0] for _ in range(5))
 
 
 def clocks():
@@ -84,6 +152,8 @@ class Stages:
         self._stacks, self._lock = defaultdict(lambda: [REST]), threading.Lock()
         for entry in WATCHED:
             self._watch(*entry)
+        for entry in COUNTED:
+            self._count(*entry)
         self._start = clocks()
         return self
 
@@ -94,30 +164,43 @@ class Stages:
     def _watch(self, owner, name, stage, count):
         original = getattr(owner, name)
 
-        def wrapper(*args):
+        def wrapper(*args, **options):
             (stack := self._stacks[threading.get_ident()]).append(stage)
-            start, result = clocks(), original(*args)
+            start, result = clocks(), original(*args, **options)
             taken = (clocks() - start) / tasks_side_by_side()
-            flops = count(result, *args) if count else 0
+            work = count(result, *args) if count else 0
             with self._lock:
-                self.spent[stack.pop()] += taken + [0, 0, flops]
+                self.spent[stack.pop()] += taken + [0, 0, work]
                 self.spent[stack[-1]] -= taken
+            return result
+
+        patch.object(owner, name, wrapper).start()
+
+    def _count(self, owner, name, stage, count):
+        original = getattr(owner, name)
+
+        def wrapper(*args):
+            result = original(*args)
+            with self._lock:
+                self.spent[stage][2] += count(result, *args)
             return result
 
         patch.object(owner, name, wrapper).start()
 
     def table(self):
         """Return the header, the rows and the note."""
-        single, double = gemm_rate("float32"), gemm_rate("float64")
-        rows = []
-        for stage, (seconds, cpu, flops) in self.spent.items():
-            limit = flops / (double if stage == "Close pairs" else single)
-            cores = f"{cpu / seconds:.1f}"
-            rows.append(
-                [stage, f"{seconds:.2f}", cores, f"{limit:.2f}" if flops else ""]
-            )
+        flops, speed = gemm_rate("float32"), copy_rate()
+        total, rows = sum(spent[0] for spent in self.spent.values()), []
+        for stage in dict.fromkeys([*(entry[2] for entry in WATCHED), REST]):
+            seconds, cpu, work = self.spent[stage]
+            limit = work / (speed if stage in IN_BYTES else flops)
+            if seconds > 0.005:
+                share, cores = f"{100 * seconds / total:.0f}", f"{cpu / seconds:.1f}"
+                limit = f"{limit:.2f}" if work else ""
+                rows.append([stage, f"{seconds:.2f}", share, cores, limit])
         note = (
-            f"The limits are {single / 1e9:.0f} GFLOP/s in float32, and "
-            f"{double / 1e9:.0f} GFLOP/s in float64 for the close pairs."
+            f"The limits are {flops / 1e9:.0f} GFLOP/s in float32, half of that in "
+            f"float64, and {speed / 1e9:.0f} GB/s."
         )
-        return ["Stage", "Time, s", "Cores busy", "At the limit, s"], rows, note
+        header = ["Stage", "Time, s", "Share, %", "Cores busy", "At the limit, s"]
+        return header, rows, note

@@ -233,25 +233,25 @@ def test_compression_keeps_the_product():
         assert np.linalg.norm(quick - exact) < 5e-5 * np.linalg.norm(exact)
 
 
-def test_an_island_borrows_its_blocks_from_its_host():
-    """Two folded bodies in one ball, against each assembled alone and uncompressed."""
+def test_a_large_surface_is_assembled_once_for_both_sides():
+    """Two folded bodies in a ball, one of them hollow, against each domain uncompressed."""
     bodies = [ball(0.03, (x, 0, 0), ico=3) for x in (-0.04, 0.04)]
     for body in bodies:
         body["rr"] += 0.002 * np.sin(300 * body["rr"][:, ::-1])
-    operators = mc.make_bem_solution([ball(0.09, sigma=1), *bodies])._solver.operators
-    head, matrices = operators.head, operators.matrices
-    islands = [i for i, d in enumerate(head.domains) if d.mesh.n_triangles == 1280]
-    (host,) = {*matrices} - {*islands}
-    assert len(islands) == 2
-    for index in islands:
-        assert matrices[index].values is matrices[host].values
-        (dense,) = Operators(head, EXACT._replace(accuracy=0)).assembled([index])
-        x = np.random.default_rng(0).normal(size=(len(dense.order), 4))
-        scales = dense.scales[np.argsort(dense.order), None]
-        exact, shared = (
-            product(m, x / scales) / scales for m in (dense, matrices[index])
+    surfs = [ball(0.09, sigma=1), *bodies, ball(0.01, (0.04, 0, 0), sigma=1, ico=1)]
+    operators = mc.make_bem_solution(surfs)._solver.operators
+    assert len({id(matrix.values) for matrix in operators.matrices.values()}) == 2
+    for index, shared in operators.matrices.items():
+        dense, alone = (
+            Operators(operators.head, fineness).assembled([index])[0]
+            for fineness in (EXACT._replace(accuracy=0), EXACT)
         )
-        assert np.linalg.norm(shared - exact) < 5e-5 * np.linalg.norm(exact)
+        scales = np.ones((dense.order.max() + 1, 1))
+        scales[dense.order, 0] = dense.scales
+        x = np.random.default_rng(0).normal(size=(len(scales), 4))
+        exact, *found = (product(m, x / scales) / scales for m in (dense, alone, shared))
+        usual, error = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(exact)
+        assert error <= 1.5 * usual < 5e-4
 
 
 @pytest.mark.parametrize("n_points, n_leaves", [(1, 1), (37, 5), (400, 64), (90, 90)])

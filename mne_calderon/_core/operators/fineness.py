@@ -34,7 +34,7 @@ EXACT = Fineness(1e-5, 3e-5, 6e-6, np.float32)
 #: Coarser skeletons would save little, and cost sources beside thin CSF the most.
 ROUGH = Fineness(1e-4, 3e-5, 4e-5, np.int16)
 #: A mesh of the default size is good to about 3 %, and the solve may add a tenth of that.
-QUICK = Fineness(1e-3, 2e-4, 2e-4, np.int16, 1.6, (4, 5), 64, 1.9)
+QUICK = Fineness(1e-3, 1e-4, 1e-4, np.int16, 1.6, (4, 5), 80, 1.9)
 
 
 def choose_fineness(head: Head, tol: float | None = None) -> Fineness:

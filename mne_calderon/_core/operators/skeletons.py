@@ -19,7 +19,7 @@ from .interpolation import interpolate_rows
 from .poles import fill_interactions, spread_out
 from .quadrature import DEGREE_2, DEGREE_4, rule_points
 
-_SAMPLES_PER_PARTNER = 40
+_SAMPLES_PER_PARTNER = 160
 # A cluster above the leaves has this many times their probes.
 _MORE_PROBES = 5 / 3
 # A triangle's poles: two candidates, then the rules for its current and for its hats.
@@ -168,7 +168,7 @@ def _thin(samples: np.ndarray, center: np.ndarray, count: int) -> np.ndarray:
 @kernel
 def _sample(poles: np.ndarray, support: np.ndarray) -> np.ndarray:
     """Return normal dipoles spread over some triangles."""
-    step = -(-len(support) // (8 * _SAMPLES_PER_PARTNER))
+    step = -(-len(support) // (4 * _SAMPLES_PER_PARTNER))
     some = np.empty((7, -(-len(support) // step)), np.float32)
     for i in range(some.shape[1]):
         for x in range(7):
