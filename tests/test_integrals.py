@@ -249,8 +249,12 @@ def test_a_large_surface_is_assembled_once_for_both_sides():
         scales = np.ones((dense.order.max() + 1, 1))
         scales[dense.order, 0] = dense.scales
         x = np.random.default_rng(0).normal(size=(len(scales), 4))
-        exact, *found = (product(m, x / scales) / scales for m in (dense, alone, shared))
-        usual, error = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(exact)
+        exact, *found = (
+            product(m, x / scales) / scales for m in (dense, alone, shared)
+        )
+        usual, error = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(
+            exact
+        )
         assert error <= 1.5 * usual < 5e-4
 
 

@@ -5,11 +5,52 @@ BLAS would copy both factors first, which at this size costs as much as the prod
 
 import numpy as np
 
-from ..runtime.jit import bare_kernel
-from ..runtime.simd import SLAB, add_multiple, load_run, store_run
+from ..runtime.jit import bare_kernel, inlined
+from ..runtime.simd import SLAB, add_multiple, has_wide_registers, load_runs, store_runs
 
-#: Six rows fill twelve of AVX2's sixteen registers.
+#: Six rows fill twelve of AVX2's sixteen registers. AVX-512 takes two slabs at once.
 ROWS_AT_ONCE = 6
+
+
+@inlined
+def _add_rows(
+    values: np.ndarray,
+    at: int,
+    steps: tuple[int, int],
+    x: np.ndarray,
+    columns: tuple[int, int],
+    y: np.ndarray,
+    rows: tuple[int, int],
+    apart: tuple[int, int] | tuple[None, None],
+) -> None:
+    """Take six rows of one slab, or of two that lie this far apart in x and in y."""
+    # Rows past the end repeat the last.
+    (top, last), (in_x, in_y) = rows, apart
+    i1, i2, i3, i4, i5 = (
+        min(1, last),
+        min(2, last),
+        min(3, last),
+        min(4, last),
+        min(5, last),
+    )
+    a, b = load_runs(y, SLAB * top, in_y), load_runs(y, SLAB * (top + i1), in_y)
+    c, d = load_runs(y, SLAB * (top + i2), in_y), load_runs(y, SLAB * (top + i3), in_y)
+    e, f = load_runs(y, SLAB * (top + i4), in_y), load_runs(y, SLAB * (top + i5), in_y)
+    for column in range(columns[0], columns[1]):
+        runs = load_runs(x, SLAB * column, in_x)
+        a = add_multiple(a, values, at, runs)
+        b = add_multiple(b, values, at + i1 * steps[0], runs)
+        c = add_multiple(c, values, at + i2 * steps[0], runs)
+        d = add_multiple(d, values, at + i3 * steps[0], runs)
+        e = add_multiple(e, values, at + i4 * steps[0], runs)
+        f = add_multiple(f, values, at + i5 * steps[0], runs)
+        at += steps[1]
+    store_runs(y, SLAB * top, in_y, a)
+    store_runs(y, SLAB * (top + i1), in_y, b)
+    store_runs(y, SLAB * (top + i2), in_y, c)
+    store_runs(y, SLAB * (top + i3), in_y, d)
+    store_runs(y, SLAB * (top + i4), in_y, e)
+    store_runs(y, SLAB * (top + i5), in_y, f)
 
 
 @bare_kernel
@@ -26,33 +67,15 @@ def add_product(
 
     The block starts at ``offset``, and has the given steps between rows and columns.
     """
-    # Rows past the end repeat the last.
+    can_pair, apart = has_wide_registers() and x.itemsize == 4, (x[0].size, y[0].size)
     for first in range(rows[0], rows[1], ROWS_AT_ONCE):
-        last = rows[1] - 1 - first
-        i1, i2, i3, i4, i5 = (
-            min(1, last),
-            min(2, last),
-            min(3, last),
-            min(4, last),
-            min(5, last),
-        )
-        for slab in range(len(x)):
-            at, top = offset + (first - rows[0]) * steps[0], slab * y.shape[1] + first
-            a, b = load_run(y, SLAB * top), load_run(y, SLAB * (top + i1))
-            c, d = load_run(y, SLAB * (top + i2)), load_run(y, SLAB * (top + i3))
-            e, f = load_run(y, SLAB * (top + i4)), load_run(y, SLAB * (top + i5))
-            for column in range(columns[0], columns[1]):
-                run = load_run(x, SLAB * (slab * x.shape[1] + column))
-                a = add_multiple(a, values, at, run)
-                b = add_multiple(b, values, at + i1 * steps[0], run)
-                c = add_multiple(c, values, at + i2 * steps[0], run)
-                d = add_multiple(d, values, at + i3 * steps[0], run)
-                e = add_multiple(e, values, at + i4 * steps[0], run)
-                f = add_multiple(f, values, at + i5 * steps[0], run)
-                at += steps[1]
-            store_run(y, SLAB * top, a)
-            store_run(y, SLAB * (top + i1), b)
-            store_run(y, SLAB * (top + i2), c)
-            store_run(y, SLAB * (top + i3), d)
-            store_run(y, SLAB * (top + i4), e)
-            store_run(y, SLAB * (top + i5), f)
+        at, slab = offset + (first - rows[0]) * steps[0], 0
+        while slab < len(x):
+            across = slab * x.shape[1] + columns[0], slab * x.shape[1] + columns[1]
+            down = slab * y.shape[1] + first, rows[1] - 1 - first
+            if can_pair and slab + 1 < len(x):
+                _add_rows(values, at, steps, x, across, y, down, apart)
+                slab += 2
+            else:
+                _add_rows(values, at, steps, x, across, y, down, (None, None))
+                slab += 1

@@ -26,16 +26,16 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 class _Run(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Run({dtype})")
+    def __init__(self, dtype: Any, length: int = SLAB) -> None:
+        self.dtype, self.length = dtype, length
+        super().__init__(f"Run({dtype}, {length})")
 
 
 @register_model(_Run)
 class _RunModel(models.PrimitiveModel):
     def __init__(self, manager: Any, run: _Run) -> None:
         element = manager.lookup(run.dtype).get_value_type()
-        super().__init__(manager, run, ir.VectorType(element, SLAB))
+        super().__init__(manager, run, ir.VectorType(element, run.length))
 
 
 def _require_flat(array: Any) -> None:
@@ -73,6 +73,54 @@ def store_run(_context: Any, array: Any, _at: Any, _run: Any) -> Any:
     return types.none(array, types.intp, _Run(array.dtype)), generate
 
 
+def _lanes(first: int, count: int) -> Any:
+    return ir.VectorType(ir.IntType(32), count)(list(range(first, first + count)))
+
+
+@intrinsic
+def load_runs(_context: Any, array: Any, _at: Any, apart: Any) -> Any:
+    """Read two runs this far apart as one value, or a single run if that is None."""
+    _require_flat(array)
+    is_single = apart == types.none
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        run = builder.load(_address(context, builder, signature, args), align=4)
+        if is_single:
+            return run
+        beyond = args[0], builder.add(args[1], args[2])
+        other = builder.load(_address(context, builder, signature, beyond), align=4)
+        return builder.shuffle_vector(run, other, _lanes(0, 2 * SLAB))
+
+    runs = _Run(array.dtype, SLAB if is_single else 2 * SLAB)
+    return runs(array, types.intp, apart), generate
+
+
+@intrinsic
+def store_runs(_context: Any, array: Any, _at: Any, apart: Any, runs: Any) -> Any:
+    """Write what ``load_runs`` reads."""
+    _require_flat(array)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for first in range(0, runs.length, SLAB):
+            place = args[0], builder.add(args[1], args[2]) if first else args[1]
+            run = builder.shuffle_vector(args[3], args[3], _lanes(first, SLAB))
+            builder.store(run, _address(context, builder, signature, place), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, apart, runs), generate
+
+
+@intrinsic
+def has_wide_registers(_context: Any) -> Any:
+    """Tell whether the code is compiled for AVX-512, which has room for 32 runs."""
+
+    def generate(context: Any, *_: Any) -> Any:
+        features = context.codegen().magic_tuple()[2]
+        return context.get_constant(types.boolean, "+avx512f" in features)
+
+    return types.boolean(), generate
+
+
 @intrinsic
 def add_multiple(_context: Any, total: Any, _array: Any, _at: Any, _run: Any) -> Any:
     """Return ``total + array[at] * run``."""
@@ -86,7 +134,7 @@ def add_multiple(_context: Any, total: Any, _array: Any, _at: Any, _run: Any) ->
             builder, factor, signature.args[1].dtype, signature.args[0].dtype
         )
         factor = builder.insert_element(run.type(None), factor, ir.IntType(32)(0))
-        first = ir.VectorType(ir.IntType(32), SLAB)(None)
+        first = ir.VectorType(ir.IntType(32), run.type.count)(None)
         factors = builder.shuffle_vector(factor, factor, first)
         term = builder.fmul(factors, run, flags=("contract",))
         return builder.fadd(total, term, flags=("contract",))
