@@ -6,13 +6,13 @@ Name the parts to run, or none for all: cost, loads, exactness.
 import warnings
 
 import mne
+import nibabel
 import numpy as np
 import psutil
 
 import mne_calderon as mc
-from mne_calderon._core.operators import fineness
 from mne_calderon._core.sensors import sensor_solver
-from tests.helpers import directions, electrodes, gain_of, sources
+from tests.helpers import directions, electrodes, gain_of, percent_error, sources
 from tests.phantoms import FOUR_TISSUES, REAL_HEADS, four_spheres
 
 from .anatomy import HEADER, compare
@@ -176,31 +176,58 @@ def loads():
     write_table("whole_loads", ["Work", "Electrodes", "Sources", "Time, s"], rows, note)
 
 
+def cortex_inputs():
+    """Return the standard inputs with every fourth channel, and 1,500 voxels of cortex."""
+    info, trans, _ = standard_inputs(20.0)
+    aseg = nibabel.load(ASEG)
+    voxels = np.argwhere(np.isin(aseg.get_fdata(), (3, 42)))
+    voxels = np.random.default_rng(0).choice(voxels, 1500, replace=False)
+    points = mne.transforms.apply_trans(aseg.header.get_vox2ras_tkr(), voxels) / 1000
+    picks = mne.pick_types(info, meg=True, eeg=True)[::4]
+    return mne.pick_info(info, picks), trans, sources(points)
+
+
+def errors_of_solve(label, model, inputs, tols):
+    def gain(tol):
+        bem = mc.make_bem_solution(model, tol=tol)
+        meg = "meg" in inputs[0]
+        return gain_of(mc.make_forward_solution(*inputs, bem, meg=meg))
+
+    reference, kinds = gain(1e-5), mne.channel_indices_by_type(inputs[0])
+    for tol, found in zip(tols, map(gain, tols)):
+        for kind in ("eeg", "mag", "grad"):
+            if picks := kinds[kind]:
+                errors = percent_error(found[picks], reference[picks], kind == "eeg")
+                figures = (f"{e:#.2g}" for e in np.percentile(errors, [50, 99, 100]))
+                yield [
+                    label,
+                    tol or "Default",
+                    f"{len(picks)} {kind.upper()}",
+                    *figures,
+                ]
+
+
 def exactness():
     warnings.simplefilter("ignore")
-    model, (info, trans, src) = build("add_csf"), standard_inputs()
-    info = mne.pick_info(info, mne.pick_types(info, meg=True, eeg=True)[::4])
-    fineness.EXACT = fineness.Fineness(4e-6, 1e-5, 2e-6, np.float32)
-    gain, reference = (
-        gain_of(
-            mc.make_forward_solution(
-                info, trans, src, mc.make_bem_solution(model, tol=tol)
-            )
-        )
-        for tol in (None, fineness.EXACT.tol)
-    )
-    rows = []
-    for kind in ("eeg", "mag", "grad"):
-        picks = mne.channel_indices_by_type(info)[kind]
-        a, b = (
-            g[picks] - (kind == "eeg") * g[picks].mean(0) for g in (gain, reference)
-        )
-        errors = (
-            100 * np.linalg.norm(a - b, axis=(0, 2)) / np.linalg.norm(b, axis=(0, 2))
-        )
-        figures = np.percentile(errors, [50, 99, 100])
-        rows.append([kind.upper(), len(picks), *(f"{e:.2g}" for e in figures)])
-    header = ["Kind", "Channels", "Median, %", "99th percentile", "Worst source"]
+    info, *rest = inputs_for("four")
+    few = mne.pick_info(info, range(0, 64, 2)), *rest
+    rows = [
+        *errors_of_solve(
+            "Sample, `subject_head`",
+            build("subject_head"),
+            cortex_inputs(),
+            (None, 1e-4),
+        ),
+        *errors_of_solve("Colin27, four tissues", build("four"), few, (None,)),
+    ]
+    header = [
+        "Head model",
+        "`tol`",
+        "Channels",
+        "Median, %",
+        "99th percentile, %",
+        "Worst, %",
+    ]
     write_table("whole_exactness", header, rows)
 
 

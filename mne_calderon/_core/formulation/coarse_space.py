@@ -15,14 +15,17 @@ from ..runtime.threads import run_tasks
 from .conductor import Conductor
 
 _MOST_FUNCTIONS, _UNKNOWNS_PER_FUNCTION = 900, 12
+# With fewer digits than this to gain, there are fewer iterations to repay the functions.
+_ENOUGH_DIGITS = 4
 # A current needs fewer functions than a potential, and triangles are twice as many.
 _CURRENT_SHARE = 0.6
 _OVERLAP, _CENTERING_STEPS, _JOINING_STEPS = 8, 3, 2
 
 
-def count_functions(n_unknowns: int) -> int:
+def count_functions(n_unknowns: int, tol: float) -> int:
     """Return about how large the space will be."""
-    return min(_MOST_FUNCTIONS, n_unknowns // _UNKNOWNS_PER_FUNCTION)
+    most = round(_MOST_FUNCTIONS * np.clip(-np.log10(tol) / _ENOUGH_DIGITS, 0.25, 1))
+    return min(most, n_unknowns // _UNKNOWNS_PER_FUNCTION)
 
 
 def _partition_of_unity(
@@ -69,8 +72,8 @@ def _joined(conductor: Conductor, functions: sparse.csr_array) -> sparse.csr_arr
     return sparse.vstack([potentials, functions[unknowns.n_potentials :]], "csr")
 
 
-def coarse_functions(conductor: Conductor) -> sparse.csc_array:
-    """Return the functions as columns, in an order that keeps neighbours together."""
+def coarse_functions(conductor: Conductor, count: int) -> sparse.csc_array:
+    """Return about ``count`` columns, in an order that keeps neighbours together."""
     head, unknowns = conductor.head, conductor.unknowns
     pairs = np.unique((head.sides + 1) @ [len(head.names) + 1, 1], return_inverse=True)[
         1
@@ -87,7 +90,7 @@ def coarse_functions(conductor: Conductor) -> sparse.csc_array:
     demand = np.where(
         np.arange(unknowns.size) < unknowns.n_potentials, 1, _CURRENT_SHARE
     )
-    demand *= count_functions(unknowns.size) / demand.sum()
+    demand *= count / demand.sum()
 
     members = split_by_label(np.arange(unknowns.size), groups)
     bumps, centers = zip(

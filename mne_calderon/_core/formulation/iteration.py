@@ -33,10 +33,15 @@ class Iteration(Method[GMRES]):
     name, work_bytes, likes_narrow_blocks = "gmres", 55 + 4 * CYCLE, True
     _parts: _Parts | None = None
 
+    @property
+    def _n_coarse(self) -> int:
+        tol = self.equations.operators.fineness.tol
+        return count_functions(self.equations.conductor.unknowns.size, tol)
+
     def cost(self, n_sensors: int, product: float) -> Cost:
         """Count the products of the coarse space, which are kept, and of the solves."""
         n_unknowns = self.equations.conductor.unknowns.size
-        n_coarse = 0 if self.is_set_up else count_functions(n_unknowns)
+        n_coarse = 0 if self.is_set_up else self._n_coarse
         n_products = _COARSE_SHARE * n_coarse + _PRODUCTS * (n_sensors + SLAB)
         return Cost(4.0 * n_unknowns * n_coarse, _PYTHON + product * n_products)
 
@@ -55,7 +60,7 @@ class Iteration(Method[GMRES]):
         if self._parts is None:
             local = Inverse(LocalSolves(conductor, equations.operators), conductor)
             release_freed_memory()
-            coarse = CoarseSolver(system, coarse_functions(conductor))
+            coarse = CoarseSolver(system, coarse_functions(conductor, self._n_coarse))
         else:
             local, coarse, before = self._parts
             if change := system.change_from(before):
