@@ -242,20 +242,14 @@ def test_a_large_surface_is_assembled_once_for_both_sides():
     operators = mc.make_bem_solution(surfs)._solver.operators
     assert len({id(matrix.values) for matrix in operators.matrices.values()}) == 2
     for index, shared in operators.matrices.items():
-        dense, alone = (
-            Operators(operators.head, fineness).assembled([index])[0]
-            for fineness in (EXACT._replace(accuracy=0), EXACT)
+        (dense,) = Operators(operators.head, EXACT._replace(accuracy=0)).assembled(
+            [index]
         )
         scales = np.ones((dense.order.max() + 1, 1))
         scales[dense.order, 0] = dense.scales
         x = np.random.default_rng(0).normal(size=(len(scales), 4))
-        exact, *found = (
-            product(m, x / scales) / scales for m in (dense, alone, shared)
-        )
-        usual, error = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(
-            exact
-        )
-        assert error <= 1.5 * usual < 5e-4
+        exact, found = (product(m, x / scales) / scales for m in (dense, shared))
+        assert np.linalg.norm(found - exact) < 5e-5 * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("n_points, n_leaves", [(1, 1), (37, 5), (400, 64), (90, 90)])

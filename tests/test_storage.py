@@ -94,6 +94,22 @@ def test_version_3_still_opens():
     assert bem.surfs[0]["frame"]["kind"] == "image"
 
 
+def test_version_4_still_opens():
+    """The file holds a subject's three spheres from voxels, solved for three electrodes."""
+    bem = mc.read_bem_solution(VERSION_1.with_name("version-4-bem.npz"))
+    gain = lead_field(bem, electrodes(0.09 * np.eye(3)), DIPOLES)
+    assert bem._solver.operators.nbytes == 0
+    expected = np.load(VERSION_1.with_name("version-4-gain.npy"))
+    assert percent_error(gain, expected).max() < 0.01
+    assert dict(zip(bem.names, bem.conductivity)) == dict(
+        scalp=0.43, skull=0.01, brain=0.33
+    )
+    assert bem._solver.fineness.tol == 1e-3
+    frame = bem.surfs[0]["frame"]
+    assert (frame["kind"], frame["subject"]) == ("surface_ras", "spheres")
+    assert frame["fiducials"]["nasion"] == [0, 0.09, 0]
+
+
 def test_a_refined_file_of_version_1_keeps_its_own_rule():
     """Its facets do not straddle a surface, so new electrodes are read linearly too."""
     bem = mc.read_bem_solution(VERSION_1.with_name("version-1-refined-bem.npz"))
