@@ -28,6 +28,7 @@ from ._api.sweep import ConductivitySweep, sweep_conductivity
 from ._api.template import template_head
 from ._api.volume import setup_volume_source_space
 from ._cohort.batch import run_batch
+from ._cohort.bids.run import run_bids
 from ._report.api import add_to_report
 
 __version__ = _version("mne-calderon")
@@ -60,6 +61,7 @@ __all__ = [
     "read_montage",
     "repair_surfaces",
     "run_batch",
+    "run_bids",
     "setup_volume_source_space",
     "stimulation_field",
     "subject_head",

@@ -256,14 +256,14 @@ def test_a_worker_that_joins_late_gets_the_waiting_subjects(tmp_path, monkeypatc
     """The first subject holds its worker until the other three are done elsewhere."""
     started, finished = threading.Event(), threading.Semaphore(0)
 
-    def run_job(job, n_jobs):
-        if job.row["subject"] == "0":
+    def run_job(task, n_jobs):
+        if task.row["subject"] == "0":
             started.set()
             assert all(finished.acquire(timeout=20) for _ in range(3))
         finished.release()
-        return cluster_module.outcome(job, "done", get_worker().address)
+        return job.outcome(task, "done", get_worker().address)
 
-    monkeypatch.setattr(cluster_module, "run_job", run_job)
+    monkeypatch.setattr(job, "run_job", run_job)
     # These workers share a process, and so would share the lock.
     monkeypatch.setattr(cluster_module, "_one_at_a_time", threading.Semaphore(2))
     rows = [dict(subject=i, info="i", trans="t", src="s") for i in range(4)]

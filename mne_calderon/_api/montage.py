@@ -101,5 +101,5 @@ def fit_montage(
             "The model is an inner skull alone; a cap needs one with a scalp"
         )
     target = read_target(fiducials, subjects_dir, head)
-    info = move_electrodes(info, target, montage)
+    info, _ = move_electrodes(info, target, montage)
     return info, mne.Transform("head", "mri", target.frame)

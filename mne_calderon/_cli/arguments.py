@@ -241,6 +241,65 @@ def _add_report_command(subparsers: Any) -> None:
     add("--fwd", help="a -fwd.fif file of this head")
 
 
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: run here)")
+    add(
+        "--report", action="store_true", help="also write a page for each, and an index"
+    )
+
+
+def _add_bids_command(subparsers: Any) -> None:
+    parser = _add_command(
+        subparsers, "bids", "Compute a Forward for each recording of a BIDS data set."
+    )
+    add = parser.add_argument
+    add("bids_root", metavar="BIDS_ROOT", help="the data set, which is only read")
+    add("output_dir", metavar="OUTPUT_DIR", type=Path, help="the derivative to write")
+    add("level", nargs="?", choices=["participant"], help="the only analysis level")
+    for entity in ("participant", "session", "task"):
+        add(
+            f"--{entity}-label",
+            f"--{entity}_label",
+            f"--{entity}",
+            nargs="+",
+            action="extend",
+            metavar="LABEL",
+            help=f"only these {entity}s (default: all)",
+        )
+    anatomy = parser.add_mutually_exclusive_group().add_argument
+    anatomy(
+        "-d",
+        "--subjects-dir",
+        metavar="DIR",
+        help="FreeSurfer subjects, besides those in BIDS_ROOT/derivatives",
+    )
+    anatomy("--template", action="store_true", help="use the template for everyone")
+    add(
+        "--montage",
+        metavar="NAME",
+        help="the cap of recordings that have no positions: one of MNE's, or a file",
+    )
+    sources = parser.add_mutually_exclusive_group().add_argument
+    sources(
+        "--spacing",
+        default="ico4",
+        help="of the cortex, as ico5 or oct6 (default: ico4)",
+    )
+    sources("--grid", type=float, metavar="MM", help="a grid in place of the cortex")
+    for tissue in ("brain", "skull", "scalp"):
+        text = f"conductivity of the {tissue} in S/m"
+        add(f"--{tissue}c", type=float, metavar="SIGMA", help=text)
+    add(
+        "--n-triangles",
+        type=int,
+        metavar="N",
+        help="the most triangles of a head model",
+    )
+    _add_running(parser)
+    add("--dry-run", action="store_true", help="print the plan, and write nothing")
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Describe all commands."""
     top = _Parser(
@@ -341,9 +400,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="for the outputs and summary.csv",
     )
     _add_subjects_dir(parser)
-    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: run here)")
-    add(
-        "--report", action="store_true", help="also write a page for each, and an index"
-    )
+    _add_running(parser)
     add("--encoding", help="the table's code page, if not Unicode or Windows-1252")
+    _add_bids_command(subparsers)
     return top

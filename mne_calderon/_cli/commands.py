@@ -22,12 +22,24 @@ from .._api.model import make_bem_model
 from .._api.montage import fit_montage
 from .._api.subject import make_subject
 from .._cohort.batch import SUMMARY, run_batch
+from .._cohort.bids.run import run_bids
 from .._cohort.job import NO_PAGE
 from .._cohort.recipe import Recipe
+from .._cohort.table import title
 from .figures import FIGURE_ENDINGS, write_sections
 from .meshing import mesh
 
-__all__ = ["batch", "bem", "check", "demo", "forward", "mesh", "report", "subject"]
+__all__ = [
+    "batch",
+    "bem",
+    "bids",
+    "check",
+    "demo",
+    "forward",
+    "mesh",
+    "report",
+    "subject",
+]
 
 
 def _recipe(args: Namespace, all_layers: bool) -> Recipe:
@@ -47,9 +59,13 @@ def _recipe(args: Namespace, all_layers: bool) -> Recipe:
     return Recipe(*where, from_mri, args.ico, args.refine, csf, all_layers)
 
 
-def _model(args: Namespace, recipe: Recipe) -> SymmetricBEM:
+def _conductivity(args: Namespace) -> dict[str, float]:
     given = {name: getattr(args, f"{name}c") for name in ("brain", "skull", "scalp")}
-    changes = {name: sigma for name, sigma in given.items() if sigma is not None}
+    return {name: sigma for name, sigma in given.items() if sigma is not None}
+
+
+def _model(args: Namespace, recipe: Recipe) -> SymmetricBEM:
+    changes = _conductivity(args)
     bem = recipe.make(args.n_jobs)
     return bem.with_conductivity(changes) if changes else bem
 
@@ -190,14 +206,54 @@ def batch(args: Namespace) -> int:
         report=args.report,
         verbose="info",
     )
+    return _print_outcomes(summary, args.output_dir)
+
+
+def _print_outcomes(summary: list[dict[str, Any]], folder: Path) -> int:
     for row in summary:
         if row["message"] and (row["status"] != "skipped" or NO_PAGE in row["message"]):
-            print(
-                f"{row['subject']}: {row['status']}: {row['message']}", file=sys.stderr
-            )
+            print(f"{title(row)}: {row['status']}: {row['message']}", file=sys.stderr)
     counts = Counter(row["status"] for row in summary)
     totals = ", ".join(
         f"{counts[status]} {status}" for status in ("done", "skipped", "failed")
     )
-    print(f"{totals}; see {args.output_dir / SUMMARY}")
+    print(f"{totals}; see {folder / SUMMARY}")
     return int(counts["failed"] > 0)
+
+
+def _print_plan(plan: list[dict[str, Any]]) -> int:
+    parts = "anatomy", "electrodes", "coregistration", "sources", "missing", "message"
+    for row in plan:
+        print(f"{title(row)}: {row['status'].replace('failed', 'would fail')}")
+        for part in parts:
+            if row[part]:
+                print(f"    {part}: {row[part]}")
+    failed = sum(row["status"] == "failed" for row in plan)
+    print(f"{len(plan) - failed} planned, {failed} would fail; nothing was written")
+    return int(failed > 0)
+
+
+def bids(args: Namespace) -> int:
+    """Run a BIDS data set."""
+    summary = run_bids(
+        args.bids_root,
+        args.output_dir,
+        participants=args.participant_label,
+        sessions=args.session_label,
+        tasks=args.task_label,
+        subjects_dir=args.subjects_dir,
+        template=args.template,
+        montage=args.montage,
+        spacing=args.spacing if args.grid is None else args.grid,
+        conductivity=_conductivity(args),
+        n_triangles=args.n_triangles,
+        client=args.scheduler,
+        n_jobs=args.n_jobs,
+        overwrite=args.overwrite,
+        report=args.report,
+        dry_run=args.dry_run,
+        verbose="info",
+    )
+    if args.dry_run:
+        return _print_plan(summary)
+    return _print_outcomes(summary, args.output_dir)

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,17 @@ from mne.utils import logger, verbose, warn
 
 from .._adapter.files import PathLike, existing_file
 from .._adapter.jobs import count_threads
-from .cluster import run_on_cluster
-from .job import NO_PAGE, Job, model_name, outcome, reason_to_redo, resolve, run_job
+from .cluster import run_tasks
+from .job import NO_PAGE, Job, as_warnings, outcome, reason_to_redo, resolve
 from .pages import INDEX, current_digest, write_cohort_index
-from .recipe import forget_model
-from .table import check_columns, earlier_messages, read_table, tidy_row, write_summary
+from .table import (
+    check_columns,
+    earlier_messages,
+    read_table,
+    tidy_row,
+    title,
+    write_summary,
+)
 
 SUMMARY = "summary.csv"
 
@@ -48,22 +54,55 @@ def _try_to_write(write: Callable[..., None], path: Path, summary: Any) -> str:
     return ""
 
 
-def _grouped_by_model(jobs: Mapping[int, Job]) -> dict[int, Job]:
-    """Let rows with the same head follow each other, so that it is assembled once."""
-    groups: dict[str, dict[int, Job]] = {}
-    for index, job in jobs.items():
-        groups.setdefault(model_name(job), {})[index] = job
-    return {index: job for group in groups.values() for index, job in group.items()}
+def run_jobs(
+    jobs: Sequence[Job],
+    destination: Path,
+    client: Any,
+    n_jobs: int | None,
+    overwrite: bool,
+    report: bool,
+) -> list[dict[str, Any]]:
+    """Run the jobs that are not up to date, and keep the summary and the index."""
+    # Some file systems ignore case, so names that differ only in it clash too.
+    targets = [os.path.normpath(job.output).casefold() for job in jobs]
+    claims, summary, pending = Counter(targets), [], {}
+    earlier = earlier_messages(destination / SUMMARY)
+    for index, (job, target) in enumerate(zip(jobs, targets)):
+        if claims[target] > 1:
+            message = (
+                "Several rows have this output; give each its own name in a fwd column"
+            )
+            summary.append(outcome(job, "failed", message))
+            continue
+        kept = os.path.isfile(job.output) and not overwrite
+        reason = reason_to_redo(job) if kept else ""
+        if kept and not reason:
+            message = earlier.get(str(job.output), as_warnings(job.notes))
+            message = message.partition(NO_PAGE)[0].strip()
+            summary.append(outcome(job, "skipped", message))
+            if report and current_digest(job.output) is None:
+                pending[index] = job._replace(forward=False, page=True)
+        else:
+            summary.append(outcome(job, "pending", reason))
+            pending[index] = job._replace(page=report)
+    destination.mkdir(parents=True, exist_ok=True)
+    failure = _try_to_write(write_summary, destination / SUMMARY, summary)
 
-
-def _run_here(
-    jobs: Mapping[int, Job], n_jobs: int | None
-) -> Iterator[tuple[int, dict[str, Any]]]:
-    try:
-        for index, job in jobs.items():
-            yield index, run_job(job, n_jobs)
-    finally:
-        forget_model()
+    results = run_tasks(pending, client, n_jobs)
+    for count, (index, result) in enumerate(results, 1):
+        own, mark, rest = result["message"].partition(NO_PAGE)
+        parts = own.strip(), summary[index]["message"], mark + rest
+        result["message"] = " ".join(filter(None, parts))
+        summary[index] = result
+        failure = _try_to_write(write_summary, destination / SUMMARY, summary)
+        logger.info(f"[{count}/{len(pending)}] {title(result)}: {result['status']}")
+    if failure:
+        warn(failure)
+    if report and (
+        failure := _try_to_write(write_cohort_index, destination / INDEX, summary)
+    ):
+        warn(failure)
+    return summary
 
 
 @verbose
@@ -132,48 +171,4 @@ def run_batch(
         jobs.append(
             Job(row, folder, resolve(row.get("fwd", default), destination), subjects)
         )
-
-    # Some file systems ignore case, so names that differ only in it clash too.
-    targets = [os.path.normpath(job.output).casefold() for job in jobs]
-    claims, summary, pending = Counter(targets), [], {}
-    earlier = earlier_messages(destination / SUMMARY)
-    for index, (job, target) in enumerate(zip(jobs, targets)):
-        if claims[target] > 1:
-            message = (
-                "Several rows have this output; give each its own name in a fwd column"
-            )
-            summary.append(outcome(job, "failed", message))
-            continue
-        kept = os.path.isfile(job.output) and not overwrite
-        reason = reason_to_redo(job) if kept else ""
-        if kept and not reason:
-            message = earlier.get(str(job.output), "").partition(NO_PAGE)[0].strip()
-            summary.append(outcome(job, "skipped", message))
-            if report and current_digest(job.output) is None:
-                pending[index] = job._replace(forward=False, page=True)
-        else:
-            summary.append(outcome(job, "pending", reason))
-            pending[index] = job._replace(page=report)
-    destination.mkdir(parents=True, exist_ok=True)
-    failure = _try_to_write(write_summary, destination / SUMMARY, summary)
-
-    pending = _grouped_by_model(pending)
-    results = (
-        _run_here(pending, n_jobs)
-        if client is None
-        else run_on_cluster(client, pending, n_jobs)
-    )
-    for count, (index, result) in enumerate(results, 1):
-        own, mark, rest = result["message"].partition(NO_PAGE)
-        parts = own.strip(), summary[index]["message"], mark + rest
-        result["message"] = " ".join(filter(None, parts))
-        summary[index] = result
-        failure = _try_to_write(write_summary, destination / SUMMARY, summary)
-        logger.info(f"[{count}/{len(pending)}] {result['subject']}: {result['status']}")
-    if failure:
-        warn(failure)
-    if report and (
-        failure := _try_to_write(write_cohort_index, destination / INDEX, summary)
-    ):
-        warn(failure)
-    return summary
+    return run_jobs(jobs, destination, client, n_jobs, overwrite, report)

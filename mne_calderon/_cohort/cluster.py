@@ -1,16 +1,16 @@
-"""Run jobs on a Dask cluster."""
+"""Run tasks here in turn, or on a Dask cluster."""
 
 import math
 import threading
 import time
-from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack
-from typing import Any
+from itertools import chain
+from typing import Any, Protocol
 
 from .._adapter.extras import import_extra
 from .._core.runtime.limits import memory_cap
-from .job import NO_PAGE, Job, one_line, outcome, run_job
+from .job import one_line
 from .recipe import forget_model
 
 # Dask kills a worker at 95 % of its limit.
@@ -20,12 +20,25 @@ _POLL_SECONDS = 0.2
 _one_at_a_time = threading.Lock()
 
 
-def _run_on_worker(job: Job, n_jobs: int | None) -> dict[str, Any]:
+class Task(Protocol):
+    """Work for one machine, which catches its own errors."""
+
+    def model(self) -> str:
+        """Return a text that tasks with the same head model share."""
+
+    def run(self, n_jobs: int | None) -> Any:
+        """Return the outcome."""
+
+    def lost(self, error: str) -> Any:
+        """Return the outcome if no worker could run the task."""
+
+
+def _run_on_worker(task: Task, n_jobs: int | None) -> Any:
     worker = import_extra("distributed", "cluster", "A cluster").get_worker()
     threads = worker.state.nthreads
     limit = _USABLE_MEMORY * (worker.memory_manager.memory_limit or math.inf)
     with _one_at_a_time, memory_cap(limit):
-        return run_job(job, min(n_jobs, threads) if n_jobs and n_jobs > 0 else threads)
+        return task.run(min(n_jobs, threads) if n_jobs and n_jobs > 0 else threads)
 
 
 def _idle_workers(client: Any, sent: Mapping[Any, str | None]) -> list[str | None]:
@@ -40,18 +53,28 @@ def _idle_workers(client: Any, sent: Mapping[Any, str | None]) -> list[str | Non
     ]
 
 
-def _result(future: Any, job: Job) -> dict[str, Any]:
+def _result(future: Any, task: Task) -> Any:
     try:
         return future.result()
     except Exception as error:  # as when the subject has killed several workers
-        status, mark = ("failed", "") if job.forward else ("skipped", NO_PAGE)
-        return outcome(job, status, one_line(f"{mark}{type(error).__name__}: {error}"))
+        return task.lost(one_line(f"{type(error).__name__}: {error}"))
 
 
-def run_on_cluster(
-    client: Any, jobs: Mapping[int, Job], n_jobs: int | None
-) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Yield the outcomes as they come. Dask reruns the job of a worker that dies.
+def _next_model(waiting: Collection[str], held: Mapping[Any, str], worker: Any) -> str:
+    """Prefer the head model that a worker holds, and then one that no other does."""
+    if held.get(worker) in waiting:
+        return held[worker]
+    taken = set(held.values())
+    return min(waiting, key=lambda model: model in taken)
+
+
+def _run_on_cluster(
+    client: Any,
+    tasks: Mapping[int, Task],
+    waiting: dict[str, list[int]],
+    n_jobs: int | None,
+) -> Iterator[tuple[int, Any]]:
+    """Dask reruns the task of a worker that dies.
 
     Left to itself, Dask would give a worker one subject for each of its threads, and
     never take them back. So each is sent only once a worker is free.
@@ -66,23 +89,45 @@ def run_on_cluster(
             raise TypeError(
                 f"client must be a Dask Client or a scheduler's address, got {client!r}"
             )
-        waiting = deque(jobs)
+        held: dict[str | None, str] = {}
         indices: dict[Any, int] = {}
         sent: dict[Any, str | None] = {}
         stack.callback(lambda: client.cancel(list(sent)))
         while waiting or sent:
-            for worker in _idle_workers(client, sent)[: len(waiting)]:
-                index = waiting.popleft()
+            for worker in _idle_workers(client, sent):
+                if not waiting:
+                    break
+                held[worker] = model = _next_model(waiting, held, worker)
+                index = waiting[model].pop(0)
+                if not waiting[model]:
+                    del waiting[model]
                 place = (
                     dict(workers=[worker], allow_other_workers=True) if worker else {}
                 )
                 future = client.submit(
-                    _run_on_worker, jobs[index], n_jobs, pure=False, **place
+                    _run_on_worker, tasks[index], n_jobs, pure=False, **place
                 )
                 indices[future], sent[future] = index, worker
             time.sleep(_POLL_SECONDS)
             for future in [future for future in sent if future.done()]:
                 del sent[future]
                 index = indices.pop(future)
-                yield index, _result(future, jobs[index])
+                yield index, _result(future, tasks[index])
         client.run(forget_model, on_error="ignore")
+
+
+def run_tasks(
+    tasks: Mapping[int, Task], client: Any, n_jobs: int | None
+) -> Iterator[tuple[int, Any]]:
+    """Yield outcomes as they come. Tasks with one head model follow each other, to share it."""
+    groups: dict[str, list[int]] = {}
+    for index, task in tasks.items():
+        groups.setdefault(task.model(), []).append(index)
+    if client is not None:
+        yield from _run_on_cluster(client, tasks, groups, n_jobs)
+        return
+    try:
+        for index in chain(*groups.values()):
+            yield index, tasks[index].run(n_jobs)
+    finally:
+        forget_model()

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from .._api.montage import fit_montage
 from .pages import forget_page, write_subject_page
 from .recipe import Recipe, shared_forward, shared_model
 from .record import UNFINISHED, make_record, read_record, write_record
-from .table import PROBLEM, lacking
+from .table import PROBLEM, lacking, title
 
 #: Starts the last part of a message, if only the page failed.
 NO_PAGE = "The report failed: "
@@ -42,6 +42,26 @@ class Job(NamedTuple):
     #: What is to be made: the forward file, its page, or both.
     forward: bool = True
     page: bool = False
+    #: If the row was found and not given: more columns of the summary, and its warnings.
+    facts: Mapping[str, Any] = {}
+    notes: tuple[str, ...] = ()
+
+    def model(self) -> str:
+        """Return a text that rows with the same head share, without reading its files."""
+        try:
+            return str(read_settings(self)[0].inputs())
+        except (OSError, ValueError):  # running the row will report it
+            return ""
+
+    def run(self, n_jobs: int | None) -> dict[str, Any]:
+        """Return the row of the summary."""
+        return run_job(self, n_jobs)
+
+    def lost(self, error: str) -> dict[str, Any]:
+        """Return that row if no worker could run the job."""
+        if self.forward:
+            return outcome(self, "failed", error)
+        return outcome(self, "skipped", NO_PAGE + error)
 
 
 def resolve(cell: str, folder: Path) -> Path:
@@ -64,7 +84,13 @@ def outcome(
         fwd=str(job.output),
         seconds=round(seconds, 1),
         message=message,
+        **job.facts,
     )
+
+
+def as_warnings(messages: Sequence[str]) -> str:
+    """Word warnings as the summary has them."""
+    return one_line(" ".join(f"Warning: {text}" for text in dict.fromkeys(messages)))
 
 
 def _number(
@@ -161,14 +187,6 @@ def _current_record(job: Job) -> dict[str, Any]:
     return make_record(recipe.inputs() | settings)
 
 
-def model_name(job: Job) -> str:
-    """Return a text that rows with the same head share, without reading its files."""
-    try:
-        return str(read_settings(job)[0].inputs())
-    except (OSError, ValueError):  # running the row will report it
-        return ""
-
-
 def reason_to_redo(job: Job) -> str:
     """Say why an existing output is out of date, if it is known to be."""
     if (earlier := read_record(job.output)) is None:
@@ -186,7 +204,8 @@ def _arguments(job: Job, n_jobs: int | None) -> dict[str, Any]:
     """Make the head and fit the cap, for ``make_forward_solution``."""
     recipe, settings = read_settings(job)
     info = read_info(settings["info"])
-    recipe = recipe._replace(all_layers=has_electrodes(info, eeg=settings["eeg"]))
+    if recipe.bem is None and not recipe.from_mri:
+        recipe = recipe._replace(all_layers=has_electrodes(info, eeg=settings["eeg"]))
     if "montage" in settings:
         settings["montage"] = montage_for(info, settings["montage"])
     key = make_record(recipe.inputs()), recipe.all_layers, n_jobs
@@ -226,13 +245,12 @@ def run_job(job: Job, n_jobs: int | None) -> dict[str, Any]:
             status = "done" if job.forward else status
             if job.page:
                 mri = read_settings(job)[0].mri()
-                write_subject_page(
-                    job.output, job.row["subject"], mri, arguments, of_head
-                )
+                name, earlier = title(outcome(job, status)), [*job.notes, *of_head]
+                write_subject_page(job.output, name, mri, arguments, earlier, job.facts)
         except Exception as error:  # whatever it is, the other subjects go on
             errors = [
                 f"{NO_PAGE * (status != 'failed')}{type(error).__name__}: {error}"
             ]
-    warned = [f"Warning: {message}" for message in messages]
+    warned = [as_warnings([*job.notes * job.forward, *messages])]
     text = " ".join(errors + warned if status == "failed" else warned + errors)
     return outcome(job, status, one_line(text), time.perf_counter() - start)

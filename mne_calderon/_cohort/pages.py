@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .record import read_record, write_record
+from .table import title
 
 INDEX = "index.html"
 
@@ -35,14 +36,15 @@ def write_subject_page(
     mri: Path | None,
     arguments: Mapping[str, Any],
     earlier: Sequence[str],
+    choices: Mapping[str, Any],
 ) -> None:
-    """Take the arguments that the Forward was made with, and the warnings of its head."""
+    """Take the Forward's arguments, its head model's warnings, and any choices of inputs."""
     from .._report.facts import gather  # these import matplotlib, which is slow
     from .._report.page import digest, write_page
 
     bem, info, trans, src = (arguments[key] for key in ("bem", "info", "trans", "src"))
     facts = gather(bem, mri, info, trans, output, src)
-    write_page(page_of(output), subject, facts, earlier)
+    write_page(page_of(output), subject, facts, earlier, choices)
     write_record(page_of(output), dict(of=read_record(output), digest=digest(facts)))
 
 
@@ -52,7 +54,7 @@ def write_cohort_index(path: Path, summary: Sequence[Mapping[str, Any]]) -> None
 
     entries = [
         Entry(
-            row["subject"],
+            title(row),
             page_of(output := Path(row["fwd"])),
             None if row["status"] == "failed" else current_digest(output),
             row["message"],

@@ -2,11 +2,12 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from .._adapter.files import atomic_write
+from .._adapter.jobs import caught_warnings
 
 # A recording may be huge, but its measurement info comes first.
 _INFO_BYTES = 2**25
@@ -48,3 +49,17 @@ def read_record(output: Path) -> dict[str, Any] | None:
         return None
     except (OSError, ValueError, TypeError):
         return UNFINISHED
+
+
+def keep_current(
+    output: Path, inputs: Mapping[str, Any], make: Callable[[], Any], overwrite: bool
+) -> tuple[Any, list[str]]:
+    """Make an output unless it is up to date. Return the result and warnings of its making."""
+    wanted, stored = make_record(inputs), read_record(output) or {}
+    if overwrite or not output.exists() or stored.get("of") != wanted:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        write_record(output, UNFINISHED)
+        with caught_warnings() as messages:
+            result = make()
+        write_record(output, stored := dict(of=wanted, result=result, warned=messages))
+    return stored["result"], stored["warned"]

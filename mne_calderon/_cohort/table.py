@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from mne.utils import warn
 
@@ -132,6 +133,11 @@ def read_table(path: Path, encoding: str | None) -> list[dict[str, str]]:
             )
         rows.append(row)
     return rows
+
+
+def title(row: Mapping[str, Any]) -> str:
+    """Name a row of the summary."""
+    return row.get("recording", row["subject"])
 
 
 def write_summary(path: Path, rows: Sequence[Mapping[str, object]]) -> None:

@@ -1,6 +1,6 @@
 """Lay out the page of one head."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -99,14 +99,28 @@ def save_report(report: mne.Report, path: Path) -> None:
 
 
 def write_page(
-    path: Path, title: str, facts: Facts, earlier: Sequence[str] = ()
+    path: Path,
+    title: str,
+    facts: Facts,
+    earlier: Sequence[str] = (),
+    choices: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write a page of its own. It also lists the ``earlier`` warnings of making the head."""
+    """Write a page of its own.
+
+    It also lists the ``earlier`` warnings of making the head model, and any ``choices``
+    of inputs that were made for the user.
+    """
     known = {finding.text for finding in facts.findings}
     facts.findings += [
         Finding(text) for text in dict.fromkeys(earlier) if text not in known
     ]
     report = mne.Report(title=title, verbose="error")
+    if choices:
+        rows = [
+            (k.replace("_mm", ", mm").capitalize(), v) for k, v in choices.items() if v
+        ]
+        html = prose.table(["Part", "Used"], rows)
+        report.add_html(html, "Inputs and coregistration", tags=_TAGS)
     add_section(report, facts, "Head model")
     save_report(report, path)
 

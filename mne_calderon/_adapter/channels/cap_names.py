@@ -64,6 +64,12 @@ def _pair(name: str, find: _Index) -> tuple[str | None, str]:
     return whole, ""
 
 
+def lacking_electrodes(info: mne.Info, montage: mne.channels.DigMontage) -> list[str]:
+    """List the EEG channels that a montage has no place for."""
+    find = _Index(montage)
+    return [name for name in _eeg_names(info) if _pair(name, find)[0] is None]
+
+
 def find_electrodes(info: mne.Info, montage: mne.channels.DigMontage) -> list[str]:
     """Return the montage's name for each EEG channel."""
     find = _Index(montage)

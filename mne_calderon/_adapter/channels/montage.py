@@ -65,7 +65,8 @@ def _eeg_picks(info: mne.Info) -> np.ndarray:
     return picks
 
 
-def _dig_points(info: mne.Info, kind: int) -> np.ndarray:
+def dig_points(info: mne.Info, kind: int) -> np.ndarray:
+    """Return the digitised points of one kind that have a position."""
     points = np.reshape(
         [p["r"] for p in info["dig"] or () if p["kind"] == kind], (-1, 3)
     )
@@ -74,7 +75,7 @@ def _dig_points(info: mne.Info, kind: int) -> np.ndarray:
 
 def _dropped_electrodes(info: mne.Info, points: np.ndarray) -> np.ndarray:
     """List those that the digitisation keeps of dropped channels, unless it is out of date."""
-    known, same = _dig_points(info, FIFF.FIFFV_POINT_EEG), 1e-5 * abs(points).max()
+    known, same = dig_points(info, FIFF.FIFFV_POINT_EEG), 1e-5 * abs(points).max()
     if len(known) == 0 or KDTree(known).query(points)[0].max() > same:
         return known[:0]
     taken = np.nan_to_num([channel["loc"][:3] for channel in info["chs"]])
@@ -104,7 +105,7 @@ def _own_cap(info: mne.Info, picks: np.ndarray) -> _Worn:
         [channel["ch_name"] for channel in channels] + [""] * len(others),
         np.r_[points, others],
         cardinal_points(info["dig"]),
-        _dig_points(info, FIFF.FIFFV_POINT_EXTRA),
+        dig_points(info, FIFF.FIFFV_POINT_EXTRA),
         channels[0]["coord_frame"] != FIFF.FIFFV_COORD_UNKNOWN,
     )
     return _Worn(
@@ -148,8 +149,10 @@ def _place_unknown(cap: Cap, target: Target) -> tuple[Placement, str]:
     return placement, "a standard geodesic net"
 
 
-def _place(cap: Cap, names: list[str], points: np.ndarray, target: Target) -> Warp:
-    """Return a map from the cap's frame to near the scalp, and say how it suits some points."""
+def _place(
+    cap: Cap, names: list[str], points: np.ndarray, target: Target
+) -> tuple[Warp, float]:
+    """Map the cap's frame to near the scalp, and judge that. Return the residual too."""
     found, size = recognise(cap), 1.0
     if has_made_up_fiducials(cap):
         cap = cap._replace(fiducials=None)
@@ -177,7 +180,7 @@ def _place(cap: Cap, names: list[str], points: np.ndarray, target: Target) -> Wa
         f"{how}, with a scale of {' by '.join(f'{s:.2f}' for s in scales)} and a median "
         f"residual of {1e3 * residual:.1f} mm."
     )
-    return warp
+    return warp, residual
 
 
 def _in_turn(first: Warp, second: Warp) -> Warp:
@@ -200,15 +203,15 @@ def _new_dig(info: mne.Info, fiducials: np.ndarray, shape: np.ndarray) -> list[A
 
 def move_electrodes(
     given: mne.Info, target: Target, montage: mne.channels.DigMontage | None
-) -> mne.Info:
-    """Return a copy, in the head frame of the target's fiducials."""
+) -> tuple[mne.Info, float]:
+    """Return a copy in the head frame of the target's fiducials, and the median residual."""
     picks = _eeg_picks(given)
     cap, picks, points, references = (
         _own_cap(given, picks) if montage is None else _given_cap(given, picks, montage)
     )
     cap, info = reconciled(cap, target), given.copy()
     names = [info["ch_names"][pick] for pick in picks]
-    warp = _place(cap, names, points, target)
+    warp, residual = _place(cap, names, points, target)
     to_head, placed = np.linalg.inv(target.frame), onto(target.scalp, warp(points))
     warn_of_swapped_names(names, placed, target)
     for pick, point, reference in zip(picks, moved(to_head, placed), references):
@@ -221,4 +224,18 @@ def move_electrodes(
     shape = moved(to_head, warp(cap.shape)) if len(cap.shape) else cap.shape
     with unlocked(info):
         info["dig"] = _new_dig(info, moved(to_head, target.fiducials), shape)
+    return info, residual
+
+
+def with_electrodes(given: mne.Info, montage: mne.channels.DigMontage) -> mne.Info:
+    """Return a copy with the positions of a montage that has fiducials, as they are."""
+    info = given.copy()
+    cap, picks, points, references = _given_cap(info, _eeg_picks(info), montage)
+    assert cap.fiducials is not None
+    for pick, point, reference in zip(picks, points, references):
+        channel = info["chs"][pick]
+        channel["loc"][:3], channel["coord_frame"] = point, FIFF.FIFFV_COORD_HEAD
+        channel["loc"][3:6] = 0 if reference is None else reference
+    with unlocked(info):
+        info["dig"] = _new_dig(info, cap.fiducials, cap.shape)
     return info

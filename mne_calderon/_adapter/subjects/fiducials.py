@@ -51,7 +51,7 @@ def cardinal_points(dig: Any) -> np.ndarray | None:
     return points if np.linalg.norm(np.cross(*np.diff(points, axis=0))) > 0 else None
 
 
-def _own_files(folder: Path) -> tuple[Path, Path]:
+def own_files(folder: Path) -> tuple[Path, Path]:
     """List where a subject's fiducials may come from. Marked ones go first."""
     return (
         folder / "bem" / f"{folder.name}-fiducials.fif",
@@ -63,7 +63,7 @@ def fiducials_file(subject: str, subjects_dir: PathLike | None) -> Path:
     """Return the file that a subject's fiducials come from."""
     if subject == TEMPLATE:
         return template_file("fiducials")
-    paths = _own_files(subject_folder(subject, subjects_dir))
+    paths = own_files(subject_folder(subject, subjects_dir))
     if not any(path.is_file() for path in paths):
         raise FileNotFoundError(
             f"Subject {subject!r} has neither {paths[0]} nor {paths[1]}. Mark the fiducials "
@@ -122,7 +122,7 @@ def identified(frame: Frame, folder: Path | None) -> Frame:
     frame = frame._replace(subject=folder.name)
     if folder.name == TEMPLATE:
         return frame._replace(fiducials=template_fiducials())
-    for path in filter(Path.is_file, _own_files(folder)):
+    for path in filter(Path.is_file, own_files(folder)):
         try:
             return frame._replace(fiducials=_from_file(path, frame))
         except Exception as error:  # the head model itself does not need them

@@ -19,8 +19,28 @@ _SYSTEMS = {
 }
 
 
-def _entities(path: Path) -> dict[str, str]:
+def entities(path: Path) -> dict[str, str]:
+    """Return the pairs in a file's name, such as ``sub`` and ``01``."""
     return dict(re.findall(r"([^_-]+)-([^_]+)_", path.name))
+
+
+def inherited(path: Path, ending: str, free: str = "") -> list[Path]:
+    """List the nearest sidecars that apply to a file, the most specific first.
+
+    They may have any value for the entity ``free``.
+    """
+    own, folders = entities(path), list(path.absolute().parents)
+    is_root = [(folder / "dataset_description.json").is_file() for folder in folders]
+    for folder in folders[: is_root.index(True) + 1 if any(is_root) else 1]:
+        suited = [
+            other
+            for other in sorted(folder.glob(f"*{ending}"))
+            if (entities(other) or other.name == ending)
+            and all(k == free or own.get(k) == v for k, v in entities(other).items())
+        ]
+        if suited:
+            return sorted(suited, key=lambda other: -len(entities(other)))
+    return []
 
 
 def sidecar_of(table: Path) -> Path | None:
@@ -30,18 +50,19 @@ def sidecar_of(table: Path) -> Path | None:
     twin = table.with_name(f"{table.stem.removesuffix('electrodes')}coordsystem.json")
     if twin.is_file():
         return twin
-    own, folders = _entities(table), list(table.absolute().parents)
-    is_root = [(folder / "dataset_description.json").is_file() for folder in folders]
-    for folder in folders[: is_root.index(True) + 1 if any(is_root) else 1]:
-        suited = [
-            path
-            for path in sorted(folder.glob("*coordsystem.json"))
-            if (_entities(path) or path.name == "coordsystem.json")
-            and _entities(path).items() <= own.items()
-        ]
-        if suited:
-            return max(suited, key=lambda path: len(_entities(path)))
-    return None
+    return next(iter(inherited(table, "coordsystem.json")), None)
+
+
+def read_fields(path: Path) -> dict[str, Any]:
+    """Read a JSON sidecar, which may be empty."""
+    try:
+        return dict(
+            json.loads(decode_text(path.read_bytes(), "cp1252").strip() or "{}")
+        )
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"The sidecar {path.name} is not a JSON object ({error}). Mend it, or remove it."
+        ) from None
 
 
 def _axes(fields: dict[str, Any], prefix: str) -> str | None:
@@ -82,14 +103,7 @@ def _landmarks(fields: dict[str, Any], prefix: str, own: str) -> list[Row]:
 
 def read_sidecar(path: Path) -> Listing:
     """Return the landmarks, and the axes and the unit of the electrodes."""
-    try:
-        fields = dict(
-            json.loads(decode_text(path.read_bytes(), "cp1252").strip() or "{}")
-        )
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"Its sidecar {path.name} is not a JSON object ({error}). Mend it, or remove it."
-        ) from None
+    fields = read_fields(path)
     own = "iEEG" if "iEEGCoordinateSystem" in fields else "EEG"
     rows = _landmarks(fields, "AnatomicalLandmark", own) or _landmarks(
         fields, "Fiducials", own

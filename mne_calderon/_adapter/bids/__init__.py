@@ -1,0 +1,1 @@
+"""Read a BIDS data set."""

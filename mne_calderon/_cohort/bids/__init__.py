@@ -1,0 +1,1 @@
+"""Find the rows of a batch in a BIDS data set."""

@@ -1,0 +1,135 @@
+"""What each recording is to be computed from. Nothing is written here."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import warn
+
+from ..._adapter.bids.contacts import Contacts, find_contacts, with_contacts
+from ..._adapter.bids.dataset import find_t1s
+from ..._adapter.bids.images import landmark_voxels
+from ..._adapter.bids.recordings import (
+    Electrodes,
+    find_electrodes,
+    names_of,
+    read_channels,
+    without,
+)
+from ..._adapter.channels.coregistration import BY_LANDMARKS
+from ..._adapter.channels.info import INTRACRANIAL, list_names
+from ..._adapter.channels.montage_files.bids import entities
+from ..._adapter.jobs import caught_warnings
+from .anatomy import Anatomy, Study, choose_anatomy, choose_t1
+
+IN_T1 = "the scanner coordinates of the T1"
+
+
+@dataclass
+class Recording:
+    """A recording, all that was found for it, and what came of that."""
+
+    path: Path
+    #: The start of its outputs' names.
+    stem: Path
+    #: Its own columns of the summary.
+    facts: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    problem: str = ""
+    anatomy: Anatomy | None = None
+    info: mne.Info | None = None
+    electrodes: Electrodes | None = None
+    contacts: Contacts | None = None
+    t1: Path | None = None
+    #: The landmarks, as indices of that image.
+    voxels: np.ndarray | None = None
+
+    def output(self, suffix: str) -> Path:
+        """Name one of its files."""
+        return Path(f"{self.stem}_{suffix}")
+
+
+def _find_contacts(recording: Recording, study: Study, t1s: list[Path]) -> None:
+    recording.contacts = contacts = find_contacts(recording.path, t1s)
+    recording.info = with_contacts(read_channels(recording.path), contacts)
+    recording.t1 = None if study.template else contacts.t1 or recording.t1
+    recording.facts.update(electrodes=contacts.table.name, coregistration=IN_T1)
+
+
+def _find_sensors(recording: Recording, study: Study, session: str | None) -> list[str]:
+    """Return what the data set lacks for a better result."""
+    info = read_channels(recording.path)
+    if contacts := names_of(info, **INTRACRANIAL):
+        text = (
+            f"The intracranial channels {list_names(contacts)} are left out. Store them as an "
+            "iEEG recording, whose electrodes have a stated space."
+        )
+        if len(contacts) == info["nchan"]:
+            raise ValueError(text)
+        warn(text)
+    recording.info, electrodes = find_electrodes(
+        recording.path, without(info, contacts), study.montage
+    )
+    if recording.t1:
+        try:
+            recording.voxels = landmark_voxels(recording.t1, session)
+        except ValueError as error:
+            warn(f"No landmarks are used. {error}")
+    is_digitised = electrodes is not None and electrodes.are_digitised
+    assert recording.anatomy is not None
+    method, missing = "fit_montage", ["digitised electrodes with fiducials"]
+    if is_digitised or not electrodes:
+        missing = []
+    if names_of(info, meg=True) or (is_digitised and not recording.anatomy.is_template):
+        method = BY_LANDMARKS
+        if recording.voxels is None:
+            method = "a fit of digitised points to the scalp"
+            missing += [BY_LANDMARKS] * bool(recording.t1)
+    recording.electrodes = electrodes
+    recording.facts.update(
+        electrodes=electrodes.source if electrodes else "", coregistration=method
+    )
+    return missing
+
+
+def _fill(recording: Recording, study: Study) -> None:
+    own, missing = entities(recording.path), []
+    subject, session = own["sub"], own.get("ses")
+    t1s = find_t1s(study.root, subject)
+    recording.t1 = None if study.template else choose_t1(t1s, session)
+    if recording.path.parent.name == "ieeg":
+        _find_contacts(recording, study, t1s)
+    recording.anatomy = anatomy = choose_anatomy(study, subject, session, recording.t1)
+    recording.facts.update(anatomy=anatomy.words, sources=study.sources)
+    if recording.contacts is None:
+        missing = _find_sensors(recording, study, session)
+    elif anatomy.is_template:
+        raise ValueError(
+            "Intracranial contacts cannot be placed in the template. They need the person's "
+            "T1w image or FreeSurfer subject."
+        )
+    if anatomy.is_template and not t1s:
+        missing.insert(0, "a T1w image")
+    recording.facts["missing"] = "; ".join(missing)
+
+
+def plan_recording(path: Path, study: Study) -> Recording:
+    """Read a recording's header and sidecars. Errors and warnings go into the result."""
+    name = path.name.partition(".")[0]
+    kept = [f"{key}-{value}" for key, value in entities(path).items() if key != "split"]
+    columns = (
+        "anatomy electrodes coregistration residual_mm uncertainty_mm sources missing"
+    )
+    recording = Recording(
+        path,
+        study.output / path.parent.relative_to(study.root) / "_".join(kept),
+        dict(recording=name) | dict.fromkeys(columns.split(), ""),
+    )
+    with caught_warnings() as recording.notes, mne.use_log_level("warning"):
+        try:
+            _fill(recording, study)
+        except Exception as error:  # whatever it is, the others go on
+            recording.problem = str(error) or repr(error)
+    return recording

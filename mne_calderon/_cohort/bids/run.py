@@ -1,0 +1,188 @@
+"""From a BIDS data set to the jobs of a batch."""
+
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mne.utils import logger, verbose
+
+from ..._adapter.bids.dataset import Labels, dataset_root, find_recordings
+from ..._adapter.channels.montage_files.bids import entities
+from ..._adapter.channels.montage_files.reading import load_montage
+from ..._adapter.files import PathLike
+from ..._adapter.jobs import caught_warnings, count_threads
+from ..._adapter.private_mne import check_option, validate_type
+from ..batch import run_jobs
+from ..cluster import run_tasks
+from ..job import Job, as_warnings, one_line, outcome
+from ..table import PROBLEM
+from .anatomy import Anatomy, Study
+from .derivative import describe, output_folder
+from .plan import Recording, plan_recording
+from .prepare import Preparation
+
+
+def _check_settings(study: Study) -> None:
+    """Refuse now what would fail for everyone after minutes of work."""
+    validate_type(spacing := study.spacing, (str, "numeric"), "spacing")
+    if isinstance(spacing, str):
+        is_valid = bool(re.fullmatch("ico[1-7]|oct[2-8]", spacing))
+    else:
+        is_valid = 1 <= spacing <= 50
+    if not is_valid:
+        raise ValueError(
+            "spacing must be that of a cortex, such as 'ico4' or 'oct6', or that of a grid, "
+            f"from 1 to 50 mm, got {spacing!r}"
+        )
+    validate_type(study.n_triangles, ("int-like", None), "n_triangles")
+    for tissue, sigma in study.conductivity.items():
+        check_option("conductivity", tissue, ("brain", "skull", "scalp"))
+        if not 0 < sigma < math.inf:
+            raise ValueError(
+                f"The {tissue}'s conductivity must be over 0 S/m, got {sigma}"
+            )
+    if study.subjects_dir and not study.subjects_dir.is_dir():
+        raise FileNotFoundError(f"There is no folder of subjects {study.subjects_dir}")
+    if study.montage is not None:
+        validate_type(study.montage, "path-like", "montage")
+        with caught_warnings():  # each recording that uses it has them
+            load_montage(study.montage)
+
+
+def _prepare(
+    recordings: list[Recording], study: Study, client: Any, n_jobs: int | None
+) -> list[Recording]:
+    groups: dict[Anatomy, list[Recording]] = {}
+    for recording in recordings:
+        if recording.anatomy and not recording.problem:
+            groups.setdefault(recording.anatomy, []).append(recording)
+    tasks = {i: Preparation(study, *group) for i, group in enumerate(groups.items())}
+    logger.info(
+        f"Preparing {len(tasks)} head model(s) for {len(recordings)} recording(s)"
+    )
+    prepared = {}
+    for count, (index, results) in enumerate(run_tasks(tasks, client, n_jobs), 1):
+        prepared.update({result.path: result for result in results})
+        state = "failed" if all(result.problem for result in results) else "prepared"
+        logger.info(f"[{count}/{len(tasks)}] {tasks[index].anatomy.stem.name}: {state}")
+    return [prepared.get(recording.path, recording) for recording in recordings]
+
+
+def _job(recording: Recording, study: Study) -> Job:
+    row = dict(subject=f"sub-{entities(recording.path).get('sub', '')}")
+    if recording.problem or (anatomy := recording.anatomy) is None:
+        row[PROBLEM], subjects_dir = recording.problem, None
+    else:
+        files = dict(bem=anatomy.bem, src=anatomy.src)
+        files |= {key: recording.output(f"{key}.fif") for key in ("info", "trans")}
+        row |= {key: str(path) for key, path in files.items()}
+        row |= {
+            f"{tissue}c": str(sigma) for tissue, sigma in study.conductivity.items()
+        }
+        row["anatomy"], subjects_dir = anatomy.folder.name, anatomy.folder.parent
+    job = Job(row, study.output, recording.output("fwd.fif"), subjects_dir)
+    return job._replace(facts=recording.facts, notes=tuple(recording.notes))
+
+
+def _planned(job: Job) -> dict[str, Any]:
+    message = one_line(f"{job.row.get(PROBLEM, '')} {as_warnings(job.notes)}")
+    return outcome(job, "failed" if PROBLEM in job.row else "planned", message)
+
+
+@verbose
+def run_bids(
+    bids_root: PathLike,
+    output_dir: PathLike,
+    *,
+    participants: Labels = None,
+    sessions: Labels = None,
+    tasks: Labels = None,
+    subjects_dir: PathLike | None = None,
+    template: bool = False,
+    montage: PathLike | None = None,
+    spacing: str | float = "ico4",
+    conductivity: Mapping[str, float] | None = None,
+    n_triangles: int | None = None,
+    client: Any = None,
+    n_jobs: int | None = None,
+    overwrite: bool = False,
+    report: bool = False,
+    dry_run: bool = False,
+    verbose: Any = None,
+) -> list[dict[str, Any]]:
+    """Write a forward solution for every EEG, MEG and iEEG recording of a BIDS data set.
+
+    Each person gets the best anatomy and coregistration that their data allow, and the
+    summary says which. The recordings then run as in :func:`run_batch`: one that fails does
+    not stop the others, and outputs that are up to date are kept. This needs the ``bids``
+    extra.
+
+    Parameters
+    ----------
+    bids_root : path-like
+        The data set, which is only read.
+    output_dir : path-like
+        The derivative to write, either outside the data set or under its ``derivatives``.
+    participants, sessions, tasks : str | list of str | None
+        The labels to take, such as ``"01"``. The default is all.
+    subjects_dir : path-like | None
+        FreeSurfer subjects, which go before those under ``derivatives``. ``SUBJECTS_DIR``
+        is not read, since another study's ``sub-01`` may be there.
+    template : bool
+        Whether to use the template for everyone, even for those who have an MRI.
+    montage : path-like | None
+        A name or file for :func:`read_montage`, for EEG that has no positions.
+    spacing : str | float
+        That of the cortex, such as ``"ico4"`` or ``"oct6"``, or of a grid in mm.
+    conductivity : dict | None
+        In S/m, for ``"brain"``, ``"skull"`` and ``"scalp"``. The defaults are those of
+        :func:`subject_head`.
+    n_triangles : int | None
+        The most triangles in a head model, as for :func:`subject_head`.
+    client : distributed.Client | str | None
+        A Dask client or a scheduler's address, as for :func:`run_batch`.
+    n_jobs : int | None
+        The threads for each person. The default is all of the machine or worker.
+    overwrite : bool
+        Whether to make again the outputs that are up to date, the subjects' folders too.
+    report : bool
+        Whether to write a page beside each Forward, and an ``index.html``.
+    dry_run : bool
+        Whether to return the plan and write nothing.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    summary : list of dict
+        For each recording, the keys that :func:`run_batch` gives, and ``recording``,
+        ``anatomy``, ``electrodes``, ``coregistration``, ``residual_mm``, ``uncertainty_mm``,
+        ``sources`` and ``missing``. In a dry run the status is ``'planned'`` or ``'failed'``.
+
+    Examples
+    --------
+    >>> summary = run_bids("study", "forwards", participants="01")  # doctest: +SKIP
+    >>> fwd = mne.read_forward_solution(summary[0]["fwd"])  # doctest: +SKIP
+    """
+    count_threads(n_jobs)
+    study = Study(
+        root := dataset_root(bids_root),
+        output_folder(output_dir, root),
+        Path(subjects_dir).expanduser().absolute() if subjects_dir else None,
+        template,
+        montage,
+        spacing,
+        dict(conductivity or {}),
+        n_triangles,
+        overwrite,
+    )
+    _check_settings(study)
+    paths = find_recordings(root, sub=participants, ses=sessions, task=tasks)
+    recordings = [plan_recording(path, study) for path in paths]
+    if dry_run:
+        return [_planned(_job(recording, study)) for recording in recordings]
+    describe(study.output, root)
+    jobs = [_job(one, study) for one in _prepare(recordings, study, client, n_jobs)]
+    return run_jobs(jobs, study.output, client, n_jobs, overwrite, report)

@@ -1,0 +1,154 @@
+"""Digitised points on a scalp: the error, and the warnings that tell of it."""
+
+import mne
+import numpy as np
+import pytest
+from bids_data import error_in_mm, true_trans
+from scipy.spatial.transform import Rotation
+
+from mne_calderon._adapter.channels.coregistration import (
+    BY_LANDMARKS,
+    coregister,
+    digitised_points,
+    warn_of_doubts,
+)
+from mne_calderon._adapter.subjects.fiducials import cardinal_points, template_fiducials
+from mne_calderon._adapter.subjects.folder import subject_scalp, template_scalp
+from mne_calderon._core.caps.coregistration import Digitised, distance_between
+from mne_calderon._core.caps.fitting import onto
+from mne_calderon._core.caps.placement import Target
+from mne_calderon._core.caps.shapes import head_frame, moved
+from mne_calderon._core.geometry.mesh import Mesh
+
+NONE = np.zeros((0, 3))
+
+
+def fit(given, target, landmarks=None):
+    brain = 0.8 * target.scalp.vertices[target.scalp.vertices[:, 2] > 0][::10]
+    found = coregister(given, target, brain, landmarks)
+    warn_of_doubts(found, "")
+    return found, brain
+
+
+@pytest.fixture(scope="module")
+def sample(data, data_file):
+    marks = mne.io.read_fiducials(data_file("reference/sample-fiducials.fif"))[0]
+    return Target(subject_scalp(data / "subjects/sample").mesh, cardinal_points(marks))
+
+
+@pytest.fixture(scope="module")
+def template():
+    return Target(template_scalp().mesh, template_fiducials())
+
+
+def digitise(target, seed, count=64, noise=0.002):
+    """Tall electrodes, a few wild points, and ears that are marked in another place."""
+    rng, scalp = np.random.default_rng(seed), target.scalp
+    upper = moved(np.linalg.inv(target.frame), scalp.centroids)[:, 2] > 0
+    picks = rng.choice(np.flatnonzero(upper), count, replace=False)
+    points = scalp.centroids[picks] + 0.006 * scalp.normals[picks]
+    points += rng.normal(0, noise, points.shape)
+    points[: count // 10] += rng.normal(0, 0.03, (count // 10, 3))
+    marks = onto(scalp, target.fiducials + np.outer([1, 0, 1], rng.normal(0, 0.01, 3)))
+    to_head = np.linalg.inv(head_frame(marks))
+    return Digitised(moved(to_head, marks), moved(to_head, points), NONE), head_frame(
+        marks
+    )
+
+
+@pytest.mark.parametrize("part", ["both", "electrodes", "shape"])
+def test_the_sample_is_within_7_mm_of_its_trans(data, sample, sample_info, part):
+    given = digitised_points(sample_info, part != "shape")
+    found, _ = fit(
+        given._replace(shape=NONE) if part == "electrodes" else given, sample
+    )
+    assert error_in_mm(data, found.head_mri, data / "subjects/sample") < 7
+
+
+def test_simulated_digitisations_are_as_good_as_is_said(template):
+    errors, stated = [], []
+    for seed in range(12):
+        given, true = digitise(template, seed)
+        found, brain = fit(given, template)
+        errors.append(distance_between(found.head_mri, true, brain))
+        stated.append(found.uncertainty)
+    assert np.median(errors) < 0.0035 and (np.divide(errors, stated) < 2).all()
+
+
+def test_the_frame_of_the_points_does_not_matter(template):
+    given, _ = digitise(template, 0)
+    move = np.eye(4)
+    move[:3] = np.c_[Rotation.random(random_state=1).as_matrix(), [0.3, -0.2, 1]]
+    turned = Digitised(*(moved(move, points) for points in given))
+    first, second = (fit(points, template)[0].head_mri for points in (given, turned))
+    assert np.allclose(first, second @ move, atol=1e-6)
+
+
+def test_a_removed_face_does_not_move_the_fit(template):
+    """A scanner's points, most of them on the face, and an image that lost 6 mm of that."""
+    given, true = digitise(template, 0, 100)
+    own = moved(np.linalg.inv(template.frame), template.scalp.vertices)
+    face = (own[:, 1] > 0.07) & (abs(own[:, 2] + 0.015) < 0.025)
+    given = given._replace(
+        shape=moved(np.linalg.inv(true), template.scalp.vertices[face])
+    )
+    cut = template.scalp.vertices - 0.006 * np.outer(face, template.frame[:3, 1])
+    defaced = Target(Mesh(cut, template.scalp.triangles), template.fiducials)
+    (whole, brain), (found, _) = fit(given, template), fit(given, defaced)
+    assert (
+        face.sum() > 50
+        and distance_between(whole.head_mri, found.head_mri, brain) < 5e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d._replace(electrodes=NONE), r"ambiguous.* uncertain by 1\d mm"),
+        (
+            lambda d: d._replace(
+                electrodes=d.electrodes[d.electrodes[:, 2].argsort()[-7:]]
+            ),
+            "ambiguous",
+        ),
+        (lambda d: Digitised(*(0.8 * p for p in d)), "poor, as .* inside the scalp"),
+        (lambda d: Digitised(*(1.15 * p for p in d)), "poor, as .* outside the scalp"),
+        (lambda d: d._replace(fiducials=d.fiducials[::-1]), "poor"),
+        (lambda d: d._replace(electrodes=1e3 * d.electrodes), "poor"),
+    ],
+)
+def test_a_doubtful_fit_is_flagged(template, change, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        fit(change(digitise(template, 0)[0]), template)
+
+
+def test_scattered_points_are_flagged(template):
+    with pytest.warns(RuntimeWarning, match="poor, as .* scatter by"):
+        fit(digitise(template, 0, noise=0.01)[0], template)
+
+
+def test_landmarks_go_first_unless_they_are_wrong(data, sample, sample_info):
+    given, true = (
+        digitised_points(sample_info, True),
+        true_trans(data, data / "subjects/sample"),
+    )
+    marks = moved(true, given.fiducials)
+    found, _ = fit(given, sample, marks)
+    assert found.method == BY_LANDMARKS and np.allclose(found.head_mri, true, atol=1e-5)
+    for wrong, message in (
+        (marks[::-1], "left and right swapped"),
+        (marks + [0, 0.1, 0], "mm from the scalp"),
+        (marks + np.outer([0, 1, 0], [0, -0.02, 0.06]), "differ from the digitised"),
+        (
+            sample.fiducials,
+            "not used, as the digitised points",
+        ),  # other places on the ears
+    ):
+        with pytest.warns(RuntimeWarning, match=message):
+            found, _ = fit(given, sample, wrong)
+        assert error_in_mm(data, found.head_mri, data / "subjects/sample") < 7
+    # A nod about the middle of the head leaves the points near the scalp.
+    nod = np.eye(4)
+    nod[:3, :3] = Rotation.from_euler("x", -14, degrees=True).as_matrix()
+    with pytest.warns(RuntimeWarning, match="put the brain 1. mm from where"):
+        assert fit(given, sample, moved(nod, marks))[0].method == BY_LANDMARKS
