@@ -8,14 +8,19 @@ BIN = $(VENV)/bin
 endif
 VENV ?= .venv
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-long lint docs benchmarks
 
-demo: $(VENV)/.core
+demo: $(VENV)/.mri
 	$(BIN)/mne-calderon demo --overwrite
 
 # Two processes of one thread each beat one process of two.
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-long: $(VENV)/.test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -33,6 +38,6 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.mri $(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

@@ -1,5 +1,6 @@
 import re
 import shutil
+import sys
 
 import mne
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 from helpers import gain_of, lead_field, percent_error, small_head, sources
 from matplotlib import pyplot as plt
 
-from mne_calderon._cli import main
+import mne_calderon as mc
+from mne_calderon._cli import demo, main
 
 POINTS = [[0, 0, 0.04], [0.02, 0.01, 0.03]]
 
@@ -27,6 +29,25 @@ def test_demo(tmp_path, capsys):
     assert "Nothing looks wrong" in (tmp_path / "demo.html").read_text(encoding="utf-8")
     assert run("demo", "-o", tmp_path) == 1
     assert "--overwrite" in capsys.readouterr().err
+
+
+def test_the_demo_without_the_extra_has_three_shells(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "nilearn", None)
+    monkeypatch.setattr(demo, "template_head", lambda ico: mc.template_head(ico - 1))
+    assert run("demo", "-o", tmp_path) == 0
+    assert "mne-calderon[mri]" in capsys.readouterr().out
+    assert mne.read_forward_solution(tmp_path / "demo-fwd.fif")["src"].kind != "surface"
+
+
+@pytest.mark.slow
+def test_the_demo_with_the_extra_has_csf_and_a_cortex(tmp_path, capsys):
+    assert run("demo", "-o", tmp_path) == 0
+    error = re.search(r"localisation error: (\S+) mm", capsys.readouterr().out)[1]
+    assert float(error) < 7
+    fwd = mne.read_forward_solution(tmp_path / "demo-fwd.fif")
+    assert fwd["src"].kind == "surface" and fwd["nsource"] == 5124
+    page = (tmp_path / "demo.html").read_text(encoding="utf-8")
+    assert "Nothing looks wrong" in page and "1.79" in page
 
 
 @pytest.mark.slow

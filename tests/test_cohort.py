@@ -306,7 +306,9 @@ def test_a_rerun_redoes_what_has_changed(study, tmp_path_factory):
         row = rerun(study, "bad-bem.fif,0.02")
         assert row["status"] == "failed" and "out of date" in row["message"]
 
-    (study / "out" / ".a-fwd.fif.json").unlink()  # as version 0.1 left its outputs
+    (
+        study / "out" / ".a-fwd.fif.json"
+    ).unlink()  # as the earliest release left its outputs
     assert rerun(study)["status"] == "skipped"
 
 

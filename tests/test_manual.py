@@ -11,16 +11,29 @@ ROOT = Path(__file__).parents[1]
 
 
 def links(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    return [page.parent / target for target in targets]
+    """Return the file and the anchor of each link."""
+    text = page.read_text(encoding="utf-8")
+    found = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text)
+    return [
+        (page.parent / target if target else page, anchor) for target, anchor in found
+    ]
 
 
-def test_the_readmes_pages_need_no_build():
-    pages = [path for path in links(ROOT / "README.md") if path.suffix == ".md"]
-    assert len(pages) > 8
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_readme_leads_to_every_page_and_none_needs_a_build():
+    pages = {path for path, _ in links(ROOT / "README.md") if path.suffix == ".md"}
+    assert pages == set(ROOT.glob("docs/*.md")) - {ROOT / "docs/index.md"}
     for page in [ROOT / "README.md", *pages]:
         assert "```{" not in page.read_text(encoding="utf-8"), page
-        assert [path for path in links(page) if not path.exists()] == []
+        for path, anchor in links(page):
+            assert path.exists() and (not anchor or anchor in anchors(path)), (
+                page,
+                anchor,
+            )
 
 
 def test_a_benchmark_replaces_its_own_table_only(tmp_path, monkeypatch):

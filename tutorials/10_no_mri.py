@@ -2,94 +2,91 @@
 From EEG with no MRI to sLORETA
 ===============================
 
-A template head, a standard cap, a Forward, sLORETA, and a page to check it all by.
-Everything that is not named ``mne_calderon`` is stock MNE.
+This tutorial builds the template head model with CSF, places a cap on it, and localises
+a source on the cortex. Everything that is not named ``mne_calderon`` is plain MNE.
 """
 
 # %%
-# The head
-# --------
-# This one needs no download. The template with its brain and CSF does, and a person's own
-# head comes from the same call::
-#
-#     subjects_dir = mne.datasets.fetch_fsaverage().parent
-#     model = mne_calderon.subject_head("fsaverage", subjects_dir)
+# The head model
+# --------------
+# ``make_subject`` writes a subject's folder. With ``None`` it is the template's, and with
+# the name of a T1 image it is that person's. All that follows is the same for both.
 
 import tempfile
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import mne
 import numpy as np
+from nilearn.plotting import plot_surf_stat_map
 
 import mne_calderon
 
 mne.set_log_level("warning")
-model = mne_calderon.template_head()
+scratch = tempfile.TemporaryDirectory()
+subject, subjects_dir = "template", Path(scratch.name)
+folder = mne_calderon.make_subject(None, subject, subjects_dir)
+model = mne_calderon.subject_head(subject, subjects_dir)
+print(model)
+mne_calderon.viz.plot_surfaces(model, position_mm=(-25, -20, 30))
 
 # %%
 # The cap
 # -------
-# MNE draws this cap on a sphere, so it has to be put on the head. With a recording,
-# ``info`` is ``raw.info``, after ``raw.set_montage``.
+# MNE draws this cap on a sphere, so it has to be put on the scalp. With a recording,
+# ``info`` is ``raw.info``.
 
 cap = mne.channels.make_standard_montage("biosemi64")
-info = mne.create_info(cap.ch_names, 1000.0, "eeg").set_montage(cap)
-info, trans = mne_calderon.fit_montage(info, model)
+info = mne.create_info(cap.ch_names, 1000.0, "eeg")
+info, trans = mne_calderon.fit_montage(info, model, montage=cap)
 mne_calderon.viz.plot_electrodes(info, trans, model)
 
 # %%
 # The Forward
 # -----------
-# A cortical surface gives each source a position and an orientation. In its place we use
-# a grid of dipoles that point outwards.
 
-(grid,) = mne_calderon.setup_volume_source_space(model, pos=8.0, mindist=7.0)
-points = grid["rr"][grid["vertno"]]
-normals = points - points.mean(axis=0)
-normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-src = mne.setup_volume_source_space(pos=dict(rr=points, nn=normals))
-
+src = mne.setup_source_space(subject, "ico5", subjects_dir=subjects_dir, add_dist=False)
 bem = mne_calderon.make_bem_solution(model)
 fwd = mne_calderon.make_forward_solution(info, trans, src, bem)
 print(fwd)
+assert fwd["nsource"] == 20_484
 
 # %%
 # sLORETA
 # -------
-# We simulate a dipole in place of a recording.
+# In place of a recording, we simulate a source in the left motor cortex.
 
-true = np.linalg.norm(points - [0.045, -0.02, 0.04], axis=1).argmin()
-mne_calderon.viz.plot_scalp_potential(bem, points[true], 50e-9 * normals[true])
-
-fixed = mne.convert_forward_solution(fwd, force_fixed=True)
+points = src[0]["rr"][src[0]["vertno"]]
+true = np.linalg.norm(points - [-0.04, -0.02, 0.055], axis=1).argmin()
+gain = mne.convert_forward_solution(fwd, force_fixed=True)["sol"]["data"]
 noise = np.random.default_rng(0).normal(0, 1e-7, (info["nchan"], 1))
-evoked = mne.EvokedArray(50e-9 * fixed["sol"]["data"][:, [true]] + noise, info)
+evoked = mne.EvokedArray(50e-9 * gain[:, [true]] + noise, info)
 evoked.set_eeg_reference(projection=True)
+evoked.plot_topomap(0, size=3)
 
 cov = mne.make_ad_hoc_cov(evoked.info)
-inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, fixed=True)
+inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, loose=0.2)
 stc = mne.minimum_norm.apply_inverse(evoked, inverse, method="sLORETA")
-power = abs(stc.data[:, 0])
-error = 1000 * np.linalg.norm(points[power.argmax()] - points[true])
-print(f"The peak is {error:.1f} mm from the source")
-assert error == 0
 
-order = power.argsort()
-fig, ax = plt.subplots(layout="constrained")
-dots = ax.scatter(*1000 * points[order, :2].T, c=power[order], s=90, cmap="magma")
-ax.plot(*1000 * points[true, :2], "c+", ms=14, mew=2)
-ax.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)", title="sLORETA, from above")
-fig.colorbar(dots)
-plt.show()
+# %%
+# With a 3D back end, ``stc.plot(subjects_dir=subjects_dir)`` shows the result. This plot
+# needs none.
+
+values, surf = stc.lh_data[:, 0], f"{folder}/surf/lh"
+plot_surf_stat_map(
+    f"{surf}.inflated", values, f"{surf}.sulc", threshold=0.6 * values.max(), cmap="hot"
+)
+
+error = 1000 * np.linalg.norm(points[stc.lh_data.argmax()] - points[true])
+print(f"The peak is {error:.1f} mm from the source.")
+assert error < 7
 
 # %%
 # The report
 # ----------
-# It opens with a verdict, and ends with a paragraph for your methods section.
+# It opens with the checks that it made, and ends with a paragraph for your methods section.
 
 report = mne.Report(title="No MRI")
 problems = mne_calderon.add_to_report(report, bem, info=info, fwd=fwd)
-with tempfile.TemporaryDirectory() as folder:
-    report.save(Path(folder) / "head.html", open_browser=False)
+report.save(folder / "head.html", open_browser=False)
 assert problems == []
+scratch.cleanup()

@@ -319,7 +319,13 @@ def make_parser() -> argparse.ArgumentParser:
         default="demo-output",
         help="(default: demo-output)",
     )
-    add("--ico", type=int, default=4, choices=(3, 4, 5), help="mesh size (default: 4)")
+    add(
+        "--ico",
+        type=int,
+        choices=(3, 4, 5),
+        help="use three shells of this resolution in place of the head model with CSF "
+        "(default without the mri extra: 4)",
+    )
 
     parser = _add_command(
         subparsers, "forward", "Compute a -fwd.fif file from MNE files."

@@ -1,17 +1,22 @@
-"""From a head to a localised source, with nothing to download."""
+"""From a head model to a localised source, with nothing to download."""
 
+import tempfile
 import time
+from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
 import mne
 import numpy as np
 from matplotlib import pyplot as plt
 
 from .._adapter.files import atomic_write, writable_file
+from .._adapter.model.head_model import HeadModel
 from .._adapter.outputs.forward import write_forward_solution
 from .._api.bem import make_bem_solution
 from .._api.forward import make_forward_solution
 from .._api.montage import fit_montage
+from .._api.subject import make_subject, subject_head
 from .._api.template import template_head
 from .._core.geometry.mesh import unit
 from .._report.facts import gather
@@ -22,13 +27,55 @@ _POSITION, _AMPLITUDE = np.array([-0.0392, -0.0167, 0.0497]), 50e-9
 _SPACING_MM, _NOISE = 6.0, 0.1e-6
 
 
-def _radial_sources(points: np.ndarray, center: np.ndarray) -> mne.SourceSpaces:
-    """Give the sources known orientations, as a cortical surface would."""
-    return mne.setup_volume_source_space(pos=dict(rr=points, nn=unit(points - center)))
+class _Scene(NamedTuple):
+    """A head model, its sources, the one to simulate, and words for where they lie."""
+
+    model: HeadModel
+    src: mne.SourceSpaces
+    position: np.ndarray
+    normal: np.ndarray
+    where: str
+
+
+def _dipoles(points: np.ndarray, normals: np.ndarray) -> mne.SourceSpaces:
+    return mne.setup_volume_source_space(pos=dict(rr=points, nn=normals))
+
+
+def _cortex_with_csf(n_jobs: int | None) -> _Scene:
+    with tempfile.TemporaryDirectory() as folder:
+        make_subject(None, "template", folder, n_jobs=n_jobs)
+        model = subject_head("template", folder, n_jobs=n_jobs)
+        src = mne.setup_source_space(
+            "template", "ico4", subjects_dir=folder, add_dist=False
+        )
+    left = src[0]
+    vertex = np.linalg.norm(left["rr"] - _POSITION, axis=1).argmin()
+    where = f"on a cortex with sources about {_SPACING_MM:g} mm apart"
+    return _Scene(model, src, left["rr"][vertex], left["nn"][vertex], where)
+
+
+def _grid_in_shells(ico: int) -> _Scene:
+    model = template_head(ico)
+    inner_skull = dict(rr=1e3 * model[-1]["rr"], tris=model[-1]["tris"])
+    edge_mm = 112 / 2**ico
+    (grid,) = mne.setup_volume_source_space(
+        pos=_SPACING_MM, surface=inner_skull, mindist=edge_mm
+    )
+    # The sources point outwards, for want of a cortex to orient them.
+    points, center = grid["rr"][grid["vertno"]], model[-1]["rr"].mean(axis=0)
+    src, where = (
+        _dipoles(points, unit(points - center)),
+        f"on a {_SPACING_MM:g} mm grid",
+    )
+    return _Scene(model, src, _POSITION, unit(_POSITION - center), where)
 
 
 def _draw(
-    path: Path, evoked: mne.Evoked, points: np.ndarray, power: np.ndarray
+    path: Path,
+    evoked: mne.Evoked,
+    points: np.ndarray,
+    power: np.ndarray,
+    true: np.ndarray,
 ) -> None:
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
     mne.viz.plot_topomap(
@@ -47,7 +94,7 @@ def _draw(
             cmap="magma",
         )
         ax.plot(
-            *1e3 * _POSITION[shown],
+            *1e3 * true[shown],
             "+",
             color="tab:blue",
             ms=14,
@@ -68,25 +115,31 @@ def _draw(
     plt.close(figure)
 
 
-def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> None:
+def run_demo(
+    folder: Path, ico: int | None, n_jobs: int | None, overwrite: bool
+) -> None:
     """Compute a forward solution, localise a simulated source, and save them with a report."""
     folder.mkdir(parents=True, exist_ok=True)
     names = "demo-fwd.fif", "demo.png", "demo.html"
     fwd_path, figure_path, page = (writable_file(folder / n, overwrite) for n in names)
-    print("The first run also compiles the kernels, which takes about half a minute.")
-    surfs, cap = template_head(ico), mne.channels.make_standard_montage("biosemi64")
+    print("The first run also compiles the solver, which takes up to a minute.")
+    if ico is None and find_spec("nilearn"):
+        print(
+            "The head model is the template with CSF, and the sources lie on its cortex."
+        )
+        model, src, position, normal, where = _cortex_with_csf(n_jobs)
+    else:
+        print(
+            "The head model is the template as three shells. For the one with CSF and a "
+            'cortex, leave out --ico and install the extra: pip install "mne-calderon[mri]"'
+        )
+        model, src, position, normal, where = _grid_in_shells(ico or 4)
+    cap = mne.channels.make_standard_montage("biosemi64")
     info = mne.create_info(cap.ch_names, 1000.0, "eeg").set_montage(cap)
-    info, trans = fit_montage(info, surfs)
-    inner_skull = dict(rr=1e3 * surfs[-1]["rr"], tris=surfs[-1]["tris"])
-    edge_mm = 112 / 2**ico
-    (grid,) = mne.setup_volume_source_space(
-        pos=_SPACING_MM, surface=inner_skull, mindist=edge_mm
-    )
-    points, center = grid["rr"][grid["vertno"]], surfs[-1]["rr"].mean(axis=0)
-    src = _radial_sources(points, center)
+    info, trans = fit_montage(info, model)
 
     start = time.perf_counter()
-    bem = make_bem_solution(surfs, n_jobs=n_jobs)
+    bem = make_bem_solution(model, n_jobs=n_jobs)
     fwd = make_forward_solution(info, trans, src, bem)
     print(
         f"Forward solution: {bem.n_unknowns:,} unknowns, {fwd['nchan']} electrodes and "
@@ -94,7 +147,7 @@ def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> Non
     )
 
     truth = make_forward_solution(
-        info, trans, _radial_sources(_POSITION[None], center), bem
+        info, trans, _dipoles(position[None], normal[None]), bem
     )
     data = truth["sol"]["data"] @ (_AMPLITUDE * truth["src"][0]["nn"][0])
     data += np.random.default_rng(0).normal(0, _NOISE, len(data))
@@ -106,10 +159,13 @@ def run_demo(folder: Path, ico: int, n_jobs: int | None, overwrite: bool) -> Non
     power = abs(
         mne.minimum_norm.apply_inverse(evoked, inverse, 1 / 100, "sLORETA").data[:, 0]
     )
-    error = 1e3 * np.linalg.norm(points[power.argmax()] - _POSITION)
-    print(f"sLORETA localisation error: {error:.1f} mm, on a {_SPACING_MM:g} mm grid")
+    points = mne.transforms.apply_trans(trans, fwd["source_rr"])
+    error = 1e3 * np.linalg.norm(points[power.argmax()] - position)
+    print(f"sLORETA localisation error: {error:.1f} mm, {where}")
 
     write_forward_solution(fwd_path, fwd, overwrite=overwrite)
-    _draw(figure_path, evoked, points, power)
-    write_page(page, "The template head", gather(bem, None, info, trans, fwd, src))
+    _draw(figure_path, evoked, points, power, position)
+    write_page(
+        page, "The template head model", gather(bem, None, info, trans, fwd, src)
+    )
     print(f"Wrote {fwd_path}, {figure_path} and the report {page}")

@@ -1,0 +1,112 @@
+"""The README's example runs as printed, and so does the code that begins each guide."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import mne
+import nibabel
+import numpy as np
+import pytest
+from matplotlib import pyplot as plt
+from scans import Scanned
+
+import mne_calderon as mc
+from mne_calderon._adapter.meshing import tissues
+
+ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.slow
+
+
+def code_of(page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def test_the_readmes_example(tmp_path):
+    example, own_t1 = code_of("README.md")
+    check = "assert stc.data.argmax() == 12 and fwd['nsource'] == 20484"
+    (tmp_path / "example.py").write_text(example + check, encoding="utf-8")
+    strict = [f"-Werror::{kind}Warning" for kind in ("Runtime", "Future")]
+    command = [sys.executable, *strict, "example.py"]
+    environment = os.environ | dict(MPLBACKEND="agg")
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    picture = plt.imread(tmp_path / "sloreta.png")[:, :300]  # without the colour bar
+    assert np.mean(picture[..., 0] - picture[..., 2] > 0.3) > 0.005  # a hot spot
+    for line in own_t1.splitlines():
+        assert line[:25] in example
+
+
+@pytest.fixture
+def study(data, tmp_path, monkeypatch):
+    """A folder with the guides' recordings. Coarse meshes keep the tests short."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tissues, "_DEFAULT_RANGE", (14_000, 14_000))
+    evoked = mne.read_evokeds(data / "sample-ave.fif.gz", 0)
+    evoked.pick(evoked.ch_names[306::3], exclude="bads").pick("eeg")
+    info = mne.create_info(evoked.ch_names, evoked.info["sfreq"], "eeg")
+    info.set_montage(evoked.get_montage())
+    mne.EvokedArray(evoked.data, info, evoked.tmin).save("sub-01-ave.fif")
+    mne.read_cov(data / "sample-cov.fif.gz").save("sub-01-cov.fif")
+    shutil.copyfile(data / "sample-trans.fif", "sub-01-trans.fif")
+    yield tmp_path
+    plt.close("all")
+
+
+def run(page, *more):
+    names = {}
+    for code in (code_of(f"docs/{page}.md")[0], *more):
+        exec(code, names)
+    return names
+
+
+def to_sources(page):
+    names = run(page, *code_of("docs/start.md"))
+    assert np.isfinite(names["stc"].data).all() and names["stc"].data.max() > 0
+    return names
+
+
+def test_no_mri(study):
+    assert to_sources("no_mri")["fwd"]["nsource"] == 20_484
+
+
+@pytest.mark.filterwarnings("ignore:.*for the mesh under a contact")
+def test_a_t1_and_the_guides_that_start_from_a_subject(study, data):
+    scan = Scanned(data / "subjects/sample", step=2)
+    nibabel.save(scan.image(scan.t1), "sub-01_T1w.nii.gz")
+    names = to_sources("t1")
+    assert names["fwd"]["nsource"] == 20_484
+    mne.write_trans("sub-01-trans.fif", names["trans"], overwrite=True)
+    names["evoked"].info = names["info"]
+    names["evoked"].save("sub-01-ave.fif", overwrite=True)
+    assert to_sources("subject")["model"].subject == "sub-01"
+    assert len(run("stock_mne")["fwd"]["src"]) == 2
+
+    shaft = {f"A{i}": [0.02 + 0.005 * i, 0.0, 0.05] for i in range(6)}
+    info = mne.create_info(list(shaft), 100.0, "seeg")
+    info.set_montage(mne.channels.make_dig_montage(shaft, coord_frame="head"))
+    noise = np.random.default_rng(0).normal(0, 1e-5, (6, 2000))
+    mne.io.RawArray(noise, info).save("sub-01_ieeg.fif")
+    bipolar = 'import numpy as np; anodes, cathodes = ["A0", "A2"], ["A1", "A3"]'
+    names = run("implanted", bipolar, code_of("docs/implanted.md")[1])
+    assert names["stc"].data.shape[1] == 100
+    assert mne.read_forward_solution("sub-01-fwd.fif")["nchan"] == 6
+    assert names["bipolar"].ch_names[-1] == "A2-A3"
+
+
+def test_a_segmentation(study, data_file):
+    image = nibabel.load(data_file("colin27-labels.nii.gz")).slicer[::2, ::2, ::2]
+    labels = np.take([0, 1, 2, 3, 4, 4, 2], np.asarray(image.dataobj)).astype(np.uint8)
+    nibabel.save(nibabel.Nifti1Image(labels, image.affine), "labels.nii.gz")
+    names = to_sources("anatomy")
+    names["stc"].crop(0.1, 0.11).save_as_volume("sloreta.nii.gz", names["src"])
+
+
+def test_electrode_positions_and_the_report(study):
+    assert run("report")["warnings"] == []
+    names = run("caps")
+    distances = mc.project_electrodes(names["info"], names["trans"], names["model"])[1]
+    assert distances.max() < 1e-3
