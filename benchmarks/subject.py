@@ -14,6 +14,7 @@ import mne
 import nibabel
 import numpy as np
 from matplotlib import pyplot as plt
+from scipy import ndimage
 
 import mne_calderon as mc
 from mne_calderon._adapter.jobs import running
@@ -131,16 +132,19 @@ def errors():
 
 
 def cortical_gain(n_triangles):
-    """Return the sample's lead fields at 1,500 voxels of its cortex, for each kind."""
+    """Return the sample's lead fields on its white surface, then anywhere in its cortex."""
     info, trans, _ = standard_inputs()
     meg, eeg = (
         mne.pick_types(info, meg=True),
         mne.pick_types(info, eeg=True, exclude=[]),
     )
-    info = mne.pick_info(info, np.r_[meg[::5], eeg[::2]])
+    info = mne.pick_info(info, np.r_[meg[::10], eeg[::3]])
     aseg = nibabel.load(SUBJECTS / "sample/mri/aseg.mgz")
-    voxels = np.argwhere(np.isin(aseg.dataobj, (3, 42)))
-    voxels = np.random.default_rng(0).choice(voxels, 1500, replace=False)
+    cortex, rng = np.isin(aseg.dataobj, (3, 42)), np.random.default_rng(0)
+    on_white = cortex & ndimage.binary_dilation(np.isin(aseg.dataobj, (2, 41)))
+    voxels = np.vstack(
+        [rng.choice(np.argwhere(m), 1000, False) for m in (on_white, cortex)]
+    )
     places = nibabel.affines.apply_affine(aseg.header.get_vox2ras_tkr(), voxels) / 1e3
     model = mc.subject_head("sample", SUBJECTS, n_triangles=n_triangles)
     bem = mc.make_bem_solution(model, tol=TOL)
@@ -159,9 +163,17 @@ def mesh():
     (count, default), (_, fine) = (
         in_fresh_process(cortical_gain, n) for n in (None, 130_000)
     )
-    errors = (np.nanmedian(percent_error(default[k], fine[k])) for k in default)
-    header = ["Triangles", "EEG, %", "Magnetometers, %", "Gradiometers, %"]
-    write_table("subject_mesh", header, [[f"{count:,}", *(f"{e:.1f}" for e in errors)]])
+    errors = [percent_error(default[k], fine[k], False).reshape(2, -1) for k in default]
+    rows = [
+        [label, *(f"{np.nanmedian(error[index]):.1f}" for error in errors)]
+        for index, label in enumerate(
+            ("On the white surface", "Anywhere in the cortex")
+        )
+    ]
+    header = ["Sources", "EEG, %", "Magnetometers, %", "Gradiometers, %"]
+    write_table(
+        "subject_mesh", header, rows, f"The default mesh has {count:,} triangles."
+    )
 
 
 def upper_distances(first, second):

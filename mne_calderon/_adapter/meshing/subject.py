@@ -17,9 +17,8 @@ from ..subjects.folder import CONDUCTIVITY, ico_sphere
 from .shells import three_shells
 from .tissues import choose_budget, mesh_tissues
 
-# Scalp and skull are smooth, and add this share to the brain's triangles, as MNE's three
-# shells do in add_csf.
-_AROUND_THE_BRAIN = 0.3
+# Scalp and skull are smooth, and add this share to the brain's triangles.
+_AROUND_THE_BRAIN = 0.2
 
 
 def _budget(n_triangles: int | None, volume: Volume) -> Budget:

@@ -31,6 +31,9 @@ _GAP = 0.1
 _BYTES_PER_FACE = 1500
 # Edges double in length at this distance from the brain, in metres.
 _FALLOFF = 0.05
+# Cortical sources lie half as far from the brain's surface as from the skull, or less. So
+# the default mesh gives it half the area per triangle, whose cost grows with the fourth power.
+_CORTICAL = 2.0**4
 
 
 class Budget(NamedTuple):
@@ -135,10 +138,8 @@ def mesh_volume(
     tissues, n_barriers = np.lexsort((-sigmas, ~is_barrier)), int(is_barrier.sum())
     ranked = np.ascontiguousarray(np.argsort(tissues).astype(np.uint8)[given])
     tissues[tissues == len(roles)] = AIR
-    in_brain = np.array([role in BRAIN for role in (*roles, None)])[
-        given[::3, ::3, ::3]
-    ]
-    brain = Volume(in_brain, affine * [3, 3, 3, 1])
+    is_brain = np.array([role in BRAIN for role in (*roles, None)])
+    brain = Volume(is_brain[given[::3, ::3, ::3]], affine * [3, 3, 3, 1])
     # No tissue may vanish for being small, so its crumbs are also measured against it.
     counts = np.bincount(ranked.ravel(), minlength=len(sigmas))
     gap, voxel = least_gap(affine), abs(np.linalg.det(affine))
@@ -155,6 +156,9 @@ def mesh_volume(
             fine, staircase, sides = fair(extract_net(labels), affine, walls)
             sides = np.pad(tissues[sides], ((0, walls.n_triangles), (0, 0)))
             weights = _weights(fine, sigmas[sides], brain)
+            if budget.is_default:
+                on_brain = is_brain[sides].any(axis=1)
+                weights[fine.triangles[on_brain]] *= _CORTICAL
             weights[fine.n_vertices - walls.n_vertices :] = np.inf
             advance(0.4)
             thinned = thin(fine, staircase, sides, weights, target, gap)
