@@ -3,7 +3,6 @@
 import time
 import warnings
 from functools import cache
-from itertools import product
 
 import mne
 import numpy as np
@@ -142,20 +141,15 @@ def positions():
 
 
 def shifts():
-    (info, trans, src), rows = inputs(False, True), []
-    own = {"skull": 0.01}
-    for name, bem in (
-        ("Three layers", mc.make_bem_solution(sample_model()).with_conductivity(own)),
-        ("With CSF", unsolved(own)),
-    ):
-        sweep = mc.sweep_conductivity(info, trans, src, bem, {"skull": (0.003, 0.033)})
-        seconds, shift = clocked(sweep.dipole_shift)
-        fwds = [sweep.at({"skull": value}) for value in (0.01, 0.003, 0.033)]
-        some = np.random.default_rng(0).choice(len(shift), 30, replace=False)
-        fitted = responses.fitted_shifts(info, trans, bem, fwds[0], fwds[1:], some)
-        gaps = np.percentile(abs(shift[some] - fitted), [50, 90, 100])
-        figures = np.median(shift[some]), np.median(fitted), *gaps
-        rows.append([name, *(f"{v:.1f}" for v in figures), f"{seconds[1]:.0f}"])
+    (info, trans, src), bem = inputs(False, True), unsolved({"skull": 0.01})
+    sweep = mc.sweep_conductivity(info, trans, src, bem, {"skull": (0.005, 0.02)})
+    seconds, shift = clocked(sweep.dipole_shift)
+    fwds = [sweep.at({"skull": value}) for value in (0.01, 0.005, 0.02)]
+    some = np.random.default_rng(0).choice(len(shift), 20, replace=False)
+    fitted = responses.fitted_shifts(info, trans, bem, fwds[0], fwds[1:], some)
+    gaps = np.percentile(abs(shift[some] - fitted), [50, 90, 100])
+    figures = np.median(shift[some]), np.median(fitted), *gaps
+    rows = [["With CSF", *(f"{v:.1f}" for v in figures), f"{seconds[1]:.0f}"]]
     header = ["Head model", "`dipole_shift`, mm", "`fit_dipole`, mm"]
     header += ["Difference: median", "90th percentile", "Largest", "CPU s, all sources"]
     write_table("sweep_shifts", header, rows)
@@ -169,11 +163,13 @@ def fits():
     bem = mc.make_bem_solution(sample_model(3))
     sweep = mc.sweep_conductivity(info, trans, sources(responses.HAND), bem)
     oblique = (fields[1] + fields[2]) / np.sqrt(2)
-    for (name, field), nave in product(
-        {"Tangential": fields[0], "45°": oblique}.items(), (100, 400, 1600)
+    for name, field, nave in (
+        ("Tangential", fields[0], 100),
+        ("Tangential", fields[0], 1600),
+        ("45° from radial", oblique, 400),
     ):
         errors, ratios, covered = responses.repeated_fits(
-            sweep, info, cov, field, truth["skull"], nave, 100
+            sweep, info, cov, field, truth["skull"], nave, 50
         )
         told = ~np.isnan(errors)
         figures = errors[told].mean(), errors[told].std()

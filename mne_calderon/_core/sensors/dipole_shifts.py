@@ -16,7 +16,10 @@ from .lead_field import LeadField
 
 # About so many points of the grid lie in a brain, 6 mm apart in an adult's.
 _N_GRID = 6000
-_STEP, _N_HOPS, _FITS_AT_ONCE = 1e-4, 8, 1000
+_N_HOPS, _FITS_AT_ONCE = 8, 1000
+# Differences are taken over these lengths: the longer where there is room, to spare
+# them the error of the far field, which is not the same for all points.
+_STEPS = 1e-4, 6e-4
 # Closer to a surface than this, in metres, the slopes are mostly those of its facets.
 _CLEARANCE = 1e-3
 # No step is longer than this many spacings of the grid.
@@ -66,7 +69,7 @@ class DipoleShifts:
         mesh = self._head.mesh
         found = nearest(mesh, points)
         away = points - mesh.points_at(found.triangles, found.weights)
-        steps = np.where(away < 0, -_STEP, _STEP)
+        steps = np.where(away < 0, -1, 1) * np.clip(found.distances, *_STEPS)[:, None]
         stencil = points[:, None] + np.eye(4, 3, -1) * steps[:, None]
         domains = np.repeat(self._head.locate_domains(points), 4)
         gain = lead_field.at(stencil.reshape(-1, 3), domains, np.eye(3))

@@ -70,7 +70,7 @@ class Sweep:
         dipoles: tuple[np.ndarray, np.ndarray, np.ndarray],
         ranges: Ranges,
     ) -> None:
-        self.ranges, self._sensors = ranges, sensors
+        self.ranges, self._solver = ranges, solver
         self.tolerance, most = AIMS[len(ranges.limits)]
         tol = min(solver.tol or 1, _RESIDUAL_SHARE * self.tolerance)
         neighbours = Neighbours(solver, sensors, ranges, most, tol)
@@ -78,7 +78,7 @@ class Sweep:
         own, grid = solver.conductor.conductivity, polynomials.grid()
         values = np.array([own[list(some)].max() for some in ranges.compartments])
         self._readings, self._tol = Readings(sensors), tol
-        self._solvers: list[SensorSolver] = []
+        self._solved: list[tuple[np.ndarray, dict[str, np.ndarray]]] = []
         nodes: list[np.ndarray] = []
         #: The estimated median error, at the worst values.
         self.error = np.inf
@@ -87,12 +87,8 @@ class Sweep:
             _logger.info(f"Solving for {', '.join(f'{v:.3g}' for v in values)} S/m")
             solved = neighbours.solve(values, 60 * len(sensors) * len(dipoles[0]))
             self._readings.add(solved.lead_field(sensors).at(*dipoles))
-            # The solutions are kept, and the preconditioner is not.
-            self._solvers.append(
-                solved.with_conductivity(solved.conductor.conductivity)
-            )
-            self._solvers[-1].solutions.update(solved.solutions)
-            del solved
+            self._solved.append((solved.conductor.conductivity, solved.solutions))
+            del solved  # and its preconditioner
             nodes.append(np.log(values))
             self._interpolation = Interpolation(polynomials, np.array(nodes))
             doubts = self._interpolation.doubt(grid)
@@ -100,14 +96,26 @@ class Sweep:
             values = np.exp(grid[doubts.argmax()])
             if len(nodes) > 2 * len(values):  # fewer say nothing of the curvature
                 self.error = self.error_at(values)
-        is_own = np.array_equal(self._solvers[0].conductor.conductivity, own)
-        #: A solver for the model's own conductivities, with the sensors solved if it can be.
-        self.own = self._solvers[0] if is_own else solver
+
+    def _solver_of(self, node: int) -> SensorSolver:
+        """Make one anew, since a solver forgets the sensors that it is not asked for."""
+        conductivity, solutions = self._solved[node]
+        solver = self._solver.with_conductivity(conductivity)
+        solver.solutions.update(solutions)
+        return solver
+
+    @property
+    def own(self) -> SensorSolver:
+        """A solver for the model's own conductivities, solved if they are in range."""
+        is_node = np.array_equal(
+            self._solved[0][0], self._solver.conductor.conductivity
+        )
+        return self._solver_of(0) if is_node else self._solver
 
     @property
     def n_solves(self) -> int:
         """How many nodes there are."""
-        return len(self._solvers)
+        return len(self._solved)
 
     def error_at(self, values: np.ndarray) -> float:
         """Estimate the median error for these values of the tissues."""
@@ -121,7 +129,7 @@ class Sweep:
 
     def probe(self, sensors: Sequence[Sensor]) -> "Probe":
         """Prepare some of the sensors for sources anywhere."""
-        return Probe(self._solvers, sensors)
+        return Probe(list(map(self._solver_of, range(self.n_solves))), sensors)
 
 
 class Probe:
