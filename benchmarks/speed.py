@@ -133,14 +133,14 @@ def repeated(settings):
     return [in_fresh_process(ours, settings) for _ in range(ROUNDS)]
 
 
-def against_mne():
+def against_mne(rounds):
     with tempfile.TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache
         compilation, checking = in_fresh_process(first_and_second_call)
         del os.environ["NUMBA_CACHE_DIR"]
     # A shared machine's speed drifts, so neither side gets a stretch of time to itself.
     mine, theirs = [], []
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         theirs.append(
             in_fresh_process(peer, "mne", ["one layer"])
             | in_fresh_process(peer, "mne", ["eeg", "cap", "meg", "dense"])
@@ -151,6 +151,7 @@ def against_mne():
         for (label, case, _), runs in zip(CASES, zip(*mine))
     ]
     note = (
+        f"These are the times of {rounds} round{'s' * (rounds > 1)}. "
         f"Compiling the kernels adds {compilation:.0f} s to the first call after installation. "
         f"`check_surfaces` takes {checking:.2f} s. {machine()}"
     )
@@ -190,12 +191,18 @@ if __name__ == "__main__":
         metavar="ICO",
         help="instead of MNE; half an hour at ico 4",
     )
+    parser.add_argument(
+        "--rounds",
+        type=int,
+        default=ROUNDS,
+        help="turns with MNE, of five minutes each",
+    )
     args = parser.parse_args()
     if HAS_DATA:
         in_fresh_process(
             ours, dict(ico=3, meg=True, solver="gmres")
         )  # warms the compile cache
-        against_openmeeg(args.openmeeg) if args.openmeeg else against_mne()
+        against_openmeeg(args.openmeeg) if args.openmeeg else against_mne(args.rounds)
     elif args.openmeeg:
         on_the_template("OpenMEEG", "openmeeg", args.openmeeg)
     else:

@@ -94,6 +94,8 @@ def job(label, head, kind):
 
 def compile_kernels():
     warnings.simplefilter("ignore")
+    build("subject_head")
+    build("add_csf")
     model = mc.mesh_segmentation(four_spheres(4), FOUR_TISSUES, None, 4000)
     info, trans, src = standard_inputs(20.0)
     info = mne.pick_info(info, mne.pick_types(info, meg=True, eeg=True)[::60])
@@ -135,7 +137,7 @@ def cost():
     write_table(
         "whole_cost", [*header, "Peak, GB", "Estimate, GB"], rows, note + machine()
     )
-    write_table("whole_stages", *runs[0][1])
+    write_table("whole_stages", *runs[1][1])
     write_table("anatomy_colin", HEADER, [run[2] for run in runs if run[2]])
 
 
@@ -190,7 +192,7 @@ def cortex_inputs():
 def errors_of_solve(label, model, inputs, tols):
     def gain(tol):
         bem = mc.make_bem_solution(model, tol=tol)
-        meg = "meg" in inputs[0]
+        meg = "mag" in inputs[0].get_channel_types()
         return gain_of(mc.make_forward_solution(*inputs, bem, meg=meg))
 
     reference, kinds = gain(1e-5), mne.channel_indices_by_type(inputs[0])
