@@ -122,7 +122,7 @@ def test_a_child_draws_a_note(data_file):
     "spoil, message",
     [
         (Scanned.t2, "is not a T1.* as in a T2"),
-        (Scanned.newborn, "newborn"),
+        (Scanned.newborn, "That is the contrast of a newborn"),
         (lambda s: s.turned(s.image(s.t1), (120, 0, 0))[0], "registration .* failed"),
         (lambda s: s.image(s.t1 * (s.xyz[2] > 0)), "field of view|registration"),
         (lambda s: nibabel.Nifti1Image(s.t1, s.affine / [1e3, 1e3, 1e3, 1]), "unit"),
