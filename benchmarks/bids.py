@@ -17,23 +17,25 @@ from tests.bids_data import (
     write_raw,
     write_t1,
 )
-from tests.helpers import directions, sources
+from tests.helpers import directions
 
 from .common import DATA, run_parts, write_table
 
 N_SOURCES = 300
 
 
-def peaks(fwd, evoked, points):
-    """Return where sLORETA peaks for each map, with free orientations."""
-    evoked = evoked.copy().pick([n for n in evoked.ch_names if n in fwd.ch_names])
+def peaks(fwd, evoked, loose):
+    """Return the source at which sLORETA peaks for each map."""
     if "eeg" in evoked:
-        evoked.set_eeg_reference(projection=True)
-    inverse = mne.minimum_norm.make_inverse_operator(
-        evoked.info, fwd, mne.make_ad_hoc_cov(evoked.info), loose=1.0, depth=None
-    )
+        evoked = evoked.copy().set_eeg_reference(projection=True)
+    cov = mne.make_ad_hoc_cov(evoked.info)
+    inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, loose=loose)
     stc = mne.minimum_norm.apply_inverse(evoked, inverse, 1 / 9, "sLORETA")
-    return points[stc.data.argmax(axis=0)]
+    return used_points(fwd)[stc.data.argmax(axis=0)]
+
+
+def median_gap(first, second):
+    return 1e3 * np.median(np.linalg.norm(first - second, axis=1))
 
 
 def used_points(fwd):
@@ -59,31 +61,34 @@ def accuracy():
         )
         fwds = [mne.read_forward_solution(row["fwd"]) for row in summary]
         errors = [error_in_mm(DATA, head_mri_of(row), subject) for row in summary]
-    true = mc.make_forward_solution(
-        info,
-        DATA / "sample-trans.fif",
-        sources(apply_trans(to_sample, used_points(fwds[0]))),
-        mc.subject_head("sample", DATA / "subjects"),
-    )
-    gain = true["sol"]["data"].reshape(true["nchan"], -1, 3)
+        src = mne.read_source_spaces(out / "sub-01/anat/sub-01_src.fif")
+    for space in src:
+        space["rr"] = apply_trans(to_sample, space["rr"])
+        space["nn"] = apply_trans(to_sample, space["nn"], move=False)
+        space["subject_his_id"] = "sample"
+    model = mc.subject_head("sample", DATA / "subjects")
+    true = mc.make_forward_solution(info, DATA / "sample-trans.fif", src, model)
     picks = np.random.default_rng(0).choice(true["nsource"], N_SOURCES, replace=False)
-    maps = np.einsum("csx,sx->cs", gain[:, picks], 1e-8 * directions(N_SOURCES))
-    channels = mne.pick_channels(info["ch_names"], true.ch_names, ordered=True)
-    evoked, rows = mne.EvokedArray(maps, mne.pick_info(info, channels)), []
+    gain = true["sol"]["data"].reshape(true["nchan"], -1, 3)[:, picks]
+    normals = np.vstack([space["nn"][space["vertno"]] for space in true["src"]])[picks]
+    info = mne.pick_info(info, mne.pick_channels(info["ch_names"], true.ch_names))
+    rows = []
     for row, fwd, error in zip(summary, fwds, errors):
         kinds = {"EEG": ["eeg"]}
         if row["recording"].endswith("meg"):
             kinds = {"MEG and EEG": ["meg", "eeg"], "MEG": ["meg"]}
         for name, types in kinds.items():
-            seen = evoked.copy().pick(types)
-            ours = peaks(fwd, seen, apply_trans(to_sample, used_points(fwd)))
-            gaps = 1e3 * np.linalg.norm(
-                ours - peaks(true, seen, used_points(true)), axis=1
-            )
-            figures = row["residual_mm"], error, np.median(gaps), gaps.mean()
-            rows.append([row["coregistration"], name, *(f"{x:.1f}" for x in figures)])
+            cells = [row["coregistration"], name, row["residual_mm"], f"{error:.1f}"]
+            for loose, moments in ((0.2, normals), (1.0, directions(N_SOURCES))):
+                maps = np.einsum("csx,sx->cs", gain, 1e-8 * moments)
+                evoked = mne.EvokedArray(maps, info).pick(types)
+                ours = apply_trans(to_sample, peaks(fwd, evoked, loose))
+                theirs = peaks(true, evoked, loose)
+                own = median_gap(theirs, used_points(true)[picks])
+                cells.append(f"{median_gap(ours, theirs):.1f} ({own:.1f})")
+            rows.append(cells)
     header = ["Coregistration", "Channels", "Residual, mm", "From the true `trans`, mm"]
-    write_table("bids", [*header, "sLORETA: median, mm", "Mean, mm"], rows)
+    write_table("bids", [*header, "sLORETA, loose, mm", "sLORETA, free, mm"], rows)
 
 
 if __name__ == "__main__":

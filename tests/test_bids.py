@@ -304,6 +304,28 @@ def test_contacts_in_the_t1s_space_and_in_no_other(root, data, built):
         assert word in row["message"]
 
 
+def test_different_images_never_share_a_name(root, data, built):
+    scanner = apply_trans(sample_to_scanner(data), CONTACTS)
+    first = write_t1(root, data, landmarks=True)
+    for ending in (".json", ".nii.gz"):
+        path = first.with_name(f"sub-01_T1w{ending}")
+        path.rename(path.with_name(f"sub-01_acq-first_T1w{ending}"))
+    write_t1(root, data, deface=True)
+    write_contacts(root, scanner)
+    assert "Name the right one as IntendedFor" in plan(root)[0]["message"]
+    write_contacts(root, scanner, IntendedFor="sub-01/anat/sub-01_T1w.nii.gz")
+    write_raw(root, named(NAMES))
+    for session in "ab":
+        write_raw(root, named(NAMES), "02", session=session)
+        add_sample(
+            data, folder := root / f"derivatives/freesurfer/sub-02_ses-{session}"
+        )
+        (folder / "mri/transforms/talairach.xfm").unlink()
+    assert column(run(root), "status") == ["done"] * 4
+    names = "sub-01", "sub-01_desc-ieeg", "sub-02_ses-a", "sub-02_ses-b"
+    assert built[::2] == [f"subject {name}" for name in names]
+
+
 def test_a_subject_of_another_scan_does_not_take_its_coordinates(
     root, data, sample_info, built
 ):

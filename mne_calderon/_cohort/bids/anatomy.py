@@ -97,10 +97,13 @@ def choose_t1(t1s: list[Path], session: str | None) -> Path | None:
     )
 
 
-def _stem(study: Study, person: str, name: str) -> Path:
-    return (
-        study.output / person / "anat" / (name if name.startswith("sub-") else person)
-    )
+def _named(
+    study: Study, person: str, folder: Path, words: str, t1: Path | None
+) -> Anatomy:
+    """Describe a folder that is there, or one to make from ``t1`` under that folder's name."""
+    name = folder.name if folder.name.startswith("sub-") else person
+    folder = folder if t1 is None else study.output / SUBJECTS / name
+    return Anatomy(folder, study.output / person / "anat" / name, words, bool(t1), t1)
 
 
 def _from_t1(study: Study, subject: str, t1: Path) -> Anatomy:
@@ -118,16 +121,13 @@ def _from_t1(study: Study, subject: str, t1: Path) -> Anatomy:
         or (other.exists() and other.stat().st_size == size)
         and make_record(dict(t1=other)) == make_record(dict(t1=t1))
     )
-    name = first.name.partition("_T1w")[0]
+    name = first.name.partition("_T1w")[0] + "_desc-ieeg"  # only contacts name an image
     if first in ordered:
         name = person if first == ordered[0] else f"{person}_ses-{_session(first)}"
-    words = f"make_subject from {first.name}"
-    return Anatomy(
-        study.output / SUBJECTS / name, _stem(study, person, name), words, True, first
-    )
+    return _named(study, person, Path(name), f"make_subject from {first.name}", first)
 
 
-def _lacking(folder: Path, study: Study, t1: Path | None) -> list[str]:
+def _lacking(folder: Path, study: Study, subject: str) -> list[str]:
     """List what keeps a subject of FreeSurfer from serving. Landmarks stand for fiducials."""
     image = (
         subject_t1(folder) if template_scale(folder) is None else subject_aseg(folder)
@@ -136,7 +136,8 @@ def _lacking(folder: Path, study: Study, t1: Path | None) -> list[str]:
         image,
         *(folder / name for name in _CORTEX if isinstance(study.spacing, str)),
     ]
-    if not (any(map(Path.is_file, own_files(folder))) or (t1 and _has_landmarks(t1))):
+    is_marked = any(map(_has_landmarks, find_t1s(study.root, subject)))
+    if not (is_marked or any(map(Path.is_file, own_files(folder)))):
         needed.append(own_files(folder)[-1])
     return [
         path.relative_to(folder).as_posix() for path in needed if not path.is_file()
@@ -151,17 +152,15 @@ def choose_anatomy(
     folders = find_freesurfer(study.root, study.subjects_dir, subject, session)
     folders = [f for f in folders if not study.template and f.parent.resolve() != made]
     for folder in folders:
-        if not (lacking := _lacking(folder, study, t1)):
+        if not (lacking := _lacking(folder, study, subject)):
             kind = "subject" if read_record(folder) else "FreeSurfer subject"
-            return Anatomy(
-                folder, _stem(study, person, folder.name), f"the {kind} {folder}"
-            )
+            return _named(study, person, folder, f"the {kind} {folder}", None)
         warn(f"The subject {folder} is passed over, as it lacks {', '.join(lacking)}.")
     if t1 is not None:
         return _from_t1(study, subject, t1)
-    for image in filter(Path.is_file, map(subject_t1, folders)):
-        words = f"make_subject from {image}"
-        return Anatomy(made / person, _stem(study, person, person), words, True, image)
+    for folder in folders:
+        if (image := subject_t1(folder)).is_file():
+            return _named(study, person, folder, f"make_subject from {image}", image)
     name = f"tpl-{TEMPLATE}"
     return Anatomy(
         made / TEMPLATE, study.output / name / "anat" / name, "the template", True

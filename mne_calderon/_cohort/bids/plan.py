@@ -55,6 +55,13 @@ def _find_contacts(recording: Recording, study: Study, t1s: list[Path]) -> None:
     recording.contacts = contacts = find_contacts(recording.path, t1s)
     recording.info = with_contacts(read_channels(recording.path), contacts)
     recording.t1 = None if study.template else contacts.t1 or recording.t1
+    rivals = [t1 for t1 in t1s if t1.parents[1] == recording.path.parents[1]] or t1s
+    if recording.t1 and contacts.t1 is None and len(rivals) > 1:
+        warn(
+            f"The person has {len(rivals)} T1w images, and the contacts are taken to be in the "
+            f"space of {recording.t1.name}. Name the right one as IntendedFor in their "
+            "coordsystem.json."
+        )
     recording.facts.update(electrodes=contacts.table.name, coregistration=IN_T1)
 
 
