@@ -6,7 +6,10 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import chdir
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import mne
 import numpy as np
@@ -66,6 +69,19 @@ def run_the_guide(folder):
         text=True,
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+
+
+def examples_find_it_done():
+    """Run the guide's first Python lines and those of the docstring, with the same mesh."""
+    guide = re.search(
+        r"```python\n(.*?)```", GUIDE.read_text(encoding="utf-8"), re.DOTALL
+    )
+    docstring = "\n".join(re.findall(">>> (.*)", mc.run_bids.__doc__))
+    with patch.object(mc, "run_bids", partial(mc.run_bids, n_triangles=16000)):
+        for code in (guide[1], docstring):
+            exec(code, names := dict(mne=mne, run_bids=mc.run_bids))
+            assert names["summary"][0]["status"] == "skipped"
+            assert names["fwd"]["nsource"] == 5124
 
 
 def cap_lands_as_on_the_whole_head(data, model, folder):
@@ -131,3 +147,5 @@ def test_from_a_defaced_t1_to_the_pipelines_source_estimates(
     stc = mne.read_source_estimate(next(theirs.glob("sub-01/meg/*hemi*.h5")))
     expected = mne.minimum_norm.apply_inverse(evoked, own, 1 / 9, "dSPM")
     assert np.allclose(stc.data, expected.data, rtol=1e-3) and stc.subject == "sub-01"
+    with chdir(tmp_path):
+        examples_find_it_done()

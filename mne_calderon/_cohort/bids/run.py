@@ -163,7 +163,8 @@ def run_bids(
 
     Examples
     --------
-    >>> summary = run_bids("study", "forwards", participants="01")  # doctest: +SKIP
+    >>> output = "study/derivatives/mne-calderon"
+    >>> summary = run_bids("study", output, participants="01")  # doctest: +SKIP
     >>> fwd = mne.read_forward_solution(summary[0]["fwd"])  # doctest: +SKIP
     """
     count_threads(n_jobs)
