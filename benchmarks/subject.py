@@ -229,6 +229,7 @@ def lesions():
     scan, rows = Scanned(SUBJECTS / "sample"), []
     for label, lost in (
         ("A resection, 20 mm in radius", scan.resection((1, 0.3, 0.5))),
+        ("A resection, 30 mm in radius", scan.resection((1, 0.3, 0.5), 30)),
         ("3 mm of atrophy", scan.atrophy(3)),
         ("6 mm of atrophy", scan.atrophy(6)),
     ):

@@ -80,7 +80,7 @@ def test_a_mask_and_labels_of_tissues_in_any_order(scan, t1, plain):
 
 @pytest.mark.parametrize("with_aseg", [True, False])
 def test_a_resection_holds_csf(scan, with_aseg):
-    assert share_of_csf(scan, scan.resection((1, 0.3, 0.5)), with_aseg) > 0.85
+    assert share_of_csf(scan, scan.resection((1, 0.3, 0.5), 30), with_aseg) > 0.85
 
 
 @pytest.mark.parametrize("depth, with_aseg", [(4, True), (6, False)])

@@ -110,3 +110,7 @@ def test_electrode_positions_and_the_report(study):
     names = run("caps")
     distances = mc.project_electrodes(names["info"], names["trans"], names["model"])[1]
     assert distances.max() < 1e-3
+
+
+def test_an_error_bar(study):
+    assert 3 < np.median(run("uncertainty")["shift"]) < 30

@@ -34,7 +34,7 @@ image = nibabel.Nifti1Image(np.select(inside, [4, 3, 2, 1]).astype(np.uint8), af
 # The model
 # ---------
 # These names have default conductivities. The model is in the image's own frame, in
-# metres. Leave ``n_triangles`` out for a real head, and always look at the outlines.
+# metres. Leave ``n_triangles`` out for real labels, and always look at the outlines.
 
 tissues = {1: "scalp", 2: "skull", 3: "csf", 4: "brain"}
 model = mne_calderon.mesh_segmentation(image, tissues, n_triangles=10_000)

@@ -3,8 +3,8 @@ A burr hole
 ===========
 
 The skull is what blurs and weakens the EEG, so a hole in it changes the map far beyond
-its own size. Here we cut one into the template head, and fit a dipole as if it were not
-there.
+its own size. Here we cut one into the template head model, and fit a dipole as if it
+were not there.
 """
 
 # %%
@@ -62,7 +62,7 @@ assert growth > 1.5
 # %%
 # A fit that ignores it
 # ---------------------
-# Both fits get the same noise-free data, from the opened head. The intact model can only
+# Both fits get the same noise-free data, from the opened model. The intact one can only
 # explain the sharp peak by a dipole closer to the hole.
 
 evoked = mne.EvokedArray(1e-6 * maps["opened"][:, None], info)

@@ -24,7 +24,7 @@ inner_skull = model[-1]
 # We implant three shafts, and lay a grid against the inner skull. Head and MRI
 # coordinates coincide here; with real data, pass your ``trans``. A grid needs
 # triangles smaller than its distance to the sources, and a warning counts the sources
-# that are closer. With this coarse head we keep them 15 mm away.
+# that are closer. With this coarse mesh we keep them 15 mm away.
 
 positions = {
     f"{shaft}{i + 1}": [0.02 + 0.005 * i, y, z]

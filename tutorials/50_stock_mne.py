@@ -32,7 +32,7 @@ with tempfile.TemporaryDirectory() as folder:
     exported = mne.read_bem_solution(fname)
 
 # %%
-# We simulate three dipoles on a finer mesh of the same head, so that neither model
+# We simulate three dipoles on a finer mesh of the same surfaces, so that neither model
 # below has made the data that it fits.
 
 scalp = model[0]["rr"][:162]
@@ -71,8 +71,8 @@ assert errors["to_mne()"].max() < 1
 assert errors["to_mne()"].mean() < errors["MNE's solver"].mean()
 
 # %%
-# MNE's format holds three nested layers. For any other head, and for intracranial
-# channels, :func:`mne_calderon.fit_dipole` takes the same arguments.
+# MNE's format holds three nested layers. For any other head model, and for
+# intracranial channels, :func:`mne_calderon.fit_dipole` takes the same arguments.
 
 native, _ = mne_calderon.fit_dipole(evoked, cov, bem, trans)
 assert np.linalg.norm(native.pos - dipole.pos, axis=1).max() < 0.0005

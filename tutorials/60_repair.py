@@ -2,7 +2,7 @@
 Finding and repairing a faulty surface
 ======================================
 
-Segmentations often leave surfaces that cross or have holes. We spoil a good head,
+Segmentations often leave surfaces that cross or have holes. We spoil a good model,
 locate the faults and mend them.
 """
 
@@ -24,7 +24,7 @@ scalp["tris"] = np.delete(scalp["tris"], 1000, axis=0)
 # %%
 # Locate
 # ------
-# :func:`~mne_calderon.make_bem_solution` refuses this head at once, with the same
+# :func:`~mne_calderon.make_bem_solution` refuses this model at once, with the same
 # facts that :func:`~mne_calderon.check_surfaces` reports. From a shell, use
 # ``mne-calderon check --subject sub-01 --figure faults.png``.
 
@@ -54,7 +54,7 @@ assert after.thickness_mm["inner_skull", "outer_skull"].min() > 0.99
 assert changes.displacement_mm["inner_skull"].max() < 3
 
 # %%
-# The skull is now thin at that spot, but whole, and the head can be solved.
+# The skull is now thin at that spot, but whole, and the model can be solved.
 
 mne_calderon.viz.plot_thickness(repaired)
 print(mne_calderon.make_bem_solution(repaired))

@@ -44,7 +44,7 @@ ax.set(aspect="equal", xlabel="x (mm)", ylabel="z (mm)", title="1 mA from C3 to 
 # Calibrating the skull
 # ---------------------
 # We simulate four injections of 0.1 mA into a head whose skull has 0.012 S/m, twice
-# the model's value, and add 1 % of noise. With real data the head must be the
+# the model's value, and add 1 % of noise. With real data the model must be the
 # subject's own: a template cannot calibrate a skull.
 
 pairs = [("C3", "C4"), ("Fz", "Oz"), ("F7", "P4"), ("F8", "P3")]
