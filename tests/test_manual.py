@@ -1,11 +1,14 @@
 """The manual reads whole as plain Markdown, and the benchmarks can update it."""
 
 import re
+import shlex
 import shutil
 from pathlib import Path
 
 import fetch_data
 import pytest
+
+from mne_calderon._cli.arguments import make_parser
 
 ROOT = Path(__file__).parents[1]
 
@@ -34,6 +37,16 @@ def test_the_readme_leads_to_every_page_and_none_needs_a_build():
                 page,
                 anchor,
             )
+
+
+def test_the_manuals_commands_have_real_flags():
+    text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
+    commands = re.findall(
+        r"^mne-calderon ([a-z]+ -.*|bids .*)", text.replace("\\\n", ""), re.M
+    )
+    assert len(commands) > 5
+    for command in commands:
+        make_parser().parse_args(shlex.split(command))
 
 
 def test_a_benchmark_replaces_its_own_table_only(tmp_path, monkeypatch):
