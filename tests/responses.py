@@ -36,7 +36,7 @@ def repeated_fits(sweep, info, cov, field, truth, nave, n_trials):
     rows = []
     for seed in range(n_trials):
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The data cannot tell")
+            warnings.filterwarnings("ignore", "The data do not determine")
             fit = sweep.fit(response(info, cov, field, nave, seed), cov)
         value, (low, high) = fit.conductivity["skull"], fit.interval["skull"]
         row = [100 * (value / truth - 1), high / max(low, 1e-9), low < truth < high]

@@ -203,11 +203,11 @@ def test_a_persons_own_head_and_fiducials(biosemi, tmp_path):
     expected = {name: apply_trans(matrix, point) for name, point in biosemi.items()}
     by_name = dict(zip(("LPA", "Nasion", "rpa"), marks))
     assert gaps(fitted(cap("biosemi64"), head, by_name), expected).max() < 0.1
-    with pytest.warns(RuntimeWarning, match="template's, but the head is not"):
+    with pytest.warns(RuntimeWarning, match="template's, but the head model is not"):
         fitted(cap("biosemi64"), head)
     with pytest.raises(ValueError, match="left and right swapped"):
         fitted(cap("biosemi64"), head, dict(zip(by_name, marks[::-1])))
-    with pytest.raises(ValueError, match="mm from the model's scalp"):
+    with pytest.raises(ValueError, match="mm from the head model's scalp"):
         fitted(cap("biosemi64"), head, dict(zip(by_name, 1e3 * marks)))
 
     (mri := tmp_path / "s/mri").mkdir(parents=True)
@@ -270,7 +270,7 @@ def test_a_montage_file_from_any_editor(tmp_path, encoding):
     bare = mne.create_info([name.lower() for name in info["ch_names"]], 1000.0, "eeg")
     placed = fitted(bare, montage=tmp_path / "net.SFP").values()
     assert gaps(dict(zip(info["ch_names"], placed)), fitted(info)).max() < 0.1
-    with pytest.raises(ValueError, match="no place for e1, e2"):
+    with pytest.raises(ValueError, match="no position for e1, e2"):
         fitted(bare, montage="biosemi64")
     with pytest.raises(ValueError, match="nor one of MNE's"):
         fitted(bare, montage="biosemi65")

@@ -159,10 +159,10 @@ def test_channels_with_different_references(right):
     expected = right[[NAMES.index(name) for name in ("Fp1", "F7", "F7", "T7")]]
     np.testing.assert_allclose(found, expected, atol=1e-6)
     with pytest.warns(
-        RuntimeWarning, match="different references.*no place for A1, A2"
+        RuntimeWarning, match="different references.*no position for A1, A2"
     ):
         fitted(bare(["Fp1-A1", "Fp2-A2"]), montage=montage)
-    with pytest.raises(ValueError, match="no place for Fp1-X, E1;"):
+    with pytest.raises(ValueError, match="no position for Fp1-X, E1;"):
         fitted(bare(["Fp1-X", "E1", "Cz"]), montage=montage)
 
 

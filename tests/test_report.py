@@ -85,10 +85,10 @@ def test_a_page_and_the_index_in_a_browser(study, browser):
     rows = [
         row.text for row in browser.find_elements("css selector", "#content tr")[1:]
     ]
-    assert [re.search("Failed|Check|Sound", row)[0] for row in rows] == [
+    assert [re.search("Failed|Check|No warnings", row)[0] for row in rows] == [
         "Failed",
         "Check",
-        "Sound",
+        "No warnings",
     ]
     browser.find_element("link text", TRAP).send_keys(Keys.ENTER)
     assert_whole(browser, 30)

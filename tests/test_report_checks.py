@@ -191,7 +191,7 @@ def test_each_side_shows_its_own_sensors_and_fiducials():
         assert ax.xaxis_inverted() == (side == "left")
         drawn = {line.get_label(): line.get_xydata() for line in ax.lines}
         assert_allclose(
-            drawn[f"{side} ear, in the model"], [1e3 * model.fiducials[ear][1:]]
+            drawn[f"{side} ear, in the head model"], [1e3 * model.fiducials[ear][1:]]
         )
         contact = 1e3 * mne.transforms.apply_trans(trans, [[0.01, 0.06, 0.07]])
         assert_allclose(drawn["contacts"], contact[:, 1:])

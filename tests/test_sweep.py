@@ -1,6 +1,5 @@
 """Sweeps of conductivity, against full solves, the series and fit_dipole."""
 
-import doctest
 import re
 
 import mne
@@ -280,7 +279,7 @@ def test_data_that_cannot_tell(
         (response(both, cov, hand * (1 - 2 * is_eeg), 400, 0), "% of the EEG"),
         (response(both, cov, beyond, 400, 0), "end of the sweep"),
     ]:
-        with pytest.warns(RuntimeWarning, match=f"cannot tell.*({words})"):
+        with pytest.warns(RuntimeWarning, match=f"do not determine.*({words})"):
             fit = sample_sweep.fit(evoked, cov)
         assert np.isnan(fit.conductivity["skull"]) and fit.bem is sample_bem
         assert fit.interval == {"skull": (0, np.inf)}
@@ -291,9 +290,3 @@ def test_data_that_cannot_tell(
     )
     with pytest.raises(ValueError, match="another head position"):
         sample_sweep.fit(good, cov)
-
-
-def test_the_example():
-    (example,) = doctest.DocTestFinder().find(mc.sweep_conductivity, globs={})
-    outcome = doctest.DocTestRunner().run(example)
-    assert outcome.attempted > 5 and not outcome.failed

@@ -24,11 +24,19 @@ from .._core.sensors.sensor_solver import SensorSolver, SolveInfo
 
 
 class SymmetricBEM:
-    """A head's symmetric boundary-element model.
+    """The symmetric BEM solution of a head model.
 
     Get one from :func:`make_bem_solution` or :func:`read_bem_solution`. It
-    remembers the sensors that it has solved, so new sources cost no solve, and new
-    sensors no assembly. Stock MNE refuses it; see :meth:`to_mne`.
+    remembers the sensors that it has solved, so a second source space needs no new
+    solve, and new sensors reuse its matrices. MNE's own functions do not accept it; see
+    :meth:`to_mne`.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> bem = mne_calderon.make_bem_solution(mne_calderon.template_head(ico=2))
+    >>> dict(zip(bem.names, bem.conductivity.tolist()))
+    {'outer_skin': 0.3, 'outer_skull': 0.006, 'inner_skull': 0.3}
     """
 
     def __init__(self, _solver: SensorSolver, _n_jobs: int | None = None) -> None:
@@ -43,7 +51,7 @@ class SymmetricBEM:
 
     @property
     def surfs(self) -> HeadModel:
-        """Copies of the surfaces or patches as solved: welded, wound and refined."""
+        """A copy of the head model as it is solved, after any tidying and refinement."""
         return head_model(self._solver.conductor)
 
     @property
@@ -77,23 +85,30 @@ class SymmetricBEM:
         *,
         verbose: Any = None,
     ) -> "SymmetricBEM":
-        """Return a model with other conductivities, without a new assembly.
+        """Return a BEM solution with other conductivities, reusing the matrices.
 
         Parameters
         ----------
         conductivity : dict | array-like of shape (n_compartments,)
             In S/m, 0 for an insulator. A dict, such as ``{"skull": 0.01}``, changes
             the compartments that it names; ``"scalp"``, ``"skull"``, ``"csf"`` and
-            ``"brain"`` otherwise mean all with that role. An array follows :attr:`names`: for
-            surfaces from :func:`mne.make_bem_model` that is scalp, skull, brain, the
-            *reverse* of that function's argument.
+            ``"brain"`` otherwise mean all compartments of that tissue type. An array
+            follows :attr:`names`: for surfaces from :func:`mne.make_bem_model` that is
+            scalp, skull, brain, the *reverse* of that function's argument.
         verbose : bool | str | int | None
             The log level, as in MNE.
 
         Returns
         -------
         bem : SymmetricBEM
-            A new model that shares this one's operators.
+            A new BEM solution that shares this one's matrices.
+
+        Examples
+        --------
+        >>> import mne_calderon
+        >>> bem = mne_calderon.make_bem_solution(mne_calderon.template_head(ico=2))
+        >>> bem.with_conductivity({"skull": 0.01}).conductivity.tolist()
+        [0.3, 0.01, 0.3]
         """
         values: Any = conductivity
         if isinstance(conductivity, Mapping):
@@ -116,18 +131,18 @@ class SymmetricBEM:
                 "{'brain': 0.33}, to leave no doubt."
             )
         bem = SymmetricBEM(self._solver.with_conductivity(sigmas), self._n_jobs)
-        logger.info(f"Now {bem}")
+        logger.info(f"Changed the conductivities: {bem}")
         return bem
 
     @verbose
     def to_mne(
         self, *, n_jobs: int | None = None, verbose: Any = None
     ) -> mne.bem.ConductorModel:
-        """Carry the symmetric solution over into a model that stock MNE accepts.
+        """Convert to a BEM solution that MNE's own functions accept.
 
         The result works in :func:`mne.make_forward_solution`, :func:`mne.fit_dipole`
         and :func:`mne.write_bem_solution`, for EEG and helmet MEG but not for on-scalp
-        MEG. It is a fit, whose error is measured and logged, with a warning if poor.
+        MEG. It is an approximation, whose error is logged, with a warning if large.
 
         Parameters
         ----------
@@ -144,7 +159,14 @@ class SymmetricBEM:
         Raises
         ------
         ValueError
-            Unless the head has three nested layers and at most 23,170 vertices.
+            Unless the head model has three nested layers and at most 23,170 vertices.
+
+        Examples
+        --------
+        >>> import mne
+        >>> import mne_calderon
+        >>> bem = mne_calderon.make_bem_solution("sub-01-bem.fif")
+        >>> mne.write_bem_solution("sub-01-bem-sol.fif", bem.to_mne())  # doctest: +SKIP
         """
         with solving(self, n_jobs) as solver:
             return export_conductor_model(solver)
@@ -163,12 +185,18 @@ class SymmetricBEM:
             Whether to replace an existing file.
         verbose : bool | str | int | None
             The log level, as in MNE.
+
+        Examples
+        --------
+        >>> import mne_calderon
+        >>> bem = mne_calderon.make_bem_solution(mne_calderon.template_head(ico=2))
+        >>> bem.save("template-bem.npz")
         """
         path = writable_file(fname, overwrite)
         if path.name.endswith((".fif", ".fif.gz")):
             raise ValueError(
-                f"{path} would not be a FIF file; name it ...-bem.npz. For stock MNE, "
-                "use mne.write_bem_solution(fname, bem.to_mne())."
+                f"{path} would not be a FIF file; name it ...-bem.npz. For a file that "
+                "MNE can read, use mne.write_bem_solution(fname, bem.to_mne())."
             )
         write_solution(path, self._solver)
         logger.info(f"Wrote {path}")
@@ -227,8 +255,9 @@ def make_bem_solution(
     n_jobs: int | None = None,
     verbose: Any = None,
 ) -> SymmetricBEM:
-    """Check a head's surfaces and assemble its symmetric BEM.
+    """Check a head model's surfaces and assemble its BEM matrices.
 
+    This is the symmetric boundary-element method [1]_ with a Calderón preconditioner [2]_.
     The system is solved later, once for each sensor that is asked for.
 
     Parameters
@@ -239,7 +268,7 @@ def make_bem_solution(
         coordinates), ``tris``, ``sigma`` (S/m just inside) and optionally ``name``.
     solver : 'auto' | 'gmres' | 'direct' | 'cg'
         ``'auto'`` chooses between GMRES and Cholesky factorisation from the
-        unknowns, the sensors and the free memory. ``'cg'`` is the paper's method.
+        unknowns, the sensors and the free memory. ``'cg'`` is the method of [2]_.
     tol : float | None
         The relative residual that every sensor must reach. A solve that does not
         reach it raises a ``RuntimeError``. ``None`` is 1e-5 for given surfaces.
@@ -250,7 +279,7 @@ def make_bem_solution(
         How many times to split each triangle in four, along a smooth surface
         through the given vertices. With 0, the polyhedra are solved as given.
     n_jobs : int | None
-        The number of threads, for the kernels and BLAS together. ``None`` takes all
+        The number of threads, including those of BLAS. ``None`` takes all
         usable cores, or fewer if ``OMP_NUM_THREADS`` says so.
     verbose : bool | str | int | None
         The log level, as in MNE.
@@ -258,14 +287,34 @@ def make_bem_solution(
     Returns
     -------
     bem : SymmetricBEM
-        The model, for :func:`make_forward_solution`.
+        The BEM solution, for :func:`make_forward_solution`.
 
     Raises
     ------
     ValueError
         If the surfaces are faulty; see :func:`check_surfaces`.
     MemoryError
-        If the job cannot fit, before any work is done.
+        If the job would not fit in memory. This is raised before any work is done.
+
+    References
+    ----------
+    .. [1] Kybic J, Clerc M, Abboud T, Faugeras O, Keriven R, Papadopoulo T (2005). A
+       common formalism for the integral formulations of the forward EEG problem. IEEE
+       Transactions on Medical Imaging 24(1):12-28.
+    .. [2] Giunzioni V, Ortiz G. JE, Merlini A, Adrian SB, Andriulli FP (2022). On a
+       Calderón preconditioner for the symmetric formulation of the
+       electroencephalography forward problem without barycentric refinements.
+       arXiv:2211.01967.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> bem = mne_calderon.make_bem_solution(model)
+
+    The surfaces may also come from MNE:
+
+    >>> bem = mne_calderon.make_bem_solution("sub-01-bem.fif")
     """
     check_option("solver", solver, SOLVERS)
     validate_type(tol, ("numeric", None), "tol")
@@ -282,7 +331,7 @@ def make_bem_solution(
 
 @verbose
 def read_bem_solution(fname: PathLike, *, verbose: Any = None) -> SymmetricBEM:
-    """Read a model written by :meth:`SymmetricBEM.save`.
+    """Read a BEM solution written by :meth:`SymmetricBEM.save`.
 
     Parameters
     ----------
@@ -294,7 +343,15 @@ def read_bem_solution(fname: PathLike, *, verbose: Any = None) -> SymmetricBEM:
     Returns
     -------
     bem : SymmetricBEM
-        The model. The sensors that it had solved need neither assembly nor solve.
+        The BEM solution. The sensors that it had solved are not solved again.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> bem = mne_calderon.make_bem_solution(mne_calderon.template_head(ico=2))
+    >>> bem.save("template-bem.npz")
+    >>> mne_calderon.read_bem_solution("template-bem.npz").names
+    ['outer_skin', 'outer_skull', 'inner_skull']
     """
     bem = SymmetricBEM(read_solution(existing_file(fname, "fname")))
     logger.info(f"Read {bem}")

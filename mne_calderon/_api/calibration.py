@@ -44,6 +44,18 @@ class ConductivityFit:
         covers noise and flat facets, but not errors of the anatomy or the fixed values.
     misfit : float
         The norm of the weighted residuals, relative to that of the weighted data.
+
+    Examples
+    --------
+    With the voltages, in V, that were measured during two injections:
+
+    >>> import numpy as np
+    >>> import mne_calderon
+    >>> currents = [{"T7": 1e-4, "T8": -1e-4}, {"Fz": 1e-4, "Oz": -1e-4}]
+    >>> fit = mne_calderon.fit_conductivity(
+    ...     "eit_raw.fif", "sub-01-trans.fif", "sub-01-bem.fif", currents, np.load("v.npy")
+    ... )  # doctest: +SKIP
+    >>> low, high = fit.interval["skull"]  # doctest: +SKIP
     """
 
     bem: SymmetricBEM
@@ -122,10 +134,10 @@ def _read_recording(
 def _warn_if_unreliable(fit: ConductivityFit) -> None:
     if fit.misfit > _LARGEST_MISFIT:
         warn(
-            f"The model does not explain the voltages: the misfit is {100 * fit.misfit:.0f}"
-            " %, so do not trust the fitted values or their intervals. Check units, signs, "
-            "bad channels, positions and the other conductivities, and use the subject's "
-            "own anatomy."
+            "The head model does not explain the voltages: the misfit is "
+            f"{100 * fit.misfit:.0f} %, so do not trust the fitted values or their "
+            "intervals. Check units, signs, bad channels, positions and the other "
+            "conductivities, and use the subject's own anatomy."
         )
     wide = [n for n, (low, high) in fit.interval.items() if high > WIDEST_RATIO * low]
     if wide:
@@ -151,7 +163,7 @@ def fit_conductivity(
     """Fit conductivities to the voltages measured while currents were injected.
 
     Each injection may have its own unknown reference. Its driven channels are left
-    out, as are bad ones. The operators of ``bem`` are reused, with no new assembly.
+    out, as are bad ones. The matrices of ``bem`` are reused.
 
     Parameters
     ----------
@@ -160,7 +172,7 @@ def fit_conductivity(
     trans : mne.transforms.Transform | path-like | 'fsaverage' | None
         The transform between head and MRI coordinates. ``None`` is the identity.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The head. The search stays within a factor of 100 of its conductivities.
+        The head model. The search stays within a factor of 100 of its conductivities.
     currents : list of dict
         For each injection, amperes by channel as for :func:`stimulation_field`.
     voltages : array-like of shape (n_injections, n_channels)
@@ -182,6 +194,26 @@ def fit_conductivity(
     -----
     RuntimeWarning
         If the misfit is above 0.05, or an interval spans more than a factor of 2.
+
+    Examples
+    --------
+    Simulate two injections with a skull of 0.01 S/m, and find that value again:
+
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=2)
+    >>> montage = mne.channels.make_standard_montage("biosemi32")
+    >>> info = mne.create_info(montage.ch_names, 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage=montage)
+    >>> bem = mne_calderon.make_bem_solution(model)
+    >>> true = bem.with_conductivity({"skull": 0.01})
+    >>> impedance = mne_calderon.impedance_matrix(info, trans, true)
+    >>> currents = [{"T7": 1e-4, "T8": -1e-4}, {"Fz": 1e-4, "Oz": -1e-4}]
+    >>> amperes = [[pair.get(name, 0) for name in info.ch_names] for pair in currents]
+    >>> voltages = amperes @ impedance
+    >>> fit = mne_calderon.fit_conductivity(info, trans, bem, currents, voltages)
+    >>> print(f"{fit.conductivity['skull']:.3f} S/m")
+    0.010 S/m
     """
     info, head_mri = read_info(info), read_trans(trans)[1]
     picks, amperes, volts = _read_recording(info, currents, voltages)

@@ -76,13 +76,13 @@ def fit_to_response(
     """Fit one ``tissue`` of a sweep, starting from ``values``."""
 
     def give_up(reason: str, misfit: float = np.nan) -> ConductivityFit:
-        warn(f"The data cannot tell the conductivity of {name!r}: {reason}.")
+        warn(f"The data do not determine the conductivity of {name!r}: {reason}.")
         return ConductivityFit(problem.bem, {name: np.nan}, {name: (0, np.inf)}, misfit)
 
     solver, sensors = sweep.own, recording.channels.sensors
     is_coil = np.array([sensor.kind == COIL for sensor in sensors])
     if is_coil.all() or not is_coil.any():
-        alone = "EEG alone cannot tell it from a source's depth and strength"
+        alone = "EEG alone cannot separate it from a source's depth and strength"
         return give_up(
             f"{'MEG alone hardly depends on it' if is_coil.all() else alone}. Both the "
             "sweep and the response need MEG and EEG"

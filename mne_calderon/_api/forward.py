@@ -42,6 +42,9 @@ def make_forward_solution(
 ) -> mne.Forward:
     """Compute a forward solution, as :func:`mne.make_forward_solution` does.
 
+    It uses the symmetric boundary-element method [1]_. By reciprocity [2]_, the system is
+    solved once for each sensor, however many sources there are.
+
     Parameters
     ----------
     info : mne.Info | path-like
@@ -51,7 +54,7 @@ def make_forward_solution(
     src : mne.SourceSpaces | path-like
         Surface, volume, discrete or mixed source spaces.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The model, its saved file, or anything :func:`make_bem_solution` takes.
+        The BEM solution, its saved file, or anything :func:`make_bem_solution` takes.
     meg : bool
         Whether to include MEG channels.
     eeg : bool
@@ -60,13 +63,13 @@ def make_forward_solution(
         Whether to include sEEG, DBS and ECoG channels. They stay where they are.
     compartments : list of str or int | 'all' | None
         Where sources may lie, by name or position in ``bem.names``. Other sources are
-        dropped. ``None`` is everything inside the inner skull for closed surfaces, and
-        the brain for patches. Sources up to 3 mm outside the brain of a segmentation
-        are then moved into it, and those of a cortex from anywhere inside the skull.
+        dropped. ``None`` is everything inside the inner skull for nested surfaces, and
+        the brain for a head model from an MRI or a segmentation. There, sources up to 3 mm
+        outside the brain are moved into it, as are cortical ones anywhere inside the skull.
     mindist : float
         Drop sources closer than this, in mm, to a vertex of the inner skull, or of
         the surfaces that outline ``compartments``. Unlike MNE's solver, this one needs
-        no such margin, and warns if it takes over a hundredth of a cortex.
+        no such margin, and warns if it drops over 1 per cent of a cortical source space.
     ignore_ref : bool
         Whether to ignore MEG reference channels, as KIT data require.
     n_jobs : int | None
@@ -88,6 +91,27 @@ def make_forward_solution(
     iter_forward_solutions : For many head positions.
     project_sources : Tells where moved sources went.
     write_forward_solution : Saves intracranial rows, which MNE's writer drops.
+
+    References
+    ----------
+    .. [1] Kybic J, Clerc M, Abboud T, Faugeras O, Keriven R, Papadopoulo T (2005). A
+       common formalism for the integral formulations of the forward EEG problem. IEEE
+       Transactions on Medical Imaging 24(1):12-28.
+    .. [2] Rush S, Driscoll DA (1969). EEG electrode sensitivity: an application of
+       reciprocity. IEEE Transactions on Biomedical Engineering 16(1):15-22.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> info = mne.create_info(["Fz", "Cz", "Pz", "C3", "C4"], 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage="easycap-M1")
+    >>> src = mne_calderon.setup_volume_source_space(model, pos=20.0, mindist=5.0)
+    >>> bem = mne_calderon.make_bem_solution(model)
+    >>> fwd = mne_calderon.make_forward_solution(info, trans, src, bem)
+    >>> fwd["sol"]["data"].shape == (5, 3 * fwd["nsource"])
+    True
     """
     return read_problem(
         info,
@@ -111,9 +135,9 @@ def estimate_error(
 ) -> np.ndarray:
     """Estimate each source's discretisation error from two levels of refinement.
 
-    The model is compared with the next coarser level, or with ``refine=1`` if it is
-    not refined. The difference is about the error of the coarser of the two. That of
-    the finer is a third of it on a real head, and less on a smoother one.
+    The head model is compared with the next coarser level, or with ``refine=1`` if it is
+    not refined. The difference is about the error of the coarser of the two. The error of
+    the finer is about a third of that for real anatomy, and less for smoother surfaces.
 
     Parameters
     ----------
@@ -136,6 +160,20 @@ def estimate_error(
         For each source of the Forward that these arguments give, the norm of the
         difference relative to that of the lead field, for the worst channel type.
         EEG is average-referenced. NaN marks a source that the other level drops.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import numpy as np
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=2)
+    >>> montage = mne.channels.make_standard_montage("biosemi32")
+    >>> info = mne.create_info(montage.ch_names, 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage=montage)
+    >>> src = mne_calderon.setup_volume_source_space(model, pos=20.0, mindist=10.0)
+    >>> error = mne_calderon.estimate_error(info, trans, src, model)
+    >>> print(f"The median error of this coarse mesh is {np.median(error):.2f}")
+    The median error of this coarse mesh is 0.02
     """
     bem = as_bem(bem, options.get("n_jobs"))
     fwd = make_forward_solution(info, trans, src, bem, **options)
@@ -181,7 +219,7 @@ def project_electrodes(
     trans : mne.transforms.Transform | path-like | 'fsaverage' | None
         The transform between head and MRI coordinates.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The model or its surfaces.
+        The head model or its BEM solution.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
@@ -191,6 +229,17 @@ def project_electrodes(
         The closest points of the scalp, in metres and head coordinates.
     distances : ndarray of shape (n_eeg,)
         How far each electrode was moved, in metres.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> info = mne.create_info(["Fz", "Cz", "Pz"], 250.0, "eeg")
+    >>> info = info.set_montage("easycap-M1")
+    >>> positions, distances = mne_calderon.project_electrodes(info, "fsaverage", model)
+    >>> positions.shape
+    (3, 3)
     """
     info = read_info(info)
     mri_head_t, head_mri, _ = read_trans(trans)
@@ -216,7 +265,7 @@ def project_sources(
     trans : mne.transforms.Transform | path-like | 'fsaverage' | None
         The transform between head and MRI coordinates, such as ``fwd["mri_head_t"]``.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The model or its surfaces.
+        The head model or its BEM solution.
     verbose : bool | str | int | None
         The log level, as in MNE.
 
@@ -226,6 +275,15 @@ def project_sources(
         In metres and head coordinates. NaN marks a source that a Forward would drop.
     distances : ndarray of shape (n_sources,)
         How far each source was moved, in metres, or NaN.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> src = mne_calderon.setup_volume_source_space(model, pos=20.0, mindist=5.0)
+    >>> positions, distances = mne_calderon.project_sources(src, "fsaverage", model)
+    >>> print(f"The sources were moved by up to {1e3 * distances.max():.0f} mm")
+    The sources were moved by up to 0 mm
     """
     mri_head_t = read_trans(trans)[0]
     with solving(bem, None) as solver:

@@ -41,6 +41,15 @@ def read_montage(fname: PathLike, *, verbose: Any = None) -> mne.channels.DigMon
     See Also
     --------
     fit_montage : Puts the electrodes on a head model.
+
+    Examples
+    --------
+    A table in mm with the header ``name,x,y,z``, and rows for Nasion, LPA and RPA:
+
+    >>> import mne_calderon
+    >>> montage = mne_calderon.read_montage("electrodes.csv")
+    >>> montage.ch_names[:3]
+    ['Fp1', 'AF3', 'F7']
     """
     return load_montage(fname)
 
@@ -55,19 +64,20 @@ def fit_montage(
     subjects_dir: PathLike | None = None,
     verbose: Any = None,
 ) -> tuple[mne.Info, mne.Transform]:
-    """Move EEG electrodes onto a head, for want of the person's MRI or of a digitiser.
+    """Fit EEG electrodes to a head model, for data without an MRI or a digitisation.
 
-    A standard cap goes where a technician would put it, by the 10-20 rule. Digitised
-    electrodes keep their layout, and are fitted in size and pose. The head is not changed.
+    A standard cap goes where a technician would put it, by the 10-20 system and its
+    extensions [1]_. Digitised electrodes keep their layout, and are scaled, rotated and
+    shifted to fit the scalp. The head model is not changed.
 
     Parameters
     ----------
     info : mne.Info | path-like
         The channels, with their positions unless ``montage`` is given. It is not modified.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The model or its surfaces.
+        The head model or its BEM solution.
     fiducials : str | path-like | dict | None
-        The nasion and the ears of *the model*. ``None`` takes those that the model has
+        The nasion and the ears of *the head model*. ``None`` takes those that it has
         from its subject, or else the template's. Otherwise give a ``-fiducials.fif`` file;
         a dict of ``"nasion"``, ``"lpa"``, ``"rpa"`` and optionally ``"inion"``, in metres
         and the model's frame; or a subject, whose ``bem/SUBJECT-fiducials.fif`` or else
@@ -91,6 +101,24 @@ def fit_montage(
     See Also
     --------
     viz.plot_electrodes : Shows the result.
+
+    References
+    ----------
+    .. [1] Oostenveld R, Praamstra P (2001). The five percent electrode system for
+       high-resolution EEG and ERP measurements. Clinical Neurophysiology
+       112(4):713-719.
+
+    Examples
+    --------
+    Place some electrodes of a standard cap on the template:
+
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> info = mne.create_info(["Fz", "Cz", "Pz", "C3", "C4"], 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage="easycap-M1")
+
+    Both results go into :func:`make_forward_solution`.
     """
     info = read_info(info)
     if not isinstance(montage, mne.channels.DigMontage | None):
@@ -98,7 +126,7 @@ def fit_montage(
     head = read_model(as_bem(bem, None) if is_own_file(bem) else bem).head
     if head.roles == (Role.INTRACRANIAL,):
         raise ValueError(
-            "The model is an inner skull alone; a cap needs one with a scalp"
+            "The head model is an inner skull alone; a cap needs one with a scalp"
         )
     target = read_target(fiducials, subjects_dir, head)
     info, _ = move_electrodes(info, target, montage)

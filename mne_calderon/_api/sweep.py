@@ -31,7 +31,21 @@ _KINDS = "meg", "eeg", "intracranial"
 class ConductivitySweep:
     """The forward solutions of one head model, for all conductivities in some ranges.
 
-    Get one from :func:`sweep_conductivity`, which has an example.
+    Get one from :func:`sweep_conductivity`.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=2)
+    >>> montage = mne.channels.make_standard_montage("biosemi32")
+    >>> info = mne.create_info(montage.ch_names, 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage=montage)
+    >>> src = mne_calderon.setup_volume_source_space(model, pos=30.0, mindist=15.0)
+    >>> ranges = {"skull": (0.005, 0.01)}
+    >>> sweep = mne_calderon.sweep_conductivity(info, trans, src, model, ranges)
+    >>> sweep.ranges
+    {'skull': (0.005, 0.01)}
     """
 
     def __init__(
@@ -115,6 +129,19 @@ class ConductivitySweep:
         ------
         ValueError
             If a value is outside its range.
+
+        Examples
+        --------
+        >>> import mne
+        >>> import mne_calderon
+        >>> model = mne_calderon.template_head(ico=2)
+        >>> montage = mne.channels.make_standard_montage("biosemi32")
+        >>> info = mne.create_info(montage.ch_names, 250.0, "eeg")
+        >>> info, trans = mne_calderon.fit_montage(info, model, montage=montage)
+        >>> src = mne_calderon.setup_volume_source_space(model, pos=30.0, mindist=15.0)
+        >>> ranges = {"skull": (0.005, 0.01)}
+        >>> sweep = mne_calderon.sweep_conductivity(info, trans, src, model, ranges)
+        >>> fwd = sweep.at({"skull": 0.008})
         """
         sweep, values = self._sweep, self._values(conductivity)
         sigmas = sweep.ranges.applied(self._conductor.conductivity, values)
@@ -131,7 +158,7 @@ class ConductivitySweep:
         intracranial: bool = True,
         verbose: Any = None,
     ) -> np.ndarray:
-        """Tell how far each source's fitted dipole can be off, if the model's values are.
+        """Compute how far wrong conductivities can displace a dipole fitted to each source.
 
         The field of each source is simulated without noise, for every combination of the
         ends of the ranges and for the three principal orientations of its lead field. A
@@ -156,6 +183,21 @@ class ConductivitySweep:
         -------
         shift : ndarray of shape (n_sources,)
             In mm, for each source of the sweep's forward solutions.
+
+        Examples
+        --------
+        >>> import mne
+        >>> import mne_calderon
+        >>> model = mne_calderon.template_head(ico=2)
+        >>> montage = mne.channels.make_standard_montage("biosemi32")
+        >>> info = mne.create_info(montage.ch_names, 250.0, "eeg")
+        >>> info, trans = mne_calderon.fit_montage(info, model, montage=montage)
+        >>> src = mne_calderon.setup_volume_source_space(model, pos=30.0, mindist=15.0)
+        >>> ranges = {"skull": (0.005, 0.01)}
+        >>> sweep = mne_calderon.sweep_conductivity(info, trans, src, model, ranges)
+        >>> shift = sweep.dipole_shift()
+        >>> print(f"Dipoles are displaced by up to {shift.max():.0f} mm")
+        Dipoles are displaced by up to ... mm
         """
         validate_type(cov, (mne.Covariance, "path-like", None), "cov")
         problem, sweep = self._problem, self._sweep
@@ -184,8 +226,9 @@ class ConductivitySweep:
             gains = (sweep.at(values)[rows] @ to_mri for values in corners)
             shift = 1e3 * shifts.largest(gains)
         logger.info(
-            f"Dipoles shift by up to {np.median(shift):.1f} mm in the median over "
-            f"sources, and by {shift.max():.1f} mm at most"
+            "Over these conductivities, the largest shift of a fitted dipole is "
+            f"{np.median(shift):.1f} mm (median over sources), and {shift.max():.1f} mm "
+            "for the worst source"
         )
         return shift
 
@@ -222,15 +265,15 @@ class ConductivitySweep:
         Returns
         -------
         fit : ConductivityFit
-            If the data cannot tell, its value is NaN, its interval is ``(0, inf)`` and
-            its model is unchanged.
+            If the data do not determine the conductivity, its value is NaN, its interval
+            is ``(0, inf)`` and its ``bem`` is unchanged.
 
         Warns
         -----
         RuntimeWarning
-            If the data cannot tell: MEG or EEG is missing, one dipole explains them
-            poorly, it is within 30° of radial, the best value is an end of the range, or
-            the interval spans more than a factor of 2.
+            If the data do not determine it: MEG or EEG is missing, one dipole explains
+            them poorly, it is within 30° of radial, the best value is an end of the range,
+            or the interval spans more than a factor of 2.
 
         References
         ----------
@@ -240,6 +283,18 @@ class ConductivitySweep:
         Aydin Ü, Vorwerk J, Küpper P, et al. (2014). Combining EEG and MEG for the
         reconstruction of epileptic activity using a calibrated realistic volume conductor
         model. PLoS ONE 9:e93154.
+
+        Examples
+        --------
+        Fit the skull to the N20 in a recording with both MEG and EEG:
+
+        >>> import mne
+        >>> import mne_calderon
+        >>> evoked = mne.read_evokeds("median-nerve-ave.fif", 0)  # doctest: +SKIP
+        >>> sweep = mne_calderon.sweep_conductivity(
+        ...     evoked.info, "sub-01-trans.fif", "sub-01-src.fif", "sub-01-bem.npz"
+        ... )  # doctest: +SKIP
+        >>> fit = sweep.fit(evoked.crop(0.018, 0.024), "sub-01-cov.fif")  # doctest: +SKIP
         """
         validate_type(evoked, mne.Evoked, "evoked")
         validate_type(cov, (mne.Covariance, "path-like"), "cov")

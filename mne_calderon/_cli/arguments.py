@@ -49,7 +49,7 @@ def _add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentP
             "--n-jobs",
             type=int,
             metavar="N",
-            help="threads (default: all usable cores)",
+            help="the number of threads (default: all usable cores)",
         )
     add("--verbose", action="store_true", help="log each stage and show progress")
     add("--debug", action="store_true", help="show the traceback of an error")
@@ -61,7 +61,7 @@ def _add_subjects_dir(parser: argparse.ArgumentParser) -> None:
         "-d",
         "--subjects-dir",
         metavar="DIR",
-        help="FreeSurfer subjects (default: $SUBJECTS_DIR)",
+        help="the folder of subjects (default: $SUBJECTS_DIR)",
     )
 
 
@@ -79,12 +79,13 @@ def _add_subject(
         "--ico",
         type=_grade,
         default=ico,
-        help=f"resample these: 3, 4, 5 or none (default: {ico})",
+        help="resample the subject's surfaces to this ico grade: 3, 4, 5 or none "
+        f"(default: {ico})",
     )
     if solved:
         for tissue, sigma in zip(("brain", "skull", "scalp"), CONDUCTIVITY):
             text = (
-                f"conductivity of the {tissue} in S/m (default for a subject: {sigma})"
+                f"conductivity of the {tissue} in S/m (default for bem/*.surf: {sigma})"
             )
             parser.add_argument(f"--{tissue}c", type=float, metavar="SIGMA", help=text)
         parser.add_argument(
@@ -92,7 +93,7 @@ def _add_subject(
             type=int,
             default=0,
             metavar="K",
-            help="subdivide smoothly K times",
+            help="split each triangle in four K times, along a smooth surface (default: 0)",
         )
 
 
@@ -102,12 +103,15 @@ def _add_coregistration(parser: argparse.ArgumentParser, required: bool) -> None
     either(
         "--montage",
         metavar="NAME",
-        help="fit this cap to the head: one of MNE's, a file, or 'info' for the recording's",
+        help="fit this EEG cap to the head model: the name of one of MNE's montages, a "
+        "file, or 'info' for the positions in the recording",
     )
     parser.add_argument(
         "--fiducials",
         metavar="FILE",
-        help="the head's, or a subject's name (default: the model's own, else fsaverage's)",
+        help="the fiducials of the head model, for --montage: a -fiducials.fif file or a "
+        "subject's name (default: those that the head model records, else "
+        "fsaverage's)",
     )
 
 
@@ -119,12 +123,13 @@ def _add_head(parser: argparse.ArgumentParser, choice: Any) -> None:
         nargs="?",
         const=True,
         metavar="ASEG",
-        help="add CSF around the brain of this file (default: the subject's mri/aseg.mgz)",
+        help="add the brain from this aseg, with CSF around it (default: the subject's "
+        "mri/aseg.mgz)",
     )
     parser.add_argument(
         "--from-mri",
         action="store_true",
-        help="build the subject's whole head from its T1, not from bem/*.surf",
+        help="build the head model, with CSF, from the subject's T1 instead of bem/*.surf",
     )
 
 
@@ -134,7 +139,11 @@ def _add_subject_command(subparsers: Any) -> None:
     )
     source = parser.add_mutually_exclusive_group(required=True).add_argument
     source("--t1", metavar="FILE", help="a T1-weighted image of the whole head")
-    source("--template", action="store_true", help="write the template instead")
+    source(
+        "--template",
+        action="store_true",
+        help="write the average template, for data without an MRI",
+    )
     parser.add_argument("-s", "--subject", required=True, help="the new subject's name")
     _add_subjects_dir(parser)
 
@@ -157,7 +166,9 @@ def _add_mesh_command(subparsers: Any) -> None:
         metavar="LABEL=NAME",
         help="the tissue of each label; 0 is air",
     )
-    naming("--simnibs", action="store_true", help="the labels are those of charm")
+    naming(
+        "--simnibs", action="store_true", help="the labels are those of SimNIBS's charm"
+    )
     naming(
         "--maps",
         nargs="+",
@@ -165,14 +176,26 @@ def _add_mesh_command(subparsers: Any) -> None:
         metavar="NAME=FILE",
         help="probability maps, in place of the image",
     )
-    naming("--head", action="store_true", help="the labels are from --save-labels")
-    naming("-s", "--subject", help="build the head from this subject's T1")
+    naming(
+        "--head",
+        action="store_true",
+        help="the labels are those that --save-labels writes",
+    )
+    naming("-s", "--subject", help="build the head model from this subject's T1")
     _add_subjects_dir(parser)
     add(
         "--aseg", metavar="FILE", help="an aseg, brain mask or tissue labels for the T1"
     )
-    add("--white", action="store_true", help="keep a subject's white matter apart")
-    add("--save-labels", metavar="FILE", help="also write a subject's labels, to edit")
+    add(
+        "--white",
+        action="store_true",
+        help="model a subject's white and grey matter separately",
+    )
+    add(
+        "--save-labels",
+        metavar="FILE",
+        help="also write a subject's tissue labels, to edit and mesh again with --head",
+    )
     add(
         "--shells",
         nargs="?",
@@ -193,36 +216,40 @@ def _add_mesh_command(subparsers: Any) -> None:
         nargs="+",
         type=_pair(str, float, "skull=0.01"),
         metavar="NAME=SIGMA",
-        help="in S/m (usual names have defaults)",
+        help="the conductivity of a tissue in S/m (common tissue names have defaults)",
     )
     add(
         "--roles",
         nargs="+",
         type=_pair(str, str, "thalamus=brain"),
         metavar="NAME=ROLE",
-        help="brain, white, csf, bone, scalp or none, for names that are not usual",
+        help="the tissue type (brain, white, csf, bone, scalp or none) of a name that is "
+        "not recognised; sources lie in the types brain and white",
     )
     add(
         "--n-triangles",
         type=int,
         metavar="N",
-        help="the most triangles (default: up to 160000)",
+        help="the largest number of triangles (default: about 42000 for a subject, and "
+        "from the area of the tissue boundaries for labels)",
     )
     add(
         "--t1",
         metavar="FILE",
-        help="the T1 to build from; or with labels, a FreeSurfer T1.mgz for its surface RAS",
+        help="the T1 to build the head model from; or with labels, the FreeSurfer T1.mgz "
+        "whose surface RAS the head model is to use",
     )
     add(
         "--figure",
         metavar="FILE",
-        help=".png, .pdf or .svg (default: beside the output)",
+        help="the .png, .pdf or .svg file for a picture of the surfaces (default: beside "
+        "the output)",
     )
 
 
 def _add_report_command(subparsers: Any) -> None:
     parser = _add_command(
-        subparsers, "report", "Write a page that shows whether a head is right."
+        subparsers, "report", "Check a head model, and write an HTML report on it."
     )
     add, choice = (
         parser.add_argument,
@@ -238,14 +265,20 @@ def _add_report_command(subparsers: Any) -> None:
     add("--meas", "--info", help="a raw, epochs, evoked or info FIF file")
     _add_coregistration(parser, required=False)
     add("--src", help="a -src.fif file")
-    add("--fwd", help="a -fwd.fif file of this head")
+    add("--fwd", help="a -fwd.fif file that was made with this head model")
 
 
 def _add_running(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: run here)")
     add(
-        "--report", action="store_true", help="also write a page for each, and an index"
+        "--scheduler",
+        metavar="ADDRESS",
+        help="the address of a Dask scheduler (default: run on this machine)",
+    )
+    add(
+        "--report",
+        action="store_true",
+        help="also write an HTML report for each Forward, and an index of them",
     )
 
 
@@ -284,9 +317,14 @@ def _add_bids_command(subparsers: Any) -> None:
     sources(
         "--spacing",
         default="ico4",
-        help="of the cortex, as ico5 or oct6 (default: ico4)",
+        help="the spacing of the cortical source space, such as ico5 or oct6 (default: ico4)",
     )
-    sources("--grid", type=float, metavar="MM", help="a grid in place of the cortex")
+    sources(
+        "--grid",
+        type=float,
+        metavar="MM",
+        help="use a volume grid with this spacing instead of the cortex",
+    )
     for tissue in ("brain", "skull", "scalp"):
         text = f"conductivity of the {tissue} in S/m"
         add(f"--{tissue}c", type=float, metavar="SIGMA", help=text)
@@ -294,7 +332,7 @@ def _add_bids_command(subparsers: Any) -> None:
         "--n-triangles",
         type=int,
         metavar="N",
-        help="the most triangles of a head model",
+        help="the largest number of triangles in a head model",
     )
     _add_running(parser)
     add("--dry-run", action="store_true", help="print the plan, and write nothing")
@@ -309,7 +347,7 @@ def make_parser() -> argparse.ArgumentParser:
     subparsers = top.add_subparsers(required=True, metavar="COMMAND")
 
     parser = _add_command(
-        subparsers, "demo", "Localise a simulated source on a template head."
+        subparsers, "demo", "Localise a simulated source with a template head model."
     )
     add = parser.add_argument
     add(
@@ -317,7 +355,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--output-dir",
         type=Path,
         default="demo-output",
-        help="(default: demo-output)",
+        help="the folder for the outputs (default: demo-output)",
     )
     add(
         "--ico",
@@ -344,16 +382,22 @@ def make_parser() -> argparse.ArgumentParser:
         type=float,
         default=0.0,
         metavar="MM",
-        help="from the inner skull (default: 0)",
+        help="drop sources closer than this to the inner skull (default: 0)",
     )
-    add("--compartments", nargs="+", metavar="NAME", help="where sources may lie")
+    add(
+        "--compartments",
+        nargs="+",
+        metavar="NAME",
+        help="the compartments in which sources may lie (default: the brain, or all "
+        "inside the inner skull)",
+    )
     only = parser.add_mutually_exclusive_group()
     only.add_argument("--megonly", action="store_true", help="MEG channels only")
     only.add_argument("--eegonly", action="store_true", help="EEG channels only")
     add("--ignore-ref", action="store_true", help="ignore MEG reference channels (KIT)")
 
     parser = _add_command(
-        subparsers, "bem", "Write a -bem-sol.fif file that stock MNE can use."
+        subparsers, "bem", "Write a -bem-sol.fif file that MNE's own functions can use."
     )
     _add_subject(parser, parser, 4, solved=True)
     parser.add_argument(
@@ -368,7 +412,9 @@ def make_parser() -> argparse.ArgumentParser:
     _add_report_command(subparsers)
 
     parser = _add_command(
-        subparsers, "check", "Locate the faults of surfaces; exit 1 if fatal."
+        subparsers,
+        "check",
+        "Locate the faults of surfaces; exit with 1 if they cannot be solved.",
     )
     add = parser.add_argument
     add("surfaces", nargs="*", metavar="FILE", help="mesh files, or one BEM file")
@@ -377,17 +423,17 @@ def make_parser() -> argparse.ArgumentParser:
         "--units",
         default="mm",
         choices=("mm", "cm", "m"),
-        help="of mesh files (default: mm)",
+        help="the unit of the mesh files (default: mm)",
     )
     add(
         "--figure",
         metavar="FILE",
-        help="write sections that mark the faults (.png, .pdf, .svg)",
+        help="draw slices that mark the faults, into this .png, .pdf or .svg file",
     )
     add(
         "--mri",
         metavar="FILE",
-        help="the volume under them (default: the subject's T1.mgz)",
+        help="the MRI to draw under the slices (default: the subject's T1.mgz)",
     )
 
     parser = _add_command(
@@ -396,17 +442,18 @@ def make_parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add(
         "table",
-        help=f"CSV with {', '.join(REQUIRED)}; optionally {', '.join(OPTIONAL)}",
+        help=f"a CSV file with the columns {', '.join(REQUIRED)}, and optionally "
+        f"{', '.join(OPTIONAL)}",
     )
     add(
         "-o",
         "--output-dir",
         type=Path,
         required=True,
-        help="for the outputs and summary.csv",
+        help="the folder for the outputs and summary.csv",
     )
     _add_subjects_dir(parser)
     _add_running(parser)
-    add("--encoding", help="the table's code page, if not Unicode or Windows-1252")
+    add("--encoding", help="the table's text encoding, if not Unicode or Windows-1252")
     _add_bids_command(subparsers)
     return top

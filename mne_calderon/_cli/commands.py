@@ -74,7 +74,9 @@ def _head_and_cap(args: Namespace, recipe: Recipe) -> tuple[SymmetricBEM, Any, A
     """Return the model, info and trans. The cap's files are read before the long work."""
     if args.montage is None:
         if args.fiducials:
-            raise ValueError("--fiducials serve to fit a cap; give --montage too")
+            raise ValueError(
+                "--fiducials is used only to fit a cap; give --montage too"
+            )
         return _model(args, recipe), args.meas, args.trans
     montage = montage_for(info := read_info(args.meas), args.montage)
     fiducials, bem = recipe.fiducials(args.fiducials), _model(args, recipe)
@@ -179,7 +181,9 @@ def report(args: Namespace) -> int:
     if bool(args.meas) != bool(args.trans or args.montage) and not (
         args.fwd and args.meas
     ):
-        raise ValueError("--info goes with one of --trans, --montage and --fwd")
+        raise ValueError(
+            "--info needs one of --trans, --montage and --fwd, to place the sensors"
+        )
     recipe = _recipe(args, all_layers=False)
     with caught_warnings() as of_head:
         model, info, trans = _plain_surfaces(args, recipe), args.meas, args.trans

@@ -46,7 +46,8 @@ def _mesh_labels(args: Namespace) -> None:
         raise ValueError("give the names of the labels, with --tissues or --simnibs")
     if args.white or args.shells or args.save_labels or not args.output:
         raise ValueError(
-            "labels need --output, and take no --white, --shells or --save-labels"
+            "an image of labels needs --output, and cannot be combined with --white, "
+            "--shells or --save-labels"
         )
     path = writable_file(args.output, args.overwrite, (".npz",))
     figure = _figure_path(args, path.with_suffix(".png"))
@@ -72,12 +73,18 @@ def _mesh_labels(args: Namespace) -> None:
 def _subject_outputs(args: Namespace, recipe: Recipe) -> list[Path]:
     """Return the model's file or the three surfaces', and then the figure's."""
     if args.image or args.roles:
-        raise ValueError("a subject takes no image of labels, and no --roles")
+        raise ValueError(
+            "--subject and --t1 build the head model from the T1, so give no image of "
+            "labels and no --roles"
+        )
     if args.output and not args.shells:
         paths = [writable_file(args.output, args.overwrite, (".npz",))]
         return [*paths, _figure_path(args, paths[0].with_suffix(".png"))]
     if args.output or not args.subject:
-        raise ValueError("--shells need --subject and no --output; a T1 needs --output")
+        raise ValueError(
+            "--shells writes into a subject's folder, so it needs --subject and no "
+            "--output; --t1 without --subject needs --output"
+        )
     (folder := recipe.folder / "bem").mkdir(exist_ok=True)
     stem = f"{recipe.folder.name}-{'shells' if args.shells else 'calderon-bem'}"
     names = (

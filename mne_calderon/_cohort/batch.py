@@ -139,11 +139,11 @@ def run_batch(
         A Dask client or a scheduler's address (needs the ``cluster`` extra). The
         workers must see the same files. ``None`` runs the subjects here, in turn.
     encoding : str | None
-        The table's code page, if it is neither Unicode nor Windows-1252.
+        The table's text encoding, if it is neither Unicode nor Windows-1252.
     n_jobs : int | None
         The threads for each subject. The default is all of the machine or worker.
     overwrite : bool
-        Whether to compute all outputs that exist. By default they are skipped, unless
+        Whether to recompute the outputs that exist. By default they are skipped, unless
         their row or its files have changed since.
     report : bool
         Whether to write a page beside each output, as :func:`add_to_report` does, and an
@@ -157,6 +157,20 @@ def run_batch(
         For each row, its ``subject``, ``status`` (``'done'``, ``'skipped'`` or
         ``'failed'``), ``fwd``, ``seconds``, and a ``message`` with the error and any
         warnings.
+
+    Examples
+    --------
+    >>> import mne_calderon
+    >>> row = dict(
+    ...     subject="sub-01",
+    ...     info="run-1_raw.fif",
+    ...     trans="sub-01-trans.fif",
+    ...     src="sub-01-src.fif",
+    ...     bem="sub-01-bem.fif",
+    ... )
+    >>> summary = mne_calderon.run_batch([row], "forwards")
+    >>> summary[0]["status"]
+    'done'
     """
     count_threads(n_jobs)
     rows, folder = _read_rows(table, encoding)

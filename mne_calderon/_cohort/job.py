@@ -138,7 +138,10 @@ def _coregistration(job: Job, recipe: Recipe) -> dict[str, Any]:
     row = job.row
     if "montage" not in row:
         if "fiducials" in row:
-            raise ValueError("fiducials serve to fit a montage, but the row has none")
+            raise ValueError(
+                "fiducials are used only to fit a montage, but the row has none. Give a "
+                "montage, or leave fiducials empty."
+            )
         is_template = row["trans"].lower() == "fsaverage"
         return dict(
             trans="fsaverage" if is_template else resolve(row["trans"], job.folder)

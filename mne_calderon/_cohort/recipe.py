@@ -78,7 +78,10 @@ class Recipe(NamedTuple):
         surfs: Any = self.bem
         if self.from_mri:
             if self.bem is not None or self.csf is not None or self.ico != 4:
-                raise ValueError("A head from the MRI takes no bem file, csf or ico")
+                raise ValueError(
+                    "A head model that is built from the MRI (from_mri) has its own "
+                    "surfaces and CSF, so leave out bem, csf and ico"
+                )
             surfs = subject_head(self.subject, self.subjects_dir, n_jobs=n_jobs)
         elif self.bem is None:
             surfs = subject_surfaces(self.folder, self.ico, all_layers=self.all_layers)

@@ -42,7 +42,7 @@ def write_record(output: Path, record: Mapping[str, Any]) -> None:
 
 
 def read_record(output: Path) -> dict[str, Any] | None:
-    """Return the record of an output; those of version 0.1 have none."""
+    """Return the record of an output, or None if it was written without one."""
     try:
         return dict(json.loads(_record_file(output).read_bytes()))
     except FileNotFoundError:

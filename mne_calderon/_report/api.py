@@ -23,7 +23,7 @@ def add_to_report(
     section: str = "Head model",
     verbose: Any = None,
 ) -> list[str]:
-    """Add a section that shows whether a head is right, from as much as you have.
+    """Check a head model, and add a section on it to an MNE report.
 
     It has a verdict, each warning beside its place, the outlines in three planes, the layers'
     thickness, the sensors, the sources, the settings and a paragraph for a paper. It needs
@@ -34,17 +34,17 @@ def add_to_report(
     report : mne.Report
         The report to add to.
     bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
-        The model or its surfaces, which may be faulty.
+        The head model, which may be faulty, or its BEM solution.
     mri : path-like | nibabel.spatialimages.SpatialImage | None
-        An image of this head, such as the subject's ``T1.mgz``.
+        An MRI of this subject, such as its ``T1.mgz``.
     info : mne.Info | path-like | None
         The channels. The default is those of ``fwd``.
     trans : mne.transforms.Transform | path-like | 'fsaverage' | None
         The transform between head and MRI coordinates. The default is that of ``fwd``, or
         else the identity.
     fwd : mne.Forward | path-like | None
-        A forward solution of this head, for its sources and their sensitivity. It is
-        checked against the model, ``info`` and ``trans``.
+        A forward solution of this head model, for its sources and their sensitivity. It
+        is checked against the head model, ``info`` and ``trans``.
     src : mne.SourceSpaces | path-like | None
         The sources as they were given. The default is those that ``fwd`` was made from.
     sweep : ConductivitySweep | None
@@ -58,7 +58,17 @@ def add_to_report(
     Returns
     -------
     warnings : list of str
-        What the verdict warns of. It is empty for a sound head.
+        The warnings in the verdict. It is empty if no check found a problem.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=3)
+    >>> report = mne.Report(title="Template")
+    >>> mne_calderon.add_to_report(report, model)
+    []
+    >>> path = report.save("template.html", open_browser=False)
     """
     from .facts import gather  # these import matplotlib, which is slow
     from .page import add_section

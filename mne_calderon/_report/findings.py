@@ -96,9 +96,10 @@ def of_image(fit: ImageFit) -> list[Finding]:
     if fit.share <= _MISFIT:
         return []
     text = (
-        f"The MRI does not match this head model: its edge is out of place over "
-        f"{100 * fit.share:.0f} % of the upper head, and in places {1e3 * fit.gap:.0f} mm from "
-        f"the {fit.surface}. Check that both are of one person, and in one frame."
+        "The MRI does not match this head model: the edge of the head or brain in the "
+        f"image is out of place over {100 * fit.share:.0f} % of the upper head, and in "
+        f"places {1e3 * fit.gap:.0f} mm from the {fit.surface}. Check that both are of "
+        "one person, and in one coordinate frame."
     )
     return [Finding(text, fit.place)]
 
@@ -107,7 +108,7 @@ def of_forward(
     made: Provenance, names: list[str] | None, conductor: Conductor
 ) -> list[Finding]:
     """Compare a Forward's record with the model, whose compartments have ``names`` in it."""
-    cure = "Give the model that made it, or make it again."
+    cure = "Give the head model that it was made with, or make it again."
     if names is None:
         size = f" and {made.n_triangles:,} triangles" if made.n_triangles else ""
         text = (
@@ -141,7 +142,7 @@ def of_sources(
     share = len(strays) / len(sources.given)
     if not messages and share > _MANY_STRAYS and is_meshed_brain(head, sources.region):
         messages.append(
-            f"{100 * share:.0f} % of the sources are too far from the brain, and are dropped. "
-            "Check that they belong to this head."
+            f"{100 * share:.0f} % of the sources are too far from the brain, and are "
+            "dropped. Check that the source space belongs to this subject."
         )
     return [Finding(message, place) for message in messages]

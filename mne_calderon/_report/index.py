@@ -16,6 +16,14 @@ from .prose import Markup, picture, table
 # An outlier is this many robust deviations from the median (Iglewicz and Hoaglin, 1993),
 # among enough subjects to tell. A deviation under half a mm or per cent counts as that.
 _OUTLYING, _FEWEST, _LEAST_SPREAD = 3.5, 5, 0.5
+# The headings of the figures that a page's record stores.
+_HEADINGS = {
+    "scalp, mm": "Scalp thickness, mm",
+    "skull, mm": "Skull thickness, mm",
+    "CSF, mm": "CSF thickness, mm",
+    "off the scalp, mm": "Electrodes' distance to the scalp, mm",
+    "dropped, %": "Sources dropped, %",
+}
 
 
 class Entry(NamedTuple):
@@ -44,7 +52,7 @@ def _row(entry: Entry, odd: dict[str, bool], folder: Path) -> tuple[int, list[ob
         return 0, [entry.subject, "", state, *[""] * len(odd)]
     link = escape(quote(Path(os.path.relpath(entry.page, folder)).as_posix()))
     warnings, figures = entry.digest["warnings"], entry.digest["figures"]
-    rank, state = 3, Markup('<b class="text-success">Sound.</b>')
+    rank, state = 3, Markup('<b class="text-success">No warnings.</b>')
     if warnings:
         rank, state = (
             1,
@@ -75,9 +83,11 @@ def write_index(path: Path, entries: Sequence[Entry]) -> None:
         for i, entry in enumerate(entries)
     ]
     counts = np.bincount([rank for rank, _ in rows], minlength=4)
-    summary = "{} failed, {} to check, {} unlike the others, {} sound.".format(*counts)
+    words = "failed", "to check", "unlike the others", "without warnings"
+    summary = ", ".join(f"{n} {state}" for n, state in zip(counts, words)) + "."
     ordered = [cells for _, cells in sorted(rows, key=lambda row: row[0])]
     report = mne.Report(title="Head models", verbose="error")
-    html = f"<p>{summary}</p>{table(['Subject', '', 'Verdict', *names], ordered)}"
+    header = ["Subject", "", "Verdict", *(_HEADINGS.get(name, name) for name in names)]
+    html = f"<p>{summary}</p>{table(header, ordered)}"
     report.add_html(html, "Subjects", tags=("bem",))
     save_report(report, path)

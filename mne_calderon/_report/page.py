@@ -40,7 +40,7 @@ def _add_figures(report: mne.Report, facts: Facts, **where: Any) -> None:
         report.add_html(html, title, **where)
 
     if facts.layers is not None:
-        caption = "The white line on each scale spans the usual medians."
+        caption = "The white line on each colour bar is the usual range of the median."
         add(
             "Thickness",
             pictures.thickness(facts.layers),
@@ -49,14 +49,18 @@ def _add_figures(report: mne.Report, facts: Facts, **where: Any) -> None:
         )
     if has_marks(facts):
         caption = (
-            "Each view has the points on its own side of the head, and all contacts."
+            "Each view shows the sensors and digitised points on that side of the head, "
+            "and all intracranial contacts."
         )
         add("Sensors and fiducials", draw_sensors(facts), caption)
     if facts.sources is not None:
         caption = prose.of_sources(facts.sources)
         add("Sources", pictures.sources(facts.sources), caption)
     if facts.fwd is not None:
-        caption = "The strongest lead field along each line of sight, from 0 to 1."
+        caption = (
+            "The norm of the lead field, relative to the largest, as a maximum-intensity "
+            "projection."
+        )
         add("Sensitivity", pictures.sensitivity(facts.fwd), caption)
     if facts.shifts is not None:
         caption = "The median along each line of sight. " + prose.of_shifts(

@@ -58,11 +58,14 @@ def verdict(facts: Facts, pictures: Sequence[str | None]) -> str:
             "danger",
             f"Check this head model before you use it: {count} warning{'s' * (count > 1)}.",
         )
-    rest = "No check follows the outlines in detail, so look at them."
+    rest = (
+        "No check compares the surfaces with the MRI in detail, so look at their "
+        "outlines below."
+    )
     if facts.image is None:
         rest = "There is no MRI here to compare the outlines with."
     if facts.fwd is not None and facts.made is None:
-        rest += " The Forward was not compared with the model."
+        rest += " The Forward was not compared with the head model."
     html = (
         f'<div class="alert alert-{mood}"><strong>{words}</strong> '
         f"The checks covered {_listed(facts.checked)}. {rest}</div>"
@@ -89,7 +92,15 @@ def thickness(layers: Layers) -> str:
         ]
         for role, values in layers.thickness.items()
     ]
-    return table(["Layer", "Median, mm", "Middle 90 %, mm", "Usual medians, mm"], rows)
+    return table(
+        [
+            "Layer",
+            "Median, mm",
+            "5th to 95th percentile, mm",
+            "Usual range of the median, mm",
+        ],
+        rows,
+    )
 
 
 def of_sources(sources: Sources) -> str:
@@ -100,8 +111,8 @@ def of_sources(sources: Sources) -> str:
         text = f"Of {len(sources.given):,} sources, {_listed(dropped)} were dropped."
     if (moves := sources.moves).any():
         text += (
-            f" To lie in the brain, {np.count_nonzero(moves):,} were moved by up to "
-            f"{1e3 * moves.max():.1f} mm."
+            f" {np.count_nonzero(moves):,} sources were moved by up to "
+            f"{1e3 * moves.max():.1f} mm, to lie in the brain."
         )
     return text
 
@@ -138,7 +149,7 @@ def settings(facts: Facts) -> str:
         "Relative residual": f"{solver.fineness.tol:g}",
         "Versions": "mne-calderon {}, mne {}".format(*current_versions()),
     }
-    return table(["Tissue", "Role", "S/m", "Holds sources"], tissues) + table(
+    return table(["Tissue", "Tissue type", "S/m", "Holds sources"], tissues) + table(
         ["Setting", "Value"], rows.items()
     )
 
@@ -147,8 +158,8 @@ def _sensors_and_sources(facts: Facts) -> Iterable[str]:
     if facts.electrodes is not None:
         gaps = 1e3 * nearest(facts.head.scalp, facts.electrodes).distances
         yield (
-            f"The {len(gaps)} points of the digitisation or cap lay {np.median(gaps):.1f} mm "
-            "(median) from the scalp, and any electrodes were projected onto it."
+            f"The {len(gaps)} electrodes or digitised points lay {np.median(gaps):.1f} "
+            "mm (median) from the scalp, and any electrodes were projected onto it."
         )
     if facts.fwd is not None:
         yield (
@@ -174,7 +185,8 @@ def methods(facts: Facts) -> str:
     if made is not None:
         if facts.made_names is None:
             return (
-                "<p>There is none, as the Forward was made with another head model.</p>"
+                "<p>No paragraph is given, as the Forward was made with another head "
+                "model.</p>"
             )
         sigmas, n_triangles = made.conductivity, made.n_triangles or n_triangles
         ours, mnes = made.versions or (ours, mnes)

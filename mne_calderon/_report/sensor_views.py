@@ -79,7 +79,7 @@ def _draw_view(ax: Any, facts: Facts, scalp: Mesh, axis: int, side: int) -> Any:
     named = {name: at for (name, at), near in zip(sensors.eeg.items(), is_near) if near}
     _write_names(ax, named | sensors.intracranial, shown)
     for points, whose, marker in (
-        (facts.head.fiducials, "in the model", "o"),
+        (facts.head.fiducials, "in the head model", "o"),
         (sensors.fiducials, "digitised", "x"),
     ):
         for point, (name, color) in zip(

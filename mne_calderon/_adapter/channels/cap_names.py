@@ -76,9 +76,9 @@ def find_electrodes(info: mne.Info, montage: mne.channels.DigMontage) -> list[st
     found = {name: _pair(name, find)[0] for name in _eeg_names(info)}
     if missing := [name for name in found if found[name] is None]:
         raise ValueError(
-            f"The montage has no place for {list_names(missing)}; its electrodes are "
-            f"{list_names(montage.ch_names)}. Choose the recording's montage, rename those "
-            "channels, or give them another type, such as 'eog'."
+            f"The montage has no position for {list_names(missing)}; its electrodes are "
+            f"{list_names(montage.ch_names)}. Choose the recording's montage, rename "
+            "those channels, or give them another type, such as 'eog'."
         )
     return [name for name in found.values() if name]
 
@@ -93,12 +93,13 @@ def find_references(
     is_bipolar = any(bare(f"x-{name}") != "x" for name in named)
     if len(named) > 1 or (is_bipolar and "" in given):
         if not (unknown := [name for name in given if name and not find(name)]):
-            logger.info("Each channel is referred to the second electrode in its name")
+            logger.info(
+                "Each channel is referenced to the second electrode in its name"
+            )
             return [find(name) for name in given]
         warn(
-            "By their names the channels have different references, but the montage has no "
-            f"place for {list_names(unknown)}. They are "
-            "modelled with a common reference, so re-reference the data, or add those "
-            "electrodes to the montage."
+            "By their names the channels have different references, but the montage has "
+            f"no position for {list_names(unknown)}. They are modelled with a common "
+            "reference, so re-reference the data, or add those electrodes to the montage."
         )
     return [None] * len(given)

@@ -37,7 +37,9 @@ from .cap_landmarks import has_made_up_fiducials, reconciled, with_assumed_fiduc
 from .cap_names import find_electrodes, find_references
 from .info import INTRACRANIAL, has_reference, name_picks
 
-_SCALE_MRI = "For MEG, scale the head to the person with mne.scale_mri, and coregister."
+_SCALE_MRI = (
+    "For MEG, scale the subject's MRI to the person with mne.scale_mri, and coregister."
+)
 
 
 class _Worn(NamedTuple):
@@ -57,8 +59,9 @@ def _eeg_picks(info: mne.Info) -> np.ndarray:
         raise ValueError(f"info has no EEG channels.{cure}")
     if has_meg:
         warn(
-            "MEG sensors cannot be moved. They keep their place beside the fiducials, but "
-            f"this head is another size, so use the result for EEG alone. {_SCALE_MRI}"
+            "MEG sensors cannot be moved. They keep their position relative to the "
+            "fiducials, but the head model is not the size of this person's head, so use "
+            f"the result for EEG alone. {_SCALE_MRI}"
         )
     if len(mne.pick_types(info, exclude=[], **INTRACRANIAL)):
         logger.info("Intracranial contacts are not moved")
@@ -88,13 +91,13 @@ def _own_cap(info: mne.Info, picks: np.ndarray) -> _Worn:
     placed = np.isfinite(points).all(axis=1) & points.any(axis=1)
     if not placed.any():
         raise ValueError(
-            "No EEG channel has a position, and names alone can mislead. Give the cap, as "
-            "with montage='biosemi64'."
+            "No EEG channel has a position, and channel names alone do not identify a "
+            "cap. Name the cap, as in montage='biosemi64'."
         )
     if not placed.all():
         warn(
-            f"{name_picks(info, picks[~placed])} have no position, and get none. Drop them, "
-            "or give them their type, such as 'eog'."
+            f"{name_picks(info, picks[~placed])} have no position, and cannot be placed. "
+            "Drop them, or give them their type, such as 'eog'."
         )
     picks, points = picks[placed], points[placed]
     channels, others = (
@@ -173,7 +176,9 @@ def _place(
     if kind:
         how = f"The electrodes, of {kind}, were placed on the scalp by the 10-20 rule"
     else:
-        how = "The digitised electrodes were fitted to the scalp in size and pose"
+        how = (
+            "The digitised electrodes were scaled, rotated and shifted to fit the scalp"
+        )
         if not warn_of_poor_fit(cap, warp, residual, target):
             warn_of_wild_electrodes(names, warp(points), target)
     logger.info(

@@ -30,8 +30,8 @@ from .folder import (
 from .talairach import read_talairach
 
 _CURE = (
-    "Give this head's own as fiducials: a -fiducials.fif file, a dict in metres and the "
-    "model's frame, or the name of a subject that has a Talairach transform."
+    "Give the head model's own as fiducials: a -fiducials.fif file, a dict in metres and "
+    "the head model's frame, or the name of a subject that has a Talairach transform."
 )
 # In metres. Estimates from a Talairach transform are off the skin by up to the first.
 _DOUBTFUL, _WRONG = 0.015, 0.035
@@ -165,9 +165,7 @@ def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target
         points = _read(given, subjects_dir, head.frame)
     gaps = nearest(scalp, points).distances
     worst = FIDUCIALS[gaps.argmax()]
-    text = (
-        f"The fiducial {worst!r} is {1e3 * gaps.max():.0f} mm from the model's scalp."
-    )
+    text = f"The fiducial {worst!r} is {1e3 * gaps.max():.0f} mm from the head model's scalp."
     if gaps.max() > _WRONG:
         raise ValueError(f"{text} {_CURE}")
     sides = np.linalg.norm(points[:3] - np.roll(points[:3], 1, axis=0), axis=1)
@@ -183,8 +181,8 @@ def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target
         )
     if isinstance(given, str) and given == TEMPLATE and not _is_template(scalp):
         warn(
-            "The fiducials are the template's, but the head is not, so the cap may sit "
-            f"centimetres off. {_CURE}"
+            "The fiducials are the template's, but the head model is not the template, "
+            f"so the cap may be misplaced by centimetres. {_CURE}"
         )
     elif gaps.max() > _ON_THE_SKIN and _may_be_in_surface_ras(given, head.frame):
         warn(

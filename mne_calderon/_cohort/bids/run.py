@@ -163,8 +163,10 @@ def run_bids(
 
     Examples
     --------
+    >>> import mne
+    >>> import mne_calderon
     >>> output = "study/derivatives/mne-calderon"
-    >>> summary = run_bids("study", output, participants="01")  # doctest: +SKIP
+    >>> summary = mne_calderon.run_bids("study", output, participants="01")  # doctest: +SKIP
     >>> fwd = mne.read_forward_solution(summary[0]["fwd"])  # doctest: +SKIP
     """
     count_threads(n_jobs)

@@ -119,8 +119,9 @@ class PapersMethod(Method[BlockCG]):
         conductor = self.equations.conductor
         if conductor.head.nesting is None or not conductor.conductivity.all():
             raise ValueError(
-                "solver='cg' is the paper's method, whose preconditioner needs closed surfaces "
-                "that do not touch, with no insulator inside. Use solver='auto' or 'gmres'."
+                "solver='cg', the method of Giunzioni et al. (2022), needs closed "
+                "surfaces that do not touch, with no insulator inside. Use solver='auto' "
+                "or 'gmres'."
             )
 
     def _set_up(self) -> BlockCG:

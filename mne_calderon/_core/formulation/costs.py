@@ -70,7 +70,7 @@ def require_room_for_meshes(n_triangles: int) -> None:
     """Refuse, from their size alone, surfaces that no solver could take."""
     require_memory(
         _OVERHEAD + n_triangles * min(_LEAST_BYTES_PER_TRIANGLE, 10 * n_triangles),
-        f"A head with {n_triangles:,} triangles",
+        f"A head model with {n_triangles:,} triangles",
         f"{_COARSER}.",
     )
 
@@ -113,7 +113,7 @@ def choose_strategy(
                 why = "as requested" if solver != "auto" else "expected to be fastest"
                 if method is not ranked[0]:
                     why = f"{ranked[0].name} would not fit in memory"
-                sizes = f"about {n_bytes / 1e9:.1f} of {free / 1e9:.1f} GB free"
+                sizes = f"about {n_bytes / 1e9:.1f} of the {free / 1e9:.1f} GB of free memory"
                 return Strategy(method, width, n_bytes, f"{why}; needs {sizes}")
     method, leanest = (
         min(some, key=lambda m: need(m, SLAB)) for some in (allowed, candidates)
