@@ -22,7 +22,7 @@ _DESCRIPTIONS = {
     "touching": "touch or share edges over {size}",
     "outside": "lie side by side with no surface around both; the first is {size} across,",
     "open": "is not closed: its surfaces leave a gap or do not share their edge, over "
-    f"{size}",
+    "{size}",
     "overlap": "cross or touch without sharing an edge, over {size}",
     "sides": "does not lie between the two compartments that it names, over {size}",
     "handle": "has a handle (a tunnel through it), which is usually a segmentation "
