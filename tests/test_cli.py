@@ -9,7 +9,7 @@ from helpers import gain_of, lead_field, percent_error, small_head, sources
 from matplotlib import pyplot as plt
 
 import mne_calderon as mc
-from mne_calderon._cli import demo, main
+from mne_calderon._cli import main
 
 POINTS = [[0, 0, 0.04], [0.02, 0.01, 0.03]]
 
@@ -31,9 +31,9 @@ def test_demo(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_demo_without_the_extra_has_three_shells(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "nilearn", None)
-    monkeypatch.setattr(demo, "template_head", lambda ico: mc.template_head(ico - 1))
     assert run("demo", "-o", tmp_path) == 0
     assert "mne-calderon[mri]" in capsys.readouterr().out
     assert mne.read_forward_solution(tmp_path / "demo-fwd.fif")["src"].kind != "surface"
