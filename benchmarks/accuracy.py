@@ -408,7 +408,7 @@ def default_tol():
                     errors[kind] = percent_error(*gains, kind == "eeg")
         for kind, values in errors.items():
             rows.append([head, kind.upper(), *cells(np.percentile(values, [50, 100]))])
-    write_table("tol", ["Head", "Channels", "Median", "Worst"], rows)
+    write_table("tol", ["Head model", "Channels", "Median", "Worst"], rows)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ from .common import (
 )
 
 FOUR = {1: "scalp", 2: "skull", 3: "csf", 4: "grey"}
-HEADER = ["Head", "Triangles", "Sources kept", "Total, %", "Shape, %"]
+HEADER = ["Head model", "Triangles", "Sources kept", "Total, %", "Shape, %"]
 warnings.filterwarnings(
     "ignore", ".*(too shallow|sources into the brain|no cerebellum)"
 )

@@ -52,7 +52,7 @@ def growth():
     sizes = ["Peak, GB", "Estimate, GB", "Operators, GB"]
     write_table(
         "growth",
-        ["Head", "Mesh", "Unknowns", "Time, s", *sizes, "Iterations"],
+        ["Head model", "Mesh", "Unknowns", "Time, s", *sizes, "Iterations"],
         rows,
         machine(),
     )
