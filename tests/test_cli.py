@@ -8,7 +8,6 @@ import pytest
 from helpers import gain_of, lead_field, percent_error, small_head, sources
 from matplotlib import pyplot as plt
 
-import mne_calderon as mc
 from mne_calderon._cli import main
 
 POINTS = [[0, 0, 0.04], [0.02, 0.01, 0.03]]
