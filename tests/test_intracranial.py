@@ -212,11 +212,11 @@ def test_the_manuals_route_from_bipolar_channels_to_an_inverse(small_bem):
     info, src = electrodes(0.06 * spiral(30), "seeg"), sources(at_depths([45], 20))
     monopolar = gain_of(mc.make_forward_solution(info, None, src, small_bem))
     evoked = mne.EvokedArray(1e-8 * monopolar[:, :, 2], info)
-    page = (Path(__file__).parents[1] / "docs" / "sensors.md").read_text("utf-8")
-    names = dict(mne=mne, np=np, inst=evoked)
+    page = (Path(__file__).parents[1] / "docs" / "implanted.md").read_text("utf-8")
+    names = dict(mne=mne, np=np, raw=evoked)
     names.update(anodes=info.ch_names[:-1], cathodes=info.ch_names[1:])
     exec(
-        page.split("### Bipolar channels")[1].split("```")[1].removeprefix("python"),
+        page.split("## Bipolar channels")[1].split("```")[1].removeprefix("python"),
         names,
     )
     bipolar = names["bipolar"]
