@@ -8,9 +8,8 @@ from phantoms import spoiled
 from scans import Scanned, dice, labels_of, on_grid_of, share_of_csf
 from scipy import ndimage
 
-from mne_calderon._adapter.images.reading import open_image
 from mne_calderon._adapter.labels.from_t1 import read_t1
-from mne_calderon._core.geometry.frame import Frame
+from mne_calderon._adapter.subjects.inputs import find_subject
 from mne_calderon._core.images.voxels import dilated
 from mne_calderon._core.labels.layers import FIRST_OF_BRAIN
 
@@ -91,8 +90,9 @@ def test_the_skull_does_not_follow_a_shrunken_brain(scan, depth, with_aseg):
 def test_the_noise_of_an_mp2rage_is_no_scalp(scan, t1, aseg, plain, data):
     found = labels_of(Scanned(data / "subjects/sample").mp2rage(), aseg)
     assert vault_moves(scan, plain, on_grid_of(found, t1))[0] < 1.5
+    files = find_subject(None, None, scan.mp2rage(), aseg)
     with pytest.warns(RuntimeWarning, match="MP2RAGE image. Its voxels are too large"):
-        read_t1(open_image(scan.mp2rage(), "t1"), Frame())
+        read_t1(files.t1, files.frame)
 
 
 @pytest.mark.parametrize(
@@ -105,6 +105,7 @@ def test_a_cut_scalp_is_named_and_continued(scan, t1, aseg, plain, way, cause):
         found = on_grid_of(labels_of(cut, aseg), t1)
     lost = (plain > 0) & (cut.get_fdata() == 0) & (scan.xyz[2] > 10)
     assert np.mean(found[lost] > 0) > 0.7
+    assert (found[lost] == 2).sum() < (plain[lost] == 2).sum() + 0.2 * lost.sum()
 
 
 def test_a_child_draws_a_note(data_file):

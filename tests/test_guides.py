@@ -98,7 +98,7 @@ def test_a_t1_and_the_guides_that_start_from_a_subject(study, data):
 
 
 def test_a_segmentation(study, data_file):
-    image = nibabel.load(data_file("colin27-labels.nii.gz")).slicer[::2, ::2, ::2]
+    image = nibabel.load(data_file("colin27-labels.nii.gz"))
     labels = np.take([0, 1, 2, 3, 4, 4, 2], np.asarray(image.dataobj)).astype(np.uint8)
     nibabel.save(nibabel.Nifti1Image(labels, image.affine), "labels.nii.gz")
     names = to_sources("anatomy")

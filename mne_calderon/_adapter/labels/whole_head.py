@@ -194,6 +194,8 @@ def _from_image(
     origin = "The scalp and the skull were segmented in the T1-weighted image."
     ends = brain.places((envelope.points + skin[:, None] * envelope.normals) / voxel)
     cut, expected = scalp.missing_skin(envelope, skin, beyond_view(t1, ends))
+    # Before the head is continued, since what was cut off is as dark as a sinus.
+    cavities = find_cavities(image, envelope, head, contrast.csf)
     if cut.any():
         origin += _report_cut(cut, expected - skin, envelope, brain)
         near = envelope.smoothed(1.0 * cut) > 0.1
@@ -202,7 +204,7 @@ def _from_image(
         )[0]
         skin = np.where(cut, expected, skin)
     skull = find_skull(image, envelope, skin, contrast.csf, cut)
-    skull = skull._replace(cavities=find_cavities(image, envelope, head, contrast.csf))
+    skull = skull._replace(cavities=cavities)
     origin += _report_guesses(envelope.vault & ~skull.seen & ~cut, envelope, brain)
     return _Layers(envelope, head, skull, origin + _note_of_a_child(envelope, skin))
 

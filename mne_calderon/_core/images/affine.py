@@ -21,6 +21,9 @@ _ROLLS_AND_YAWS = (0, 0), (20, 0), (-20, 0), (0, 20), (0, -20)
 _CANDIDATES, _LONGEST_STEP = 8, 5.0
 # Between people, the brain's proportions vary by about this much.
 _USUAL_STRAIN = 0.05
+# Tukey's biweight ignores what misfits by this many medians, or 4.7 standard deviations.
+# A lesion would otherwise push the atlas out through the skull on the far side.
+_OUTLIER = 7.0
 _STEPS = np.r_[np.eye(3), -np.eye(3)].astype(np.float32)
 
 
@@ -104,21 +107,29 @@ def _refined(
     offsets = np.c_[points - middle, np.ones(len(points))]
     smooth = powers(offsets[:, :3] / 50)
     rows = np.c_[affine[:3, :3], mapped(affine, middle)]
+    trust = np.ones(len(points))
     for _ in range(25):
         places = offsets @ rows.T
         values, around = image.at(places), image.at(places[:, None] + _STEPS)
         basis = np.c_[values[:, None] * smooth, offsets[:, 3]]
-        factors = np.linalg.lstsq(basis.T @ basis, basis.T @ wanted, rcond=None)[0]
+        trusted = basis.T * trust
+        factors = np.linalg.lstsq(trusted @ basis, trusted @ wanted, rcond=None)[0]
         misfit = wanted - basis @ factors
+        trust = (1 - (misfit / (_OUTLIER * np.median(abs(misfit)) + 1e-9)) ** 2).clip(
+            0
+        ) ** 2
         slopes = (around[:, :3] - around[:, 3:]) / 2 * (smooth @ factors[:-1])[:, None]
         jacobian = np.c_[(slopes[:, :, None] * offsets[:, None]).reshape(-1, 12), basis]
         strain, of_strain = _strain(rows[:, :3]), np.zeros((9, jacobian.shape[1]))
         for k, nudge in enumerate(1e-5 * np.eye(12).reshape(12, 3, 4)):
             of_strain[:, k] = (_strain((rows + nudge)[:, :3]) - strain) / 1e-5
-        weight = hold * (misfit @ misfit) / _USUAL_STRAIN**2
+        trusted, weight = (
+            jacobian.T * trust,
+            hold * (trust @ misfit**2) / _USUAL_STRAIN**2,
+        )
         step = np.linalg.lstsq(
-            jacobian.T @ jacobian + weight * of_strain.T @ of_strain,
-            jacobian.T @ misfit - weight * of_strain.T @ strain,
+            trusted @ jacobian + weight * of_strain.T @ of_strain,
+            trusted @ misfit - weight * of_strain.T @ strain,
             rcond=None,
         )[0][:12].reshape(3, 4)
         # The image's own folds add to the Jacobian, so a plain step falls short.

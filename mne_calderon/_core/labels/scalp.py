@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.mesh import unit
+from ..images.contrast import powers
 from ..images.voxels import closed, filled, largest_piece, opened
 from .envelope import HEIGHTS, STEP, Envelope
 
@@ -20,6 +22,9 @@ _SWELLING = 4.0
 _TOO_THIN, _UNEVEN = 0.45, 1.5
 # So many rays cover half a square centimetre, and define a plane.
 _FEWEST_RAYS = 6
+# Harmonics up to this degree draw a vault to about a millimetre. The skin within 2 cm of a
+# cut (so many steps of smoothing) decides them, and the rest only keeps them from straying.
+_VAULT_DEGREE, _AROUND_A_CUT, _FAR_WEIGHT = 4, 30, 0.01
 # Ears and nose are narrower than twice this.
 _EAR = 15.0
 # A neck is about two thirds as wide as the brain is long, and lies under the brain stem. The
@@ -85,10 +90,27 @@ def add_neck(head: np.ndarray, envelope: Envelope) -> float:
     return float(voxel * (cut - floor))
 
 
-def _bridged(heights: np.ndarray, known: np.ndarray, envelope: Envelope) -> np.ndarray:
-    """Fill in heights from the known ones around them."""
-    weights = known + 1e-12
-    return np.where(known, heights, envelope.filled_in(heights, weights, 40))
+def _bridged(skin: np.ndarray, cut: np.ndarray, envelope: Envelope) -> np.ndarray:
+    """Continue the skin over a cut, by a smooth radius that is fitted around it.
+
+    Its height over the brain would not do, since the brain is far more uneven.
+    """
+    points = envelope.points - envelope.points.mean(axis=0)
+
+    def polar(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends = points + heights[:, None] * envelope.normals
+        return powers(unit(ends), _VAULT_DEGREE), np.linalg.norm(ends, axis=1)
+
+    known = envelope.vault & (envelope.smoothed(1.0 * cut) == 0)
+    near = known * envelope.smoothed(1.0 * cut, _AROUND_A_CUT)
+    weights = np.sqrt(near / max(near.max(), 1e-9) + _FAR_WEIGHT * known)
+    terms, radii = polar(skin)
+    shape = np.linalg.lstsq(terms * weights[:, None], radii * weights, 1e-6)[0]
+    heights = skin
+    for _ in range(5):
+        terms, radii = polar(heights)
+        heights = (heights + terms @ shape - radii).clip(0, HEIGHTS[-1] - 1)
+    return np.where(known, skin, heights)
 
 
 def _in_its_plane(ends: np.ndarray, seed: np.ndarray, envelope: Envelope) -> np.ndarray:
@@ -121,6 +143,6 @@ def missing_skin(
             cut |= _in_its_plane(ends, seed, envelope) & (envelope.normals[:, 2] > -0.3)
     if not cut.any():
         return cut, skin
-    expected = _bridged(skin, vault & (envelope.smoothed(1.0 * cut) == 0), envelope)
+    expected = _bridged(skin, cut, envelope)
     deep = cut & (envelope.smoothed(expected - skin) > 2 * _UNEVEN)
     return cut & deep.any(), expected

@@ -30,7 +30,7 @@ class Fineness(NamedTuple):
 
 #: Given surfaces are exact, so the solve adds a few thousandths of a per cent.
 EXACT = Fineness(1e-5, 3e-5, 6e-6, np.float32)
-#: Surfaces from voxels are good to 1 % at best, so the solve may add a tenth of that.
+#: Even a fine mesh of voxels is 0.4 % off or more, so the solve may add a tenth of that.
 #: Coarser skeletons would save little, and cost sources beside thin CSF the most.
 ROUGH = Fineness(1e-4, 3e-5, 4e-5, np.int16)
 #: A mesh of the default size is good to about 3 %, and the solve may add a tenth of that.

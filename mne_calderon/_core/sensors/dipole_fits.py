@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.threads import with_progress
+from ..runtime.threads import run_tasks
 from .dipole_search import OVERSTEP, DipoleSearch
 
 _LIMITS = "vol", "depth", "long", "trans", "qlong", "qtrans"
@@ -66,8 +66,11 @@ def fit_anywhere(
     """Fit positions and moments, with their limits of confidence."""
     starts = search.guess(white, contacts)
     positions = starts[:, 0].copy()
-    for t in with_progress(active := _active(white), len(active), "Fitting dipoles"):
+
+    def refine(t: int) -> None:
         positions[t] = search.refine(white[:, t], starts[t], tol)
+
+    run_tasks(refine, list(_active(white)), "Fitting dipoles")
     fits = _fit_moments(search, white, positions, None)
     conf = {key: np.zeros(len(positions)) for key in _LIMITS}
     for t in _active(white):

@@ -1,6 +1,7 @@
 """Least-squares fits of one dipole to whitened data."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,13 @@ from ..geometry.topology import touching_groups
 from .lead_field import LeadField
 
 _N_GUESSES, _FINE_STEP, _STARTS_WITH_CONTACTS = 2000, 4e-3, 8
+# A fit that ends this close to a folded brain's surface may be on the wrong side of a sulcus.
+_AT_A_WALL, _MOST_HOPS = 5e-4, 3
+# Points 3 mm apart, from beyond a sulcus to beyond a gyrus.
+_HOPS = 3e-3 * np.mgrid[-5:6, -5:6, -5:6].reshape(3, -1).T
+_HOPS = _HOPS[abs(np.linalg.norm(_HOPS, axis=1) - 0.01) < 0.0055]
+# Against such a wall, the optimiser can make hundreds of trials that gain nothing.
+_PATIENCE = 15
 # A piece of the region with a smaller share of its surface gets no grid of its own.
 _CRUMB = 0.005
 # Central differences over this length stay clear of single-precision noise.
@@ -25,6 +33,15 @@ _LENGTH = 0.01
 #: A position may overstep the margin by this, in metres, as a fitted one does by a
 #: little, and more once a file has rounded it.
 OVERSTEP = 1e-4
+
+
+class _StalledError(Exception):
+    """Ends the optimiser from within its line search."""
+
+
+class _Trial(NamedTuple):
+    misfit: float
+    point: np.ndarray
 
 
 class Moment(NamedTuple):
@@ -121,28 +138,36 @@ class DipoleSearch:
             [grid[np.argsort(-((bases @ b) ** 2).sum(axis=1))[:count]] for b in data.T]
         )
 
-    def refine(self, data: np.ndarray, starts: np.ndarray, tol: float) -> np.ndarray:
-        """Minimise the misfit from each start, to about ``tol`` metres."""
-        target, best = unit(data), [np.inf, starts[0]]
+    def _misfits(self, target: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return 1 - ((target @ self._bases(points)) ** 2).sum(axis=1)
+
+    def _is_at_a_fold(self, point: np.ndarray) -> bool:
+        return self._skull is not None and self.slack(point[None])[0] < _AT_A_WALL
+
+    def _descend(self, target: np.ndarray, start: np.ndarray, tol: float) -> _Trial:
+        """Return the best allowed point on the way down from a start."""
+        trials, trail = [_Trial(np.inf, start)], list[float]()
 
         def with_slope(values: np.ndarray) -> tuple[float, np.ndarray]:
             return values[0], (values[1:4] - values[4:]) / (2 * _STEP) * _LENGTH
 
         def misfit(x: np.ndarray) -> tuple[float, np.ndarray]:
-            values = 1 - ((target @ self._bases(x * _LENGTH + _STENCIL)) ** 2).sum(
-                axis=1
-            )
+            values = self._misfits(target, (point := x * _LENGTH) + _STENCIL)
             if (
-                values[0] < best[0]
-                and self.slack(x[None] * _LENGTH)[0] > -OVERSTEP / 10
+                values[0] < trials[-1].misfit
+                and self.slack(point[None])[0] > -OVERSTEP / 10
             ):
-                best[:] = values[0], x * _LENGTH
+                trials.append(_Trial(values[0], point))
+            trail.append(values[0])
+            earlier = min(trail[:-_PATIENCE], default=np.inf)
+            if min(trail[-_PATIENCE:]) > 0.99 * earlier and self._is_at_a_fold(point):
+                raise _StalledError
             return with_slope(10 * values)
 
         def room(x: np.ndarray) -> tuple[float, np.ndarray]:
             return with_slope(self.slack(x * _LENGTH + _STENCIL) / _LENGTH)
 
-        for start in starts:
+        with suppress(_StalledError):
             minimize(
                 misfit,
                 start / _LENGTH,
@@ -153,7 +178,27 @@ class DipoleSearch:
                 ),
                 options=dict(ftol=0.01 * (tol / _LENGTH) ** 2, maxiter=100),
             )
-        return np.asarray(best[1])
+        return trials[-1]
+
+    def refine(self, data: np.ndarray, starts: np.ndarray, tol: float) -> np.ndarray:
+        """Minimise the misfit from each start, to about ``tol`` metres.
+
+        A fit that ends at the wall of a sulcus starts again from the best point nearby.
+        """
+        target = unit(data)
+        trials = (self._descend(target, start, tol) for start in starts)
+        best = min(trials, key=lambda trial: trial.misfit)
+        for _ in range(_MOST_HOPS):
+            if not self._is_at_a_fold(best.point):
+                break
+            nearby = best.point + _HOPS
+            if not len(nearby := nearby[self.slack(nearby) > 0]):
+                break
+            start = nearby[self._misfits(target, nearby).argmin()]
+            if not (other := self._descend(target, start, tol)).misfit < best.misfit:
+                break
+            best = other
+        return best.point
 
     def moment(
         self, gain: np.ndarray, data: np.ndarray, direction: np.ndarray | None
