@@ -97,6 +97,8 @@ def test_a_t1_and_the_guides_that_start_from_a_subject(study, data):
     assert names["bipolar"].ch_names[-1] == "A2-A3"
 
 
+# The left temporal bone of these labels does have a gap.
+@pytest.mark.filterwarnings("ignore:The skull has 1 hole")
 def test_a_segmentation(study, data_file):
     image = nibabel.load(data_file("colin27-labels.nii.gz"))
     labels = np.take([0, 1, 2, 3, 4, 4, 2], np.asarray(image.dataobj)).astype(np.uint8)
