@@ -111,6 +111,7 @@ WATCHED = [
     (equations, "half_power", HALF_POWER_SET_UP, None),
     (iteration, "LocalSolves", "Setting up the local solves", inversion_flops),
     (iteration, "coarse_functions", COARSE_SET_UP, None),
+    (iteration, "CoarseImages", COARSE_SET_UP, None),
     (iteration, "CoarseSolver", COARSE_SET_UP, coarse_set_up_flops),
     (problem, "read_channels", PLACING, None),
     (problem, "read_sources", PLACING, None),

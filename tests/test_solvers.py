@@ -24,7 +24,7 @@ from mne_calderon._core.sensors.loads import (
     dipole_as_sensor,
 )
 from mne_calderon._core.solvers import gmres
-from mne_calderon._core.solvers.coarse import CoarseSolver
+from mne_calderon._core.solvers.coarse import CoarseSolver, images_of
 from mne_calderon._core.solvers.direct import Group, TilePlan
 from mne_calderon._core.solvers.refinement import solve
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
@@ -219,7 +219,8 @@ def test_loads_share_their_slow_modes():
     def operator(x, precision=None):
         return (spectrum * x).astype(x.dtype)
 
-    coarse = CoarseSolver(operator, sparse.eye_array(1000, 1, k=-999, format="csc"))
+    functions = sparse.eye_array(1000, 1, k=-999, format="csc")
+    coarse = CoarseSolver(functions, images_of(operator, functions))
     solver = gmres.GMRES(operator, np.copy, 0, np.copy, coarse)
     b, counts = rng.normal(size=(1000, 16)), []
     for some in (b[:, :1], b):

@@ -19,11 +19,15 @@ from numpy.testing import assert_allclose
 from responses import HAND, dipole_fields, fitted_shifts, repeated_fits, response
 
 import mne_calderon as mc
+from mne_calderon._adapter.jobs import running
 from mne_calderon._adapter.outputs.provenance import read_provenance
 from mne_calderon._core.formulation import iteration
+from mne_calderon._core.formulation.coarse_images import CoarseImages
+from mne_calderon._core.formulation.coarse_space import coarse_functions
 from mne_calderon._core.operators.head_operators import Operators
 from mne_calderon._core.sensors import sweep as core
 from mne_calderon._core.sensors.sensor_solver import SensorSolver
+from mne_calderon._core.solvers.coarse import images_of
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
 DIPOLES, TRUTH = at_depths([45, 30], 8), 0.012
@@ -172,6 +176,20 @@ def test_neighbours_share_a_set_up_and_start_from_each_other(monkeypatch):
     fit = mc.fit_conductivity(CAP, None, bem, currents, amperes @ ohms)
     assert_allclose(fit.conductivity["skull"], TRUTH, 0.02)
     assert not made and np.median(starts) < 0.01
+
+
+def test_the_coarse_space_follows_every_conductivity_with_no_new_product():
+    model = mc.add_skull_opening(named_head(), [0, 0, 0.09], 0.03, conductivity=1.0)
+    solver = mc.make_bem_solution(model)._solver
+    rng, own = np.random.default_rng(0), solver.conductor.conductivity
+    with running(None):
+        functions = coarse_functions(solver.conductor, 60)
+        images = CoarseImages(solver.equations, functions)
+        for factors in np.exp(rng.uniform(-2, 2, (2, len(own)))):
+            other = solver.with_conductivity(own * factors)
+            exact = images_of(other.equations.system, functions)
+            errors = np.linalg.norm(images.at(other.conductor) - exact, axis=0)
+            assert (errors < 1e-4 * np.linalg.norm(exact, axis=0)).all()
 
 
 def test_a_sweep_that_stops_short_says_so(spheres, monkeypatch):

@@ -6,11 +6,11 @@ from ..runtime.limits import release_freed_memory
 from ..runtime.simd import SLAB
 from ..solvers.coarse import CoarseSolver
 from ..solvers.gmres import CYCLE, GMRES
+from .coarse_images import CoarseImages
 from .coarse_space import coarse_functions, count_functions
 from .equations import Inverse
 from .local_solves import LocalSolves
 from .method import Cost, Method
-from .system import System
 
 # It takes about this many products for each sensor. One with a local function of the
 # coarse space skips all but this share of the blocks.
@@ -20,11 +20,10 @@ _PYTHON = 2e10
 
 
 class _Parts(NamedTuple):
-    """A preconditioner, and the system that its coarse solver is exact for."""
+    """What a preconditioner shares with those of other conductivities."""
 
     local: Inverse
-    coarse: CoarseSolver
-    system: System
+    images: CoarseImages
 
 
 class Iteration(Method[GMRES]):
@@ -46,7 +45,7 @@ class Iteration(Method[GMRES]):
         return Cost(4.0 * n_unknowns * n_coarse, _PYTHON + product * n_products)
 
     def borrow(self, neighbour: Method[GMRES]) -> None:
-        """Keep the local solves, and the coarse solver to bring up to date."""
+        """Keep the local solves, and the products of the coarse space."""
         assert isinstance(neighbour, Iteration)
         self._parts = neighbour._parts
 
@@ -60,14 +59,10 @@ class Iteration(Method[GMRES]):
         if self._parts is None:
             local = Inverse(LocalSolves(conductor, equations.operators), conductor)
             release_freed_memory()
-            coarse = CoarseSolver(system, coarse_functions(conductor, self._n_coarse))
-        else:
-            local, coarse, before = self._parts
-            if change := system.change_from(before):
-                coarse = CoarseSolver(change, coarse.functions, coarse)
-            else:
-                coarse = CoarseSolver(system, coarse.functions)
-        self._parts = _Parts(local, coarse, system)
+            functions = coarse_functions(conductor, self._n_coarse)
+            self._parts = _Parts(local, CoarseImages(equations, functions))
+        local, images = self._parts
+        coarse = CoarseSolver(images.functions, images.at(conductor))
         release_freed_memory()
         n_negative = conductor.unknowns.n_potentials
         return GMRES(system, metric, n_negative, local.rescaled(conductor), coarse)

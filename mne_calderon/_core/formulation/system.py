@@ -104,19 +104,13 @@ class System:
         self._grounded = np.unique(conductor.grounds.indices)
         self._grounds = conductor.grounds[:, self._grounded]
 
-    def change_from(self, other: "System") -> Operator | None:
-        """Return this less the system of the same domains with other conductivities.
-
-        Return None if that would cost more than a product with the whole.
-        """
+    def change_from(self, other: "System") -> Operator:
+        """Return this less the system of the same domains with other conductivities."""
         changed = [
             (mine, theirs)
             for mine, theirs in zip(self._terms, other._terms)
             if not np.array_equal(mine[1].factors, theirs[1].factors)
         ]
-        size = sum(matrix.n_entries for matrix, _ in self._terms)
-        if 2 * sum(mine[0].n_entries for mine, _ in changed) > size:
-            return None
         new, old = copy.copy(self), copy.copy(other)
         new._terms, old._terms = ([pair[k] for pair in changed] for k in (0, 1))
         return lambda x: new(x) - old(x)

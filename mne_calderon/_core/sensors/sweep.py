@@ -14,7 +14,7 @@ _logger = logging.getLogger("mne")
 #: The estimated error that ends a sweep, and the most solves, by the number of tissues.
 AIMS = {1: (0.002, 20), 2: (0.005, 40), 3: (0.008, 60)}
 # The residual of the solves as a share of that error, and the error that a residual leaves.
-_RESIDUAL_SHARE, _ERROR_PER_RESIDUAL = 0.15, 2
+_RESIDUAL_SHARE, _ERROR_PER_RESIDUAL = 0.2, 2
 # The worst hundredth of the sources may have this many times the error.
 _TAIL, _N_PROBES = 5, 500
 

@@ -11,36 +11,24 @@ _COLUMNS_AT_ONCE = 64
 _REGULARIZATION = 1e-7
 
 
+def images_of(operator: Operator, functions: sparse.csc_array) -> np.ndarray:
+    """Return Z P. Neighbouring columns of P should lie close together."""
+    images, size = np.empty(functions.shape, np.float32), functions.shape[1]
+    parts = [slice(i, i + _COLUMNS_AT_ONCE) for i in range(0, size, _COLUMNS_AT_ONCE)]
+    for part in with_progress(parts, len(parts), "Preconditioning"):
+        images[:, part] = operator(functions[:, part].astype(np.float32).toarray("C"))
+    return images
+
+
 class CoarseSolver:
     """Keep Z P and the inverse of Pᵀ Z P, which is quasi-definite like Z."""
 
-    def __init__(
-        self,
-        operator: Operator,
-        functions: sparse.csc_array,
-        base: "CoarseSolver | None" = None,
-    ) -> None:
-        """Take P, whose neighbouring columns should lie close together.
-
-        With a ``base`` on the same P, Z is the sum of its operator and this one.
-        """
-        self.functions, (n_rows, size) = functions, functions.shape
-        functions = functions.astype(np.float32)
-        self._functions = functions.tocsr().astype(np.float64)
-        self._bands = [(b, functions.tocsr()[b].T) for b in shares(n_rows)]
-        self._images, small = (
-            np.empty((n_rows, size), np.float32),
-            np.empty((size, size)),
-        )
-        parts = [
-            slice(i, i + _COLUMNS_AT_ONCE) for i in range(0, size, _COLUMNS_AT_ONCE)
-        ]
-        for part in with_progress(parts, len(parts), "Preconditioning"):
-            images = operator(functions[:, part].toarray("C"))
-            if base is not None:
-                images += base._images[:, part]
-            self._images[:, part] = images
-            small[:, part] = self._restrict(images)
+    def __init__(self, functions: sparse.csc_array, images: np.ndarray) -> None:
+        n_rows, size = functions.shape
+        rows = functions.astype(np.float32).tocsr()
+        self._functions, self._images = rows.astype(np.float64), images
+        self._bands = [(band, rows[band].T) for band in shares(n_rows)]
+        small = self._restrict(images)
         scales = abs(np.diag(small)) ** -0.5
         small *= np.outer(scales, scales)
         small.flat[:: size + 1] *= 1 + _REGULARIZATION
