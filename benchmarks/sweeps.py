@@ -60,18 +60,28 @@ def unsolved(conductivity=None):
     return with_csf()[1].with_conductivity(conductivity or {})
 
 
-def against_full_solves(name, ranges, trials):
+def converged(bem, case):
+    """Solve again with the same operators, to a tenth of the default residual."""
+    bem._solver.tol = 1e-4
+    bem._solver.solutions.clear()
+    return mc.make_forward_solution(*case, bem)
+
+
+def against_full_solves(name, ranges, trials, converge=False):
     case, (assembly, _) = inputs(False, True), with_csf()
     seconds, sweep = clocked(mc.sweep_conductivity, *case, unsolved(), ranges)
     print(sweep, both(seconds), flush=True)
-    ones, ats, errors = [], [], []
+    ones, ats, errors, exact = [], [], [], []
     for values in trials:
         values = dict(zip(ranges, values))
-        one, full = clocked(mc.make_forward_solution, *case, unsolved(values))
+        one, full = clocked(mc.make_forward_solution, *case, bem := unsolved(values))
         at, fwd = clocked(sweep.at, values)
         found = np.percentile(percent_error(gain_of(fwd), gain_of(full)), [50, 99])
         print(values, found, both(one), flush=True)
         ones, ats, errors = [*ones, one], [*ats, at], [*errors, found]
+        if converge:
+            found = percent_error(gain_of(fwd), gain_of(converged(bem, case)))
+            exact.append(np.percentile(found, [50, 99]))
     one = np.median(ones, axis=0)
     row = [name, sweep.n_solves, both(seconds, 0), both(seconds / one)]
     row += [both((assembly + seconds) / (assembly + one))]
@@ -80,11 +90,14 @@ def against_full_solves(name, ranges, trials):
         f"One Forward took {both(one, 0)} s after {both(assembly, 0)} s of assembly, and "
         f"`at` took {np.max(ats, axis=0)[0]:.2f} s. {machine()}"
     )
-    return [row], note
+    if not converge:
+        return [row], note
+    figures = (f"{e:.2f}" for e in np.max(exact, axis=0))
+    return [row, ["The same, against solves to 1e-4", *[""] * 4, *figures, ""]], note
 
 
 def skull():
-    rows, note = against_full_solves("Skull", SKULL, [[0.003], [0.012], [0.03]])
+    rows, note = against_full_solves("Skull", SKULL, [[0.003], [0.012], [0.03]], True)
     write_table("sweep_skull", HEADER, rows, note)
 
 

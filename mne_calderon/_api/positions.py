@@ -11,7 +11,7 @@ from .._adapter.channels.coils import check_head_positions
 from .._adapter.channels.head_positions import read_head_positions
 from .._adapter.private_mne import check_option
 from .._core.sensors.loads import COIL, Sensor
-from .._core.sensors.moving_coils import TOLERANCE, MovingCoils, move_coils
+from .._core.sensors.moving_coils import MovingCoils, move_coils
 from .bem import solving
 from .problem import ON_INSIDE, Problem, read_problem
 
@@ -62,7 +62,9 @@ def _forwards(
             logger.info(f"Solving for head position {worst}")
             coils.readings(waiting.pop(worst), problem.n_bytes)
             errors = {index: coils.error(moved) for index, moved in waiting.items()}
-            errors = {i: error for i, error in errors.items() if error > TOLERANCE}
+            errors = {
+                i: error for i, error in errors.items() if error > coils.tolerance
+            }
     largest = 0.0
     for index, position in enumerate(positions):
         with use_log_level(level), solving(problem.bem, problem.n_jobs):
@@ -99,8 +101,9 @@ def iter_forward_solutions(
 
     The most central position is solved, and the MEG rows of the others are derived from
     it. Their relative error is estimated and logged for each position. Where its median
-    over the sources would exceed 0.5 per cent, another position is solved. EEG and
-    intracranial rows are computed once.
+    over the sources would exceed 0.5 per cent, another position is solved. That limit is
+    0.8 per cent for a head model from an image with the default number of triangles. EEG
+    and intracranial rows are computed once.
 
     Parameters
     ----------

@@ -26,6 +26,8 @@ class Fineness(NamedTuple):
     probes: int = 96
     #: Sources share the field of all that lies beyond this many radii of their cluster.
     reach: float = 2.7
+    #: The estimated median error up to which moved coils are derived and not solved.
+    derived: float = 0.005
 
 
 #: Given surfaces are exact, so the solve adds a few thousandths of a per cent.
@@ -34,7 +36,7 @@ EXACT = Fineness(1e-5, 3e-5, 6e-6, np.float32)
 #: Coarser skeletons would save little, and cost sources beside thin CSF the most.
 ROUGH = Fineness(1e-4, 3e-5, 4e-5, np.int16)
 #: A mesh of the default size is good to about 3 %, and the solve may add a tenth of that.
-QUICK = Fineness(1e-3, 1e-4, 1e-4, np.int16, 1.6, (4, 5), 80, 1.9)
+QUICK = Fineness(1e-3, 1e-4, 1e-4, np.int16, 1.6, (4, 5), 80, 1.9, 0.008)
 
 
 def choose_fineness(head: Head, tol: float | None = None) -> Fineness:

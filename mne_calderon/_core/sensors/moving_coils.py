@@ -20,8 +20,6 @@ from ..runtime.threads import threaded_blas
 from .loads import COIL, Sensor, gather_points
 from .sensor_solver import SensorSolver
 
-#: The estimated median error up to which coils are derived. The aim is twice this.
-TOLERANCE = 0.005
 # So many solved coils are kept: six positions of a helmet, of which three or four do.
 _CAPACITY = 1900
 _N_SPOTS, _N_PROBES = 2000, 300
@@ -135,6 +133,8 @@ class MovingCoils:
     ) -> None:
         self.solver, self._region = solver, region
         self._sources = points, domains, axes
+        #: The estimated median error up to which coils are derived.
+        self.tolerance = solver.fineness.derived
         #: How many sets of coils were solved.
         self.n_solved = 0
         self._coils: list[Sensor] = []
@@ -192,7 +192,7 @@ class MovingCoils:
         coils = [sensor for sensor in sensors if sensor.kind == COIL]
         keys = [sensor.digest() for sensor in sensors[len(coils) :]]
         weights, error = self._weights(coils)
-        derives = error <= TOLERANCE
+        derives = error <= self.tolerance
         gain = np.empty((len(sensors), self._gain.shape[1]))
         if derives:
             with threaded_blas():
