@@ -61,6 +61,7 @@ def test_spheres_are_as_accurate_as_openmeeg_and_better_refined():
     assert (refined <= 0.1 * np.minimum(peer, given))[:4].all()
 
 
+@pytest.mark.slow
 def test_second_order_convergence(spheres_ico4):
     dipoles = at_depths(DEPTHS[:4], 20)
     models = sphere_surfaces(ico=2), sphere_surfaces(ico=3), spheres_ico4
@@ -131,6 +132,7 @@ def test_error_estimate_marks_sources_that_the_other_level_drops():
     assert np.isnan(estimate).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_refinement_serves_meg_and_contacts_too(spheres_ico4):
     """From ico-3, it is no worse than facets of the same size through exact vertices."""
     refined = mc.make_bem_solution(sphere_surfaces(ico=3), refine=1)

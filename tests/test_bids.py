@@ -177,6 +177,7 @@ def test_each_person_gets_the_best_that_there_is(root, data, sample_info, built)
     assert again[0] == rows[0] | dict(status="skipped", seconds=0)
 
 
+@pytest.mark.slow
 def test_sessions_share_a_head_model_and_runs_a_solve(root, data, sample_info, built):
     info = few_sensors(sample_info, eeg=True)
     for session, number, shift in (("a", 1, 0), ("a", 2, 0.001), ("b", 1, -0.002)):

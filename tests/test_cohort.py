@@ -194,6 +194,7 @@ def local_cluster(threads=1, **options):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_cluster_with_a_bad_subject_and_a_killed_worker(study):
     rows = [f"s{i},{FILES},slow-bem.fif,0.00{i + 4}" for i in range(4)]
     (study / "t.csv").write_text(

@@ -45,6 +45,7 @@ def run_python(code, **environment):
 
 
 @linux
+@pytest.mark.slow
 def test_two_million_triangles_under_a_cap():
     code = """
 import resource

@@ -232,6 +232,7 @@ def test_bad_ranges_and_values(spheres, small_bem, sweep):
 
 
 @pytest.mark.parametrize("kind, rtol", [("eeg", 0.1), ("meg", 0.25)])
+@pytest.mark.slow
 def test_shifts_are_those_of_fit_dipole(
     both, sample_trans, sample_bem, sample_sweep, kind, rtol
 ):
