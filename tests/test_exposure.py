@@ -58,6 +58,18 @@ def test_a_hole_is_found_whatever_fills_it(filling, way):
     assert np.linalg.norm(place_in(w[0]) - 86 * np.array(way)) < 7
 
 
+def test_a_deep_hole_is_not_put_at_the_skin():
+    def label_at(x, y, z):
+        labels = np.select([distance(x, y, z) < r for r in (20, 25, 44.5)], [1, 3, 4])
+        return np.where(
+            (abs(y) < 5) & (abs(z) < 5) & (x > 0) & (labels == 3), 4, labels
+        )
+
+    holes, openings = find_holes(*read(sample(label_at, np.eye(3), 48)))
+    (spot,) = holes + openings
+    assert spot.depth > 0.015 and 60e-6 < spot.area < 100e-6
+
+
 def test_a_hole_is_sized_at_the_bone_and_ranked_by_its_effect():
     """Soft tissue lines the skull, as sinuses and dura do in SPM's maps."""
 

@@ -183,8 +183,9 @@ def report_sources(head: Head, sources: Sources) -> None:
     if moves.any():
         parts.append(
             f"Moved {np.count_nonzero(moves)} of {len(moves)} sources into the brain (into "
-            f"grey matter, if cortical), by up to {1e3 * moves.max():.1f} mm. The Forward "
-            "keeps their given positions, and project_sources tells where they went."
+            f"grey matter, if cortical), by up to {1e3 * moves.max():.1f} mm. Their lead "
+            "field is computed there. The Forward still lists the positions that you gave, "
+            "and project_sources returns the new ones."
         )
     if has_strays := len(strays) > 0 and is_meshed_brain(head, sources.region):
         homes, counts = np.unique(head.locate(strays), return_counts=True)

@@ -260,7 +260,7 @@ def _add_report_command(subparsers: Any) -> None:
     add(
         "--mri",
         metavar="FILE",
-        help="the image to draw (default: the subject's T1.mgz)",
+        help="the image to draw (default: the T1.mgz of --subject)",
     )
     add("--meas", "--info", help="a raw, epochs, evoked or info FIF file")
     _add_coregistration(parser, required=False)
@@ -433,7 +433,7 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--mri",
         metavar="FILE",
-        help="the MRI to draw under the slices (default: the subject's T1.mgz)",
+        help="the MRI to draw under the slices (default: the T1.mgz of --subject)",
     )
 
     parser = _add_command(

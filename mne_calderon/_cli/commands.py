@@ -193,7 +193,8 @@ def report(args: Namespace) -> int:
     write_page(path, args.subject or Path(args.bem).name, facts, of_head)
     for finding in facts.findings:
         print(f"mne-calderon: warning: {finding.text}", file=sys.stderr)
-    print(f"Wrote {path}: {len(facts.findings) or 'no'} warning(s)")
+    count = len(facts.findings)
+    print(f"Wrote {path}: {count or 'no'} warning{'s' * (count != 1)}")
     return 0
 
 

@@ -157,10 +157,13 @@ def settings(facts: Facts) -> str:
 def _sensors_and_sources(facts: Facts) -> Iterable[str]:
     if facts.electrodes is not None:
         gaps = 1e3 * nearest(facts.head.scalp, facts.electrodes).distances
-        yield (
-            f"The {len(gaps)} electrodes or digitised points lay {np.median(gaps):.1f} "
-            "mm (median) from the scalp, and any electrodes were projected onto it."
-        )
+        if gaps.max() < 0.1:  # as after fit_montage, so the distance would say nothing
+            yield f"The {len(gaps)} electrodes had been placed on the scalp of the model."
+        else:
+            yield (
+                f"The {len(gaps)} electrodes or digitised points lay {np.median(gaps):.1f} "
+                "mm (median) from the scalp, and any electrodes were projected onto it."
+            )
     if facts.fwd is not None:
         yield (
             f"The lead field had {facts.fwd['nchan']} channels and {facts.fwd['nsource']:,} "

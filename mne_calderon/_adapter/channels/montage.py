@@ -38,7 +38,8 @@ from .cap_names import find_electrodes, find_references
 from .info import INTRACRANIAL, has_reference, name_picks
 
 _SCALE_MRI = (
-    "For MEG, scale the subject's MRI to the person with mne.scale_mri, and coregister."
+    "MEG needs a coregistration (trans, or --trans), as from mne coreg. A template must "
+    "first be scaled to the person, with mne.scale_mri."
 )
 
 
@@ -59,9 +60,9 @@ def _eeg_picks(info: mne.Info) -> np.ndarray:
         raise ValueError(f"info has no EEG channels.{cure}")
     if has_meg:
         warn(
-            "MEG sensors cannot be moved. They keep their position relative to the "
-            "fiducials, but the head model is not the size of this person's head, so use "
-            f"the result for EEG alone. {_SCALE_MRI}"
+            "MEG sensors cannot be moved. Only the electrodes are fitted to the scalp, so "
+            "use the result for EEG alone, with meg=False or --eegonly. "
+            f"{_SCALE_MRI}"
         )
     if len(mne.pick_types(info, exclude=[], **INTRACRANIAL)):
         logger.info("Intracranial contacts are not moved")

@@ -148,10 +148,12 @@ def find_holes(volume: Volume, roles: _Roles) -> tuple[list[Spot], list[Spot]]:
     within = _spread(brain, _having(volume, roles, Role.CSF), _FLUID / volume.voxel)
     soft = (volume.labels != AIR) & ~bone & ~within
     skin = _spread(_outer_air(volume), soft, 1) & soft
-    corridor = _spread(skin, soft, _VAULT / volume.voxel)
-    corridor &= _spread(within, corridor, _VAULT / volume.voxel)
+    shallow = _spread(skin, soft, _VAULT / volume.voxel)
+    corridor = shallow & _spread(within, shallow, _VAULT / volume.voxel)
     if not (corridor & skin).any():
         return [], []
+    # The longest ways end in a tip at the skin, which must not pass for the narrowest place.
+    corridor |= _spread(corridor & skin, shallow, _BASE_DEPTH / volume.voxel)
     outside = _narrowest(corridor, within, skin)
     spots = _contacts(volume, (within | corridor) & ~outside, outside)
     tree = KDTree(volume.places(np.argwhere(skin)))
