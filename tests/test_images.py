@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from phantoms import LIA, distance, sample
+from scipy import ndimage
 from scipy.special import expit
 from soundness import as_mesh, center_of, volume_of
 
 import mne_calderon as mc
 from mne_calderon._adapter.labels import aseg
+from mne_calderon._core.images.voxels import resampled
 from mne_calderon._core.runtime.limits import memory_cap
 
 TISSUES, CENTER = {1: "scalp", 2: "brain"}, np.array([11.0, -6.0, 4.0])
@@ -242,3 +244,17 @@ def test_an_image_that_cannot_fit():
         meshed(huge)
     with memory_cap(0), pytest.raises(MemoryError, match="resample"):
         meshed(head())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_grid_of_the_same_voxels_is_sampled_as_scipy_does(seed):
+    rng, to_data = np.random.default_rng(seed), np.eye(4)
+    data = rng.integers(1, 100, (7, 9, 5), np.int8)
+    signs = rng.choice([-1, 1], 3)
+    to_data[:3, :3] = (np.diag(signs) * (1 + (seed == 0)))[:, rng.permutation(3)]
+    to_data[:3, 3] = rng.integers(-3, 4, 3) + 6 * (signs < 0) + 40 * (seed == 1)
+    expected = ndimage.affine_transform(
+        data, to_data, None, (8, 6, 10), None, 0, cval=-1
+    )
+    assert (expected > 0).any() == (seed != 1)
+    np.testing.assert_array_equal(resampled(data, to_data, (8, 6, 10), 1, -1), expected)

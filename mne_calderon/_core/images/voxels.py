@@ -99,6 +99,20 @@ def filled(mask: np.ndarray) -> np.ndarray:
     return ~largest_piece(np.pad(~mask, 1, constant_values=True))[1:-1, 1:-1, 1:-1]
 
 
+def _copy_voxels(data: np.ndarray, to_data: np.ndarray, out: np.ndarray) -> None:
+    """Copy where two grids overlap that differ by whole voxels and the order of axes."""
+    here, there = [], []
+    axes = abs(to_data[:3, :3]).argmax(axis=0)
+    for own, axis in enumerate(axes):
+        step, first = to_data[axis, own], to_data[axis, 3]
+        if step < 0:
+            data, first = np.flip(data, axis), data.shape[axis] - 1 - first
+        low, high = np.clip([-first, data.shape[axis] - first], 0, out.shape[own])
+        here.append(slice(low, high))
+        there.append(slice(low + first, high + first))
+    out[tuple(here)] = data.transpose(axes)[tuple(there)]
+
+
 def resampled(
     data: np.ndarray,
     to_data: np.ndarray,
@@ -107,10 +121,13 @@ def resampled(
     fill: float,
 ) -> np.ndarray:
     """Sample an array on a grid, given the map from that grid's indices to its own."""
-    whole = np.round(to_data)
-    if np.allclose(to_data, whole, atol=1e-4):  # the voxels coincide
+    whole = np.round(to_data).astype(int)
+    if coincide := np.allclose(to_data, whole, atol=1e-4):
         to_data, order = whole, 0
-    out = np.empty(shape, np.float32 if order else data.dtype)
+    out = np.full(shape, fill, np.float32 if order else data.dtype)
+    if coincide and (whole[:3, :3] @ whole[:3, :3].T == np.eye(3)).all():
+        _copy_voxels(data, whole, out)
+        return out
 
     def sample(part: slice) -> None:
         origin = to_data[:3] @ [part.start, 0, 0, 1]

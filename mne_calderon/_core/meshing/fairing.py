@@ -10,7 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from ..geometry.mesh import Mesh
-from ..runtime.threads import chunks, run_tasks, shares
+from ..geometry.vectors import cross, row, sub
+from ..runtime.jit import bare_kernel
+from ..runtime.threads import run_tasks, shares
 from .boxes import spatial_order
 from .net import Net
 
@@ -37,11 +39,49 @@ def _averaging(quads: np.ndarray, n_items: int, share: float) -> sparse.csr_arra
     return links + (1 - share) * sparse.eye_array(n_items, dtype=np.float32)
 
 
+@bare_kernel
+def _multiply(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Take up to three columns in registers, where SciPy would loop over them."""
+    middle, last = x.shape[1] // 2, x.shape[1] - 1
+    for i in range(len(out)):
+        a = b = c = np.float32(0)
+        for k in range(starts[i], starts[i + 1]):
+            j, value = columns[k], values[k]
+            a += value * x[j, 0]
+            b += value * x[j, middle]
+            c += value * x[j, last]
+        out[i, 0], out[i, middle], out[i, last] = a, b, c
+
+
 def _by_rows(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
     """Return the product with a matrix, shared between the threads."""
-    matrix = matrix.tocsr()
-    bands = [matrix[rows] for rows in shares(matrix.shape[0])]
-    return lambda x: np.concatenate(run_tasks(lambda band: band @ x, bands))
+    rows = matrix.tocsr()
+    starts, columns = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32)
+    values = rows.data
+
+    def product(x: np.ndarray) -> np.ndarray:
+        out = np.empty((len(starts) - 1, x.shape[1]), np.float32)
+        run_tasks(
+            lambda band: _multiply(starts[band.start :], columns, values, x, out[band]),
+            shares(len(out)),
+        )
+        return out
+
+    return product
+
+
+@bare_kernel
+def _cross_diagonals(points: np.ndarray, quads: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(quads)):
+        first = sub(row(points, quads[i, 2]), row(points, quads[i, 0]))
+        second = sub(row(points, quads[i, 3]), row(points, quads[i, 1]))
+        out[i, 0], out[i, 1], out[i, 2] = cross(first, second)
 
 
 def _smooth(net: Net) -> np.ndarray:
@@ -53,25 +93,23 @@ def _smooth(net: Net) -> np.ndarray:
         quads * (patch.max() + 1) + patch[:, None], return_inverse=True
     )
     vertex, nodes = keys // (patch.max() + 1), nodes.reshape(-1, 4)
-    to_nodes, to_vertices, smooth, spread = run_tasks(
-        lambda make: make(),
+    smooth, spread, to_nodes, to_vertices = run_tasks(
+        lambda make: _by_rows(make()),
         [
-            lambda: _incidence(nodes, len(keys)).T.tocsr() / 8,
-            lambda: _incidence(vertex[:, None], n_points).T.tocsr(),
             lambda: _averaging(quads, n_points, 0.6),
-            lambda: _averaging(nodes, len(keys), 0.75).T.tocsr(),
+            lambda: _averaging(nodes, len(keys), 0.75).T,
+            lambda: _incidence(nodes, len(keys)).T / 8,
+            lambda: _incidence(vertex[:, None], n_points).T,
         ],
-    )
-    to_nodes, to_vertices, smooth, spread = map(
-        _by_rows, (to_nodes, to_vertices, smooth, spread)
     )
 
     def area_vectors(points: np.ndarray) -> np.ndarray:
-        def of_quads(part: slice) -> np.ndarray:
-            a, b, c, d = (points.take(corner, axis=0) for corner in quads[part].T)
-            return np.cross(c - a, d - b)
-
-        return to_nodes(np.vstack(run_tasks(of_quads, chunks(len(quads), 2**15))))
+        out = np.empty((len(quads), 3), np.float32)
+        run_tasks(
+            lambda part: _cross_diagonals(points, quads[part], out[part]),
+            shares(len(quads)),
+        )
+        return to_nodes(out)
 
     start = net.corners.astype(np.float32)
     points, first = net.points.astype(np.float32), area_vectors(start)
@@ -87,7 +125,7 @@ def _smooth(net: Net) -> np.ndarray:
         for _ in range(_SPREADING_STEPS):
             both = spread(both)
         push = to_vertices(areas * (both[:, 0] / both[:, 1])[:, None])
-        points -= push / to_vertices(sizes)[:, None]
+        points -= push / to_vertices(sizes[:, None])
     return np.clip(points, start - _REACH, start + _REACH).astype(float)
 
 
