@@ -51,7 +51,7 @@ def mesh_segmentation(
         any tissue that ``roles`` gives a type.
     n_triangles : int | None
         The largest number of triangles in the head model. ``None`` chooses it from the
-        area of the tissue boundaries: up to 120,000, or 320,000 if they are very irregular.
+        area of the tissue boundaries: up to 130,000, or 320,000 if they are very irregular.
     roles : dict | None
         The tissue type for each name that is not recognised, as in
         ``{"thalamus": "brain"}``: ``"brain"``, ``"white"``, ``"csf"``, ``"bone"``,

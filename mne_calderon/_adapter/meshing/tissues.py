@@ -20,7 +20,7 @@ from ..model.roles import log_roles
 from ..model.soundness import require_sound
 
 # By default, a triangle replaces this area of voxel faces, in m², within these counts.
-_AREA_PER_TRIANGLE, _DEFAULT_RANGE = 12e-6, (35_000, 120_000)
+_AREA_PER_TRIANGLE, _DEFAULT_RANGE = 10.5e-6, (35_000, 130_000)
 # Small pieces and tunnels may take more, up to this count.
 _MOST_BY_DEFAULT = 320_000
 _FEWEST_TRIANGLES = 100
