@@ -133,16 +133,21 @@ def missing_skin(
     """Find where the vault was cut off, and how high its skin would have been.
 
     A cut is a flat patch that spreads from the edge of the image, or from a place where
-    the skin is too close to the brain for any skull and scalp.
+    the skin is too close to the brain for any skull and scalp. Skin must be missing at that
+    very place, since a whole head touches the edge too if its background was masked.
     """
     vault, usual = envelope.vault, np.median(skin[envelope.vault])
     seeds = vault & (at_edge | (envelope.smoothed(skin) < _TOO_THIN * usual))
     ends, cut = envelope.points + skin[:, None] * envelope.normals, np.zeros_like(seeds)
-    for seed in envelope.patches(seeds):
-        if seed.sum() >= _FEWEST_RAYS:
-            cut |= _in_its_plane(ends, seed, envelope) & (envelope.normals[:, 2] > -0.3)
-    if not cut.any():
+    flats = [
+        (seed, _in_its_plane(ends, seed, envelope) & (envelope.normals[:, 2] > -0.3))
+        for seed in envelope.patches(seeds)
+        if seed.sum() >= _FEWEST_RAYS
+    ]
+    if not flats:
         return cut, skin
-    expected = _bridged(skin, cut, envelope)
-    deep = cut & (envelope.smoothed(expected - skin) > 2 * _UNEVEN)
-    return cut & deep.any(), expected
+    expected = _bridged(skin, np.any([flat for _, flat in flats], axis=0), envelope)
+    deep = envelope.smoothed(expected - skin) > 2 * _UNEVEN
+    for seed, flat in flats:
+        cut |= flat & deep[seed].any()
+    return cut, expected
