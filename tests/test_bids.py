@@ -1,5 +1,6 @@
 """BIDS data sets. Coarse shells stand in for the head models that take minutes to build."""
 
+import csv
 import json
 import shutil
 import sys
@@ -367,6 +368,11 @@ def test_broken_files_fail_alone(root, data, built, capsys):
     flags = ["--participant_label", "sub-1", "2", "--task", "rest", "--template"]
     assert main([*command[:3], "participant", *command[3:], *flags]) == 0
     assert "1 done, 1 skipped, 0 failed" in capsys.readouterr().out
+    # The summary keeps those who were not asked for, with what went wrong.
+    with open(root / "derivatives/ours/summary.csv", encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file, quoting=csv.QUOTE_NONNUMERIC))
+    assert column(rows, "status") == ["skipped", "done", *["failed"] * 3]
+    assert "datalad get" in rows[2]["message"] and rows[2]["seconds"] < 5
 
 
 def test_mistakes_are_refused_before_any_work(root, monkeypatch):

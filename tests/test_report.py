@@ -137,6 +137,21 @@ def test_a_rerun_keeps_pages_and_a_failed_one_costs_no_forward(
     assert not other.exists()  # it showed another head
 
 
+def test_what_only_a_page_finds_reaches_the_summary(study, head, tmp_path):
+    folder, rows, summary = study
+    assert summary[0]["message"] == ""
+    scalp, center = dict(head[0]), head[0]["rr"].mean(axis=0)
+    swollen = [dict(scalp, rr=center + 1.2 * (scalp["rr"] - center)), *head[1:]]
+    mc.make_bem_solution(swollen).save(tmp_path / "t-bem.npz")
+    row = dict(rows[0], bem=tmp_path / "t-bem.npz", fwd="t-fwd.fif")
+    messages = [
+        mc.run_batch([row], tmp_path, report=report)[0]["message"]
+        for report in (False, True, True)
+    ]
+    assert [message.count("thick") > 0 for message in messages] == [False, True, True]
+    assert messages[1] == messages[2]
+
+
 def test_outliers_come_before_the_rest(tmp_path):
     skulls = dict(a=6.1, b=5.8, c=6.6, thin=2.6, e=6.3, f=7.2)
     entries = [

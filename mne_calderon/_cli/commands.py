@@ -23,7 +23,7 @@ from .._api.montage import fit_montage
 from .._api.subject import make_subject
 from .._cohort.batch import SUMMARY, run_batch
 from .._cohort.bids.run import run_bids
-from .._cohort.job import NO_PAGE
+from .._cohort.pages import NO_PAGE
 from .._cohort.recipe import Recipe
 from .._cohort.table import title
 from .figures import FIGURE_ENDINGS, write_sections
@@ -232,7 +232,8 @@ def _print_plan(plan: list[dict[str, Any]]) -> int:
         print(f"{title(row)}: {row['status'].replace('failed', 'would fail')}")
         for part in parts:
             if row[part]:
-                print(f"    {part}: {row[part]}")
+                heading = "missing, but not required" if part == "missing" else part
+                print(f"    {heading}: {row[part]}")
     failed = sum(row["status"] == "failed" for row in plan)
     print(f"{len(plan) - failed} planned, {failed} would fail; nothing was written")
     return int(failed > 0)

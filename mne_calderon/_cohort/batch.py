@@ -12,11 +12,11 @@ from mne.utils import logger, verbose, warn
 from .._adapter.files import PathLike, existing_file
 from .._adapter.jobs import count_threads
 from .cluster import run_tasks
-from .job import NO_PAGE, Job, as_warnings, outcome, reason_to_redo, resolve
-from .pages import INDEX, current_digest, write_cohort_index
+from .job import Job, as_warnings, one_line, outcome, reason_to_redo, resolve
+from .pages import INDEX, NO_PAGE, current_digest, write_cohort_index
 from .table import (
     check_columns,
-    earlier_messages,
+    read_summary,
     read_table,
     tidy_row,
     title,
@@ -54,6 +54,24 @@ def _try_to_write(write: Callable[..., None], path: Path, summary: Any) -> str:
     return ""
 
 
+def _with_others(summary: list[dict[str, Any]], path: Path) -> list[dict[str, Any]]:
+    """Add the rows that runs for other parts of the study have written, even just now."""
+    others = {
+        output: row
+        for output, row in read_summary(path).items()
+        if list(row) == list(summary[0])
+    }
+    for row in summary:
+        others.pop(row["fwd"], None)
+    return sorted([*others.values(), *summary], key=title)
+
+
+def _findings_beyond(message: str, output: Path) -> str:
+    """Word the warnings of an output's page that a message does not have yet."""
+    found = (current_digest(output) or {}).get("warnings", [])
+    return as_warnings([text for text in found if one_line(text) not in message])
+
+
 def run_jobs(
     jobs: Sequence[Job],
     destination: Path,
@@ -61,12 +79,24 @@ def run_jobs(
     n_jobs: int | None,
     overwrite: bool,
     report: bool,
+    is_part: bool = False,
 ) -> list[dict[str, Any]]:
-    """Run the jobs that are not up to date, and keep the summary and the index."""
+    """Run the jobs that are not up to date, and keep the summary and the index.
+
+    If the jobs are only a part of the study, those files keep their other rows.
+    """
+
+    def listed() -> list[dict[str, Any]]:
+        return _with_others(summary, destination / SUMMARY) if is_part else summary
+
     # Some file systems ignore case, so names that differ only in it clash too.
     targets = [os.path.normpath(job.output).casefold() for job in jobs]
-    claims, summary, pending = Counter(targets), [], {}
-    earlier = earlier_messages(destination / SUMMARY)
+    claims, summary, pending = Counter(targets), list[dict[str, Any]](), {}
+    earlier = {
+        output: str(row["message"])
+        for output, row in read_summary(destination / SUMMARY).items()
+        if row["status"] in ("done", "skipped")
+    }
     for index, (job, target) in enumerate(zip(jobs, targets)):
         if claims[target] > 1:
             message = (
@@ -86,20 +116,23 @@ def run_jobs(
             summary.append(outcome(job, "pending", reason))
             pending[index] = job._replace(page=report)
     destination.mkdir(parents=True, exist_ok=True)
-    failure = _try_to_write(write_summary, destination / SUMMARY, summary)
+    failure = _try_to_write(write_summary, destination / SUMMARY, listed())
 
     results = run_tasks(pending, client, n_jobs)
     for count, (index, result) in enumerate(results, 1):
         own, mark, rest = result["message"].partition(NO_PAGE)
-        parts = own.strip(), summary[index]["message"], mark + rest
+        parts = [own.strip(), summary[index]["message"]]
+        if report and result["status"] != "failed":
+            parts.append(_findings_beyond(" ".join(parts), jobs[index].output))
+        parts.append(mark + rest)
         result["message"] = " ".join(filter(None, parts))
         summary[index] = result
-        failure = _try_to_write(write_summary, destination / SUMMARY, summary)
+        failure = _try_to_write(write_summary, destination / SUMMARY, listed())
         logger.info(f"[{count}/{len(pending)}] {title(result)}: {result['status']}")
     if failure:
         warn(failure)
     if report and (
-        failure := _try_to_write(write_cohort_index, destination / INDEX, summary)
+        failure := _try_to_write(write_cohort_index, destination / INDEX, listed())
     ):
         warn(failure)
     return summary

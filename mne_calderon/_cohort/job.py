@@ -19,13 +19,11 @@ from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
 from .._adapter.subjects.fiducials import is_file_name
 from .._adapter.subjects.folder import subject_aseg, subject_folder
 from .._api.montage import fit_montage
-from .pages import forget_page, write_subject_page
+from .pages import NO_PAGE, forget_page, write_subject_page
 from .recipe import Recipe, shared_forward, shared_model
 from .record import UNFINISHED, make_record, read_record, write_record
 from .table import PROBLEM, lacking, title
 
-#: Starts the last part of a message, if only the page failed.
-NO_PAGE = "The report failed: "
 _TISSUES = {"brainc": "brain", "skullc": "skull", "scalpc": "scalp"}
 _TRUTH = dict.fromkeys(("1", "true", "yes", "y"), True) | dict.fromkeys(
     ("0", "false", "no", "n"), False

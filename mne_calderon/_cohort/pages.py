@@ -8,6 +8,8 @@ from .record import read_record, write_record
 from .table import title
 
 INDEX = "index.html"
+#: Starts the last part of a message, if only the page failed.
+NO_PAGE = "The report failed: "
 
 
 def page_of(output: Path) -> Path:
@@ -49,7 +51,7 @@ def write_subject_page(
 
 
 def write_cohort_index(path: Path, summary: Sequence[Mapping[str, Any]]) -> None:
-    """List every row of a summary."""
+    """List every row of a summary that has a page, or a failure in its place."""
     from .._report.index import Entry, write_index
 
     entries = [
@@ -61,4 +63,5 @@ def write_cohort_index(path: Path, summary: Sequence[Mapping[str, Any]]) -> None
         )
         for row in summary
     ]
-    write_index(path, entries)
+    failed = [row["status"] == "failed" or NO_PAGE in row["message"] for row in summary]
+    write_index(path, [e for e, fails in zip(entries, failed) if e.digest or fails])

@@ -155,15 +155,21 @@ def write_summary(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
             )
 
 
-def earlier_messages(path: Path) -> dict[str, str]:
-    """Return what an existing summary says of each finished output."""
+def _as_written(cell: str) -> str | float:
+    if cell.startswith("'") and _NOT_TEXT.match(cell[1:]):
+        return cell[1:]
+    return float(cell) if re.fullmatch(r"\d+(\.\d+)?", cell) else cell
+
+
+def read_summary(path: Path) -> dict[str, dict[str, Any]]:
+    """Return the rows of an existing summary, by their outputs."""
     try:
         with open(path, encoding="utf-8-sig", newline="") as file:
-            rows = list(csv.DictReader(file))
-        return {
-            row["fwd"]: row["message"] or ""
-            for row in rows
-            if row["status"] in ("done", "skipped")
-        }
-    except (OSError, KeyError, UnicodeDecodeError, csv.Error):
+            rows = list(csv.DictReader(file, restval=""))
+    except (OSError, UnicodeDecodeError, csv.Error):
         return {}
+    return {
+        row["fwd"]: {key: _as_written(cell) for key, cell in row.items() if key}
+        for row in rows
+        if {"fwd", "status", "message"} <= row.keys()
+    }

@@ -188,4 +188,5 @@ def run_bids(
         return [_planned(_job(recording, study)) for recording in recordings]
     describe(study.output, root)
     jobs = [_job(one, study) for one in _prepare(recordings, study, client, n_jobs)]
-    return run_jobs(jobs, study.output, client, n_jobs, overwrite, report)
+    is_part = any(labels is not None for labels in (participants, sessions, tasks))
+    return run_jobs(jobs, study.output, client, n_jobs, overwrite, report, is_part)
