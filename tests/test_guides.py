@@ -18,6 +18,7 @@ import mne_calderon as mc
 from mne_calderon._adapter.meshing import tissues
 
 ROOT = Path(__file__).parents[1]
+DEFAULT_RANGE = tissues._DEFAULT_RANGE
 pytestmark = pytest.mark.slow
 
 
@@ -69,8 +70,15 @@ def to_sources(page):
     return names
 
 
-def test_no_mri(study):
-    assert to_sources("no_mri")["fwd"]["nsource"] == 20_484
+def test_no_mri(study, monkeypatch):
+    names = to_sources("no_mri")
+    assert names["fwd"]["nsource"] == 20_484
+    # A label of the full fsaverage, of whose vertices the template has only the first two.
+    label = mne.Label([5, 9, 100_000], hemi="lh", subject="fsaverage")
+    monkeypatch.setattr(mne.datasets, "fetch_fsaverage", lambda: study)
+    monkeypatch.setattr(mne, "read_labels_from_annot", lambda *_, **__: [label])
+    exec(code_of("docs/no_mri.md")[1], names)
+    np.testing.assert_allclose(names["courses"][0], names["stc"].data[[5, 9]].mean(0))
 
 
 @pytest.mark.filterwarnings("ignore:.*for the mesh under a contact")
@@ -99,7 +107,10 @@ def test_a_t1_and_the_guides_that_start_from_a_subject(study, data):
 
 # The left temporal bone of these labels does have a gap.
 @pytest.mark.filterwarnings("ignore:The skull has 1 hole")
-def test_a_segmentation(study, data_file):
+def test_a_segmentation(study, data_file, monkeypatch):
+    monkeypatch.setattr(
+        tissues, "_DEFAULT_RANGE", DEFAULT_RANGE
+    )  # too ragged for fewer
     image = nibabel.load(data_file("colin27-labels.nii.gz"))
     labels = np.take([0, 1, 2, 3, 4, 4, 2], np.asarray(image.dataobj)).astype(np.uint8)
     nibabel.save(nibabel.Nifti1Image(labels, image.affine), "labels.nii.gz")

@@ -13,9 +13,13 @@ from scans import BRAIN, against_freesurfer, dice, from_sample_references, on_gr
 
 import mne_calderon as mc
 from mne_calderon._adapter.images import template
+from mne_calderon._adapter.model.dicts import read_model
+from mne_calderon._adapter.subjects import brains, writing
 from mne_calderon._cli import main
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
+from mne_calderon._core.images.warp import Warp
+from mne_calderon._report.facts import gather
 
 
 @pytest.fixture(scope="module")
@@ -111,13 +115,30 @@ def test_a_subject_in_stock_mne(subjects, data, sample_info, tmp_path):
         shells = mne.make_bem_model(name, ico=3, subjects_dir=subjects)
         assert mc.check_surfaces(shells).faults == []
         plt.close(mne.viz.plot_bem(name, subjects, slices=[128], show=False))
+        assert (
+            gather(shells, subjects / name / "mri/T1.mgz", *[None] * 4).findings == []
+        )
+    record = json.loads((subjects / "fsaverage/mne-calderon.json").read_text())
+    assert "fsaverage template" in record["head"]
     scalp = Mesh(shells[0]["rr"], shells[0]["tris"])
     fiducials = [p["r"] for p in mne.coreg.get_mni_fiducials("fsaverage", subjects)]
     assert nearest(scalp, np.array(fiducials)).distances.max() < 0.008
     info = mne.pick_info(sample_info, mne.pick_types(sample_info, eeg=True)[::15])
     model = mc.subject_head("s", subjects)
     assert model.subject == "s"
+    assert read_model(model).head.origin.startswith("The brain was segmented in the T1")
     assert mc.make_forward_solution(info, trans, src, model)["nsource"] == 20_484
+
+
+def test_the_ears_follow_a_turned_head_but_not_a_twisted_brain(tmp_path):
+    turn, twist = mne.transforms.rotation(0.2, 0.1, -0.3), np.eye(4)
+    twist[1:3, 0] = 0.08, 0.03  # which would put one ear 13 mm ahead of the other
+    warp = Warp(turn @ twist @ np.linalg.inv(brains.MNI305_TO_MNI152), [])
+    path = tmp_path / "s-fiducials.fif"
+    writing._write_fiducials(path, brains.Brain(None, None, np.zeros(3), warp), None)
+    found = [point["r"] for point in mne.io.read_fiducials(path)[0]]
+    usual = writing.template_fiducials()
+    np.testing.assert_allclose(found, usual @ turn[:3, :3].T, atol=1e-6)
 
 
 def test_no_folder_is_replaced_by_mistake(tmp_path, monkeypatch):

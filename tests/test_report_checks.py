@@ -196,4 +196,4 @@ def test_each_side_shows_its_own_sensors_and_fiducials():
         contact = 1e3 * mne.transforms.apply_trans(trans, [[0.01, 0.06, 0.07]])
         assert_allclose(drawn["contacts"], contact[:, 1:])
         assert 30 <= len(drawn["MEG sensors"]) < 45
-        assert len(drawn[f"{side} ear, digitised"]) == 1
+        assert len(drawn[f"{side} ear, in the recording"]) == 1

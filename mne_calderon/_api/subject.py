@@ -63,8 +63,8 @@ def subject_head(
         ``"brain"`` (0.33) or with ``white`` ``"grey"`` (0.33) and ``"white"`` (0.14).
         With ``shells`` there is no CSF, and the defaults are MNE's 0.3, 0.006 and 0.3.
     n_triangles : int | None
-        The largest number of triangles in the head model. ``None`` is about 42,000, and
-        more with ``white``.
+        The largest number of triangles in the head model. ``None`` is 42,000 to 60,000
+        for an adult, by the area of the brain, and more with ``white``.
     shells : bool
         Whether to return three nested surfaces without CSF, which MNE's solver accepts.
     ico : int

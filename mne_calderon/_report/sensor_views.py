@@ -80,7 +80,7 @@ def _draw_view(ax: Any, facts: Facts, scalp: Mesh, axis: int, side: int) -> Any:
     _write_names(ax, named | sensors.intracranial, shown)
     for points, whose, marker in (
         (facts.head.fiducials, "in the head model", "o"),
-        (sensors.fiducials, "digitised", "x"),
+        (sensors.fiducials, "in the recording", "x"),
     ):
         for point, (name, color) in zip(
             () if points is None else points, _FIDUCIALS.items()

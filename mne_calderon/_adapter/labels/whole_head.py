@@ -26,7 +26,7 @@ from ..._core.labels.skull import (
     usual_skull,
 )
 from ..images.reading import Image, read_image
-from ..subjects.folder import Scalp, subject_scalp, template_scalp
+from ..subjects.folder import Scalp, read_record, subject_scalp, template_scalp
 from ..subjects.inputs import SubjectFiles
 from .aseg import is_aseg, read_aseg
 from .checks import place_of
@@ -247,13 +247,19 @@ def _stand_in_scalp(files: SubjectFiles) -> Scalp:
 
 
 def _brain_of(files: SubjectFiles, t1: Image | None) -> tuple[Volume, str]:
-    """Return grey and white matter, and a sentence if they do not come from an aseg."""
+    """Return grey and white matter, and a sentence unless they are of a given aseg."""
+    from_t1 = "The brain was segmented in the T1-weighted image. "
     if files.aseg is None:
         assert t1 is not None
-        return find_brain(t1)[0], "The brain was segmented in the T1-weighted image. "
+        return find_brain(t1)[0], from_t1
     labels = read_image(files.aseg, files.frame)
+    if files.template_scale is not None:
+        how = "" if (files.template_scale == 1).all() else ", scaled to this head"
+        return read_aseg(labels), f"The anatomy was the fsaverage template{how}. "
     if t1 is None or is_aseg(labels):
-        return read_aseg(labels), ""
+        return read_aseg(labels), from_t1 * bool(
+            files.folder and read_record(files.folder)
+        )
     return brain_within(
         t1, labels
     ), "The brain came from a given mask or tissue labels. "

@@ -15,6 +15,7 @@ from ..._core.images.voxels import (
     closed,
     dilated,
     eroded,
+    filled,
     largest_piece,
     opened,
     resampled,
@@ -152,4 +153,5 @@ def template_brain() -> Brain:
     # The atlas's cerebrum is about 2 mm larger than the one under fsaverage's scalp.
     beyond = np.isin(aseg, _LABELS[0]) & ~dilated(closed(cortex, _SULCUS), 1)
     aseg[beyond] = 0
+    t1 *= filled(closed(aseg > 0, _SULCUS))
     return Brain(_as_bytes(t1, tissues), aseg, np.zeros(3), warp)

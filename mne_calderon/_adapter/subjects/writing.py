@@ -10,7 +10,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ..._core.geometry.head import AIR, Role
-from ..._core.geometry.mesh import Mesh
+from ..._core.geometry.mesh import Mesh, unit
 from ..._core.geometry.queries import nearest
 from ..._core.images.scan import mapped
 from ..._core.images.volume import Volume
@@ -118,6 +118,9 @@ def _write_head(path: Path, mesh: Mesh) -> None:
 def _write_fiducials(path: Path, brain: Brain, scalp: Mesh | None) -> None:
     """Take the template's through the affine map, and then onto a person's own skin."""
     from_mni = np.linalg.inv(brain.talairach)
+    # One hemisphere often lies ahead of the other, but the ears mirror each other.
+    across = unit(np.cross(from_mni[:3, 1], from_mni[:3, 2]))
+    from_mni[:3, 0] = across * (across @ from_mni[:3, 0])
     points = (mapped(from_mni, 1e3 * template_fiducials()) - brain.center) / 1e3
     if scalp is not None:
         found = nearest(scalp, points)
