@@ -37,6 +37,8 @@ CASES = [
     ("Sample, `subject_head`, EEG", "subject_head", "eeg"),
     ("Sample, `add_csf`, MEG + EEG", "add_csf", "meg"),
     ("Sample, `subject_head`, MEG + EEG", "subject_head", "meg"),
+    ("Sample, three shells and no CSF, EEG", "shells", "eeg"),
+    ("Sample, three shells and no CSF, MEG + EEG", "shells", "meg"),
     ("Colin27, four tissues", "four", "eeg"),
     ("Colin27, five tissues", "five", "eeg"),
     ("New York Head", "newyork", "eeg"),
@@ -46,6 +48,8 @@ VOXELS = DATA / "reference/voxel-colin27-eeg.npz"
 
 
 def build(head):
+    if head == "shells":
+        return sample_model()
     if head == "add_csf":
         return mc.add_csf(sample_model(), ASEG)
     if head == "subject_head":
@@ -57,7 +61,7 @@ def build(head):
 
 
 def inputs_for(head):
-    if head in ("add_csf", "subject_head"):
+    if head in ("shells", "add_csf", "subject_head"):
         return standard_inputs()
     # All these heads are in the MNI's frame.
     name = "icbm152" if head == "newyork" else "colin27"
