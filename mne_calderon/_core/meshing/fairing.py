@@ -10,8 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..geometry.mesh import Mesh
-from ..geometry.vectors import cross, row, sub
-from ..runtime.jit import bare_kernel
+from ..runtime.jit import exact_kernel
 from ..runtime.threads import run_tasks, shares
 from .boxes import spatial_order
 from .net import Net
@@ -39,7 +38,7 @@ def _averaging(quads: np.ndarray, n_items: int, share: float) -> sparse.csr_arra
     return links + (1 - share) * sparse.eye_array(n_items, dtype=np.float32)
 
 
-@bare_kernel
+@exact_kernel
 def _multiply(
     starts: np.ndarray,
     columns: np.ndarray,
@@ -50,7 +49,7 @@ def _multiply(
     """Take up to three columns in registers, where SciPy would loop over them."""
     middle, last = x.shape[1] // 2, x.shape[1] - 1
     for i in range(len(out)):
-        a = b = c = np.float32(0)
+        a = b = c = out.dtype.type(0)
         for k in range(starts[i], starts[i + 1]):
             j, value = columns[k], values[k]
             a += value * x[j, 0]
@@ -66,7 +65,7 @@ def _by_rows(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
     values = rows.data
 
     def product(x: np.ndarray) -> np.ndarray:
-        out = np.empty((len(starts) - 1, x.shape[1]), np.float32)
+        out = np.empty((len(starts) - 1, x.shape[1]), np.result_type(values, x))
         run_tasks(
             lambda band: _multiply(starts[band.start :], columns, values, x, out[band]),
             shares(len(out)),
@@ -76,12 +75,13 @@ def _by_rows(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
     return product
 
 
-@bare_kernel
+@exact_kernel
 def _cross_diagonals(points: np.ndarray, quads: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(quads)):
-        first = sub(row(points, quads[i, 2]), row(points, quads[i, 0]))
-        second = sub(row(points, quads[i, 3]), row(points, quads[i, 1]))
-        out[i, 0], out[i, 1], out[i, 2] = cross(first, second)
+        a, b, c, d = quads[i, 0], quads[i, 1], quads[i, 2], quads[i, 3]
+        for x, y, z in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            out[i, x] = (points[c, y] - points[a, y]) * (points[d, z] - points[b, z])
+            out[i, x] -= (points[c, z] - points[a, z]) * (points[d, y] - points[b, y])
 
 
 def _smooth(net: Net) -> np.ndarray:
