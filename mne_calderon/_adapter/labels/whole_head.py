@@ -257,9 +257,8 @@ def _brain_of(files: SubjectFiles, t1: Image | None) -> tuple[Volume, str]:
         how = "" if (files.template_scale == 1).all() else ", scaled to this head"
         return read_aseg(labels), f"The anatomy was the fsaverage template{how}. "
     if t1 is None or is_aseg(labels):
-        return read_aseg(labels), from_t1 * bool(
-            files.folder and read_record(files.folder)
-        )
+        is_ours = files.folder and read_record(files.folder)  # from make_subject
+        return read_aseg(labels), from_t1 if is_ours else ""
     return brain_within(
         t1, labels
     ), "The brain came from a given mask or tissue labels. "
