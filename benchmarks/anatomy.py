@@ -10,9 +10,8 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import mne_calderon as mc
+from mne_calderon._anatomy.images.raster import grid_around, rasterize
 from mne_calderon._core.geometry.mesh import Mesh, join
-from mne_calderon._core.images.raster import rasterize
-from mne_calderon._core.meshing.cranium import grid_around
 from tests.helpers import (
     at_depths,
     electrodes,

@@ -8,7 +8,7 @@ import numpy as np
 from mne.transforms import apply_trans
 
 import mne_calderon as mc
-from mne_calderon._adapter.subjects.folder import folder_frame
+from mne_calderon._anatomy.folders.folder import folder_frame
 from tests.bids_data import (
     eeg_of,
     error_in_mm,

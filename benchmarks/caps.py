@@ -8,7 +8,7 @@ from matplotlib import pyplot as plt
 from mne.transforms import apply_trans
 
 import mne_calderon as mc
-from mne_calderon._adapter.subjects.folder import template_file, template_scalp
+from mne_calderon._anatomy.folders.folder import template_file, template_scalp
 from mne_calderon._core.geometry.mesh import unit
 from tests.helpers import gain_of, sources, spiral
 

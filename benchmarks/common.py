@@ -15,7 +15,7 @@ import mne
 import numpy as np
 
 import mne_calderon as mc
-from mne_calderon._adapter.files import atomic_write
+from mne_calderon._adapter.base.files import atomic_write
 from mne_calderon._core.runtime.limits import usable_cores
 from tests.fetch_data import DATA, hint
 from tests.helpers import directions, electrodes, sources

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg, cgs
 from scipy.spatial import ConvexHull
 
 import mne_calderon as mc
-from mne_calderon._adapter.jobs import running
+from mne_calderon._adapter.base.running import running
 from mne_calderon._core.formulation.calderon import calderon_pair
 from mne_calderon._core.runtime.threads import chunks, threaded_blas
 from mne_calderon._core.sensors.loads import dipole_as_sensor, sensor_loads

@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 
 import mne_calderon as mc
-from mne_calderon._adapter.jobs import running
+from mne_calderon._adapter.base.running import running
 from mne_calderon._api.bem import as_bem
 
 from .common import (

@@ -7,11 +7,11 @@ from unittest.mock import patch
 
 import numpy as np
 
-from mne_calderon._adapter.meshing import csf, tissues
 from mne_calderon._adapter.model import head_model
+from mne_calderon._anatomy.mesher import mesher
+from mne_calderon._anatomy.meshing import csf, tissues
 from mne_calderon._api import problem, subject
 from mne_calderon._core.formulation import equations, iteration, local_solves, system
-from mne_calderon._core.meshing import mesher
 from mne_calderon._core.operators import assembly, gradients, head_operators, quadrature
 from mne_calderon._core.runtime.threads import tasks_side_by_side
 from mne_calderon._core.sensors import lead_field, loads, sensor_solver

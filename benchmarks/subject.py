@@ -17,14 +17,14 @@ from matplotlib import pyplot as plt
 from scipy import ndimage
 
 import mne_calderon as mc
-from mne_calderon._adapter.jobs import running
-from mne_calderon._adapter.labels import whole_head
-from mne_calderon._adapter.labels.whole_head import label_subject
-from mne_calderon._adapter.subjects.bem_surfaces import subject_surfaces
-from mne_calderon._adapter.subjects.inputs import find_subject
+from mne_calderon._adapter.base.running import running
+from mne_calderon._anatomy.folders.bem_surfaces import subject_surfaces
+from mne_calderon._anatomy.folders.inputs import find_subject
+from mne_calderon._anatomy.labels import whole_head
+from mne_calderon._anatomy.labels.whole_head import label_subject
+from mne_calderon._anatomy.segmentation import scalp
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
-from mne_calderon._core.labels import scalp
 from tests.helpers import (
     IDENTITY,
     electrodes,

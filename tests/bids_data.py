@@ -11,8 +11,8 @@ import nibabel
 import numpy as np
 from mne.transforms import apply_trans
 
-from mne_calderon._adapter.subjects.folder import folder_frame
-from mne_calderon._core.caps.coregistration import distance_between
+from mne_calderon._anatomy.folders.folder import folder_frame
+from mne_calderon._placement.scalp.rigid_fit import distance_between
 
 T1 = "subjects/sample/mri/T1.mgz"
 

@@ -5,11 +5,12 @@ from functools import cache
 import mne
 import numpy as np
 from mne.transforms import apply_trans
+from nibabel.affines import apply_affine
 
 import mne_calderon as mc
-from mne_calderon._adapter.channels.builtin_caps import builtin_name
-from mne_calderon._adapter.subjects.folder import template_file, template_scalp
-from mne_calderon._core.caps.shapes import head_frame, moved
+from mne_calderon._anatomy.folders.folder import template_file, template_scalp
+from mne_calderon._core.geometry.frame import head_frame
+from mne_calderon._placement.caps.builtin import builtin_name
 
 SCALP = template_scalp().mesh
 HEAD = [dict(rr=SCALP.vertices, tris=SCALP.triangles, sigma=0.3, name="scalp")]
@@ -58,7 +59,7 @@ def person():
     """Return a digitised 10-20 cap and its fiducials, in the head frame of a smaller head."""
     places = fitted(cap("biosemi64"))
     points = np.r_[[*places.values()], MARKS]
-    points = moved(np.linalg.inv(head_frame(MARKS)), points) * [0.92, 0.97, 0.94]
+    points = apply_affine(np.linalg.inv(head_frame(MARKS)), points) * [0.92, 0.97, 0.94]
     points[:-3] += np.random.default_rng(0).normal(0, 1e-3, (64, 3))
     return list(places), points[:-3], points[-3:]
 

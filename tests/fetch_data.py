@@ -12,7 +12,7 @@ from urllib.request import urlopen
 import mne
 import numpy as np
 
-from mne_calderon._adapter.files import atomic_write
+from mne_calderon._adapter.base.files import atomic_write
 
 DATA = Path(
     os.environ.get("MNE_CALDERON_DATA", Path(__file__).parents[2] / "shared/data")

@@ -3,7 +3,7 @@
 import nibabel
 import numpy as np
 
-from mne_calderon._core.labels.skull import usual_skull
+from mne_calderon._anatomy.segmentation.skull import usual_skull
 
 # From the inside out: brain, 3 mm of CSF, skull and scalp.
 FOUR_RADII, FOUR_SIGMAS = (0.078, 0.081, 0.087, 0.092), (0.33, 1.79, 0.01, 0.43)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from mne_calderon._adapter.jobs import running
-from mne_calderon._adapter.labels.aseg import _TABLE
-from mne_calderon._adapter.labels.whole_head import label_subject
-from mne_calderon._adapter.subjects.inputs import find_subject
-from mne_calderon._core.images.voxels import closed, dilated, eroded, filled
-from mne_calderon._core.labels.layers import CSF
+from mne_calderon._adapter.base.running import running
+from mne_calderon._anatomy.folders.inputs import find_subject
+from mne_calderon._anatomy.images.voxels import closed, dilated, eroded, filled
+from mne_calderon._anatomy.labels.aseg import _TABLE
+from mne_calderon._anatomy.labels.whole_head import label_subject
+from mne_calderon._anatomy.segmentation.layers import CSF
 
 BRAIN = [label for label, tissue in _TABLE.items() if tissue >= 0]
 

@@ -1,34 +1,25 @@
 """Imports point one way, and the public surface is what the manual says."""
 
 import ast
+import re
+from collections import defaultdict
 from importlib.util import resolve_name
 from pathlib import Path
 
 import mne_calderon as mc
 
 PACKAGE = Path(mc.__file__).parent
-# A module may import from its own layer and from those before it.
-LAYERS = [
-    "_core.runtime",
-    "_core.geometry",
-    "_core.inspection",
-    "_core.repair",
-    "_core.openings",
-    "_core.images",
-    "_core.labels",
-    "_core.meshing",
-    "_core.caps",
-    "_core.operators",
-    "_core.solvers",
-    "_core.formulation",
-    "_core.sensors",
-    "_adapter",
-    "_api",
-    "",
-    "_report",
-    "_cohort",
-    "_cli",
-]
+ARCHITECTURE = Path(__file__).parents[1] / "docs" / "architecture.md"
+# Every folder of the package. A module imports only from its own and from earlier ones.
+LAYERS = """
+    _core.runtime _core.geometry _core.inspection _core.repair _core.openings
+    _core.operators _core.solvers _core.formulation _core.sensors
+    _adapter.base _adapter.model _adapter.channels _adapter.sources _adapter.outputs
+    _anatomy.images _anatomy.folders _anatomy.registration _anatomy.segmentation
+    _anatomy.labels _anatomy.mesher _anatomy.meshing _anatomy.subjects
+    _placement.scalp _placement.caps _placement.files _placement.checks _placement.placing
+    _api analytic viz _report _cohort _cohort.bids _cli
+""".split()  # noqa: SIM905
 ENTRY_POINTS = {"__init__", "__main__"}
 
 
@@ -51,8 +42,48 @@ def imports():
 
 def layer(module):
     return max(
-        (len(name), i) for i, name in enumerate(LAYERS) if module.startswith(name)
+        (len(name), i)
+        for i, name in enumerate(LAYERS)
+        if f"{module}.".startswith(f"{name}.")
     )[1]
+
+
+def test_every_folder_is_ordered_and_explained():
+    folders = {
+        ".".join(path.relative_to(PACKAGE).parent.parts)
+        for path in PACKAGE.rglob("[!_]*.py")
+    }
+    assert folders | {"analytic", "viz"} == {"", *LAYERS}
+    table = re.findall(r"^\| `([\w/]+?)(?:\.py)?` \|", ARCHITECTURE.read_text(), re.M)
+    assert [name.replace("/", ".") for name in table[: len(LAYERS)]] == LAYERS[::-1]
+
+
+def test_the_architecture_page_names_only_files_that_exist():
+    paths = re.findall(r"`(_\w+/[\w/]+\.py)`", ARCHITECTURE.read_text())
+    assert paths and [path for path in paths if not (PACKAGE / path).is_file()] == []
+
+
+def test_a_shared_name_has_one_meaning():
+    homes = defaultdict(set)
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                homes[node.name].add(path)
+            elif isinstance(node, ast.Assign):
+                for target in ast.walk(node.targets[0]):
+                    if isinstance(target, ast.Name):
+                        homes[target.id].add(path)
+    assert len(homes) > 1000
+    assert [n for n, paths in homes.items() if n[0] != "_" and len(paths) > 1] == []
+
+
+def test_only_its_own_module_reaches_into_a_bem():
+    users = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if re.search(r"(?<!self)\._solver\b", path.read_text(encoding="utf-8"))
+    }
+    assert users == {"_api/bem.py"}
 
 
 def test_imports_point_one_way():
@@ -80,7 +111,7 @@ def test_private_mne_names_are_in_one_module():
     users = {
         module for module, name in imports() if name.startswith("mne.") and "._" in name
     }
-    assert users == {"_adapter.private_mne"}
+    assert users == {"_adapter.base.private_mne"}
 
 
 def test_the_manual_lists_the_public_names():

@@ -29,13 +29,13 @@ from helpers import percent_error
 from mne.transforms import apply_trans
 
 import mne_calderon as mc
-from mne_calderon._adapter.bids.recordings import read_channels
-from mne_calderon._adapter.meshing.shells import three_shells
 from mne_calderon._adapter.outputs.provenance import read_provenance
-from mne_calderon._adapter.subjects.fiducials import cardinal_points, identified
-from mne_calderon._adapter.subjects.folder import folder_frame
+from mne_calderon._anatomy.folders.fiducials import cardinal_points, identified
+from mne_calderon._anatomy.folders.folder import folder_frame
+from mne_calderon._anatomy.meshing.shells import three_shells
 from mne_calderon._cli import main
 from mne_calderon._cohort.bids import anatomy
+from mne_calderon._cohort.bids.recordings import read_recording
 from mne_calderon._cohort.cluster import _next_model
 from mne_calderon._core.geometry.frame import Frame
 from mne_calderon._core.geometry.mesh import Mesh
@@ -416,7 +416,7 @@ def test_the_channels_are_those_that_mne_bids_reads(root, data):
     raw = mne_bids.read_raw_bids(
         mne_bids.get_bids_path_from_fname(path), verbose="error"
     )
-    theirs, ours = raw.pick(["eeg", "seeg"]).info, read_channels(path)
+    theirs, ours = raw.pick(["eeg", "seeg"]).info, read_recording(path)
     assert ours["ch_names"] == theirs["ch_names"] and ours["bads"] == theirs[
         "bads"
     ] == ["Fp2"]
@@ -432,7 +432,7 @@ def test_ctf_keeps_its_compensation_and_kit_needs_none(root, data_file):
     for subject, name in enumerate(("ctf_comp_raw.fif", "kit_raw.fif")):
         (folder := root / f"sub-{subject}/meg").mkdir(parents=True)
         shutil.copy(data_file(name), folder / f"sub-{subject}_task-a_meg.fif")
-    ctf, kit = (read_channels(path) for path in sorted(root.glob("*/meg/*")))
+    ctf, kit = (read_recording(path) for path in sorted(root.glob("*/meg/*")))
     assert np.allclose(cardinal_points(ctf["dig"])[1], [0, 0.0983, 0], atol=1e-4)
     assert "ref_meg" in ctf.get_channel_types() and ctf["comps"]
     assert "ref_meg" not in kit.get_channel_types()

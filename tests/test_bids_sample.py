@@ -27,7 +27,7 @@ from mne.transforms import apply_trans
 
 import mne_calderon as mc
 from mne_calderon._adapter.outputs.provenance import read_provenance
-from mne_calderon._adapter.subjects.folder import folder_frame
+from mne_calderon._anatomy.folders.folder import folder_frame
 
 GUIDE = Path(__file__).parents[1] / "docs" / "bids.md"
 

@@ -26,7 +26,7 @@ from helpers import (
 )
 
 import mne_calderon as mc
-from mne_calderon._adapter.files import atomic_write
+from mne_calderon._adapter.base.files import atomic_write
 from mne_calderon._cli import main
 from mne_calderon._cohort import batch, job
 from mne_calderon._cohort import cluster as cluster_module

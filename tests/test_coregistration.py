@@ -4,21 +4,22 @@ import mne
 import numpy as np
 import pytest
 from bids_data import error_in_mm, true_trans
+from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
-from mne_calderon._adapter.channels.coregistration import (
+from mne_calderon._anatomy.folders.fiducials import cardinal_points, template_fiducials
+from mne_calderon._anatomy.folders.folder import subject_scalp, template_scalp
+from mne_calderon._core.geometry.frame import head_frame
+from mne_calderon._core.geometry.mesh import Mesh
+from mne_calderon._core.geometry.queries import project_onto
+from mne_calderon._placement.caps.placement import Target
+from mne_calderon._placement.placing.coregistration import (
     BY_LANDMARKS,
     coregister,
     digitised_points,
     warn_of_doubts,
 )
-from mne_calderon._adapter.subjects.fiducials import cardinal_points, template_fiducials
-from mne_calderon._adapter.subjects.folder import subject_scalp, template_scalp
-from mne_calderon._core.caps.coregistration import Digitised, distance_between
-from mne_calderon._core.caps.fitting import onto
-from mne_calderon._core.caps.placement import Target
-from mne_calderon._core.caps.shapes import head_frame, moved
-from mne_calderon._core.geometry.mesh import Mesh
+from mne_calderon._placement.scalp.rigid_fit import Digitised, distance_between
 
 NONE = np.zeros((0, 3))
 
@@ -44,16 +45,18 @@ def template():
 def digitise(target, seed, count=64, noise=0.002):
     """Tall electrodes, a few wild points, and ears that are marked in another place."""
     rng, scalp = np.random.default_rng(seed), target.scalp
-    upper = moved(np.linalg.inv(target.frame), scalp.centroids)[:, 2] > 0
+    upper = apply_affine(np.linalg.inv(target.frame), scalp.centroids)[:, 2] > 0
     picks = rng.choice(np.flatnonzero(upper), count, replace=False)
     points = scalp.centroids[picks] + 0.006 * scalp.normals[picks]
     points += rng.normal(0, noise, points.shape)
     points[: count // 10] += rng.normal(0, 0.03, (count // 10, 3))
-    marks = onto(scalp, target.fiducials + np.outer([1, 0, 1], rng.normal(0, 0.01, 3)))
-    to_head = np.linalg.inv(head_frame(marks))
-    return Digitised(moved(to_head, marks), moved(to_head, points), NONE), head_frame(
-        marks
+    marks = project_onto(
+        scalp, target.fiducials + np.outer([1, 0, 1], rng.normal(0, 0.01, 3))
     )
+    to_head = np.linalg.inv(head_frame(marks))
+    return Digitised(
+        apply_affine(to_head, marks), apply_affine(to_head, points), NONE
+    ), head_frame(marks)
 
 
 @pytest.mark.parametrize("part", ["both", "electrodes", "shape"])
@@ -79,7 +82,7 @@ def test_the_frame_of_the_points_does_not_matter(template):
     given, _ = digitise(template, 0)
     move = np.eye(4)
     move[:3] = np.c_[Rotation.random(random_state=1).as_matrix(), [0.3, -0.2, 1]]
-    turned = Digitised(*(moved(move, points) for points in given))
+    turned = Digitised(*(apply_affine(move, points) for points in given))
     first, second = (fit(points, template)[0].head_mri for points in (given, turned))
     assert np.allclose(first, second @ move, atol=1e-6)
 
@@ -87,10 +90,10 @@ def test_the_frame_of_the_points_does_not_matter(template):
 def test_a_removed_face_does_not_move_the_fit(template):
     """A scanner's points, most of them on the face, and an image that lost 6 mm of that."""
     given, true = digitise(template, 0, 100)
-    own = moved(np.linalg.inv(template.frame), template.scalp.vertices)
+    own = apply_affine(np.linalg.inv(template.frame), template.scalp.vertices)
     face = (own[:, 1] > 0.07) & (abs(own[:, 2] + 0.015) < 0.025)
     given = given._replace(
-        shape=moved(np.linalg.inv(true), template.scalp.vertices[face])
+        shape=apply_affine(np.linalg.inv(true), template.scalp.vertices[face])
     )
     cut = template.scalp.vertices - 0.006 * np.outer(face, template.frame[:3, 1])
     defaced = Target(Mesh(cut, template.scalp.triangles), template.fiducials)
@@ -132,7 +135,7 @@ def test_landmarks_go_first_unless_they_are_wrong(data, sample, sample_info):
         digitised_points(sample_info, True),
         true_trans(data, data / "subjects/sample"),
     )
-    marks = moved(true, given.fiducials)
+    marks = apply_affine(true, given.fiducials)
     found, _ = fit(given, sample, marks)
     assert found.method == BY_LANDMARKS and np.allclose(found.head_mri, true, atol=1e-5)
     for wrong, message in (
@@ -151,4 +154,4 @@ def test_landmarks_go_first_unless_they_are_wrong(data, sample, sample_info):
     nod = np.eye(4)
     nod[:3, :3] = Rotation.from_euler("x", -14, degrees=True).as_matrix()
     with pytest.warns(RuntimeWarning, match="put the brain 1. mm from where"):
-        assert fit(given, sample, moved(nod, marks))[0].method == BY_LANDMARKS
+        assert fit(given, sample, apply_affine(nod, marks))[0].method == BY_LANDMARKS

@@ -10,10 +10,10 @@ from phantoms import FOUR_TISSUES, REAL_HEADS, distance, four_spheres, sample
 from scipy import ndimage
 
 import mne_calderon as mc
-from mne_calderon._adapter.labels.checks import check_labels
-from mne_calderon._adapter.labels.tissues import read_tissues
 from mne_calderon._adapter.model.roles import decide_roles
-from mne_calderon._core.labels.exposure import find_holes, mend_rim
+from mne_calderon._anatomy.labels.checks import check_labels
+from mne_calderon._anatomy.labels.exposure import find_holes, mend_rim
+from mne_calderon._anatomy.labels.tissues import read_tissues
 
 
 def read(image, tissues=FOUR_TISSUES):

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from mne_calderon._adapter import files
-from mne_calderon._adapter.files import atomic_write
+from mne_calderon._adapter.base import files
+from mne_calderon._adapter.base.files import atomic_write
 
 
 def write(path, text):

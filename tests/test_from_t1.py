@@ -8,10 +8,10 @@ from phantoms import spoiled
 from scans import Scanned, dice, labels_of, on_grid_of, share_of_csf
 from scipy import ndimage
 
-from mne_calderon._adapter.labels.from_t1 import read_t1
-from mne_calderon._adapter.subjects.inputs import find_subject
-from mne_calderon._core.images.voxels import dilated
-from mne_calderon._core.labels.layers import FIRST_OF_BRAIN
+from mne_calderon._anatomy.folders.inputs import find_subject
+from mne_calderon._anatomy.images.voxels import dilated
+from mne_calderon._anatomy.labels.from_t1 import read_t1
+from mne_calderon._anatomy.segmentation.layers import FIRST_OF_BRAIN
 
 pytestmark = pytest.mark.slow
 

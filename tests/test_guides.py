@@ -15,7 +15,7 @@ from matplotlib import pyplot as plt
 from scans import Scanned
 
 import mne_calderon as mc
-from mne_calderon._adapter.meshing import tissues
+from mne_calderon._anatomy.meshing import tissues
 
 ROOT = Path(__file__).parents[1]
 DEFAULT_RANGE = tissues._DEFAULT_RANGE

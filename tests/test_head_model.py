@@ -14,7 +14,7 @@ from phantoms import DrawnHead, ball_aseg
 
 import mne_calderon as mc
 from mne_calderon._adapter.model import head_model
-from mne_calderon._adapter.subjects.fiducials import template_fiducials
+from mne_calderon._anatomy.folders.fiducials import template_fiducials
 
 HEAD = DrawnHead(voxel=3.0)
 SCANNER = np.array([5, 20, -30]) / 1e3  # of the drawn head's surface RAS

@@ -14,8 +14,8 @@ from scipy.special import expit
 from soundness import as_mesh, center_of, volume_of
 
 import mne_calderon as mc
-from mne_calderon._adapter.labels import aseg
-from mne_calderon._core.images.voxels import resampled
+from mne_calderon._anatomy.images.voxels import resampled
+from mne_calderon._anatomy.labels import aseg
 from mne_calderon._core.runtime.limits import memory_cap
 
 TISSUES, CENTER = {1: "scalp", 2: "brain"}, np.array([11.0, -6.0, 4.0])

@@ -12,13 +12,13 @@ from matplotlib import pyplot as plt
 from scans import BRAIN, against_freesurfer, dice, from_sample_references, on_grid_of
 
 import mne_calderon as mc
-from mne_calderon._adapter.images import template
 from mne_calderon._adapter.model.dicts import read_model
-from mne_calderon._adapter.subjects import brains, writing
+from mne_calderon._anatomy.registration import template
+from mne_calderon._anatomy.registration.warp import Warp
+from mne_calderon._anatomy.subjects import brains, writing
 from mne_calderon._cli import main
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
-from mne_calderon._core.images.warp import Warp
 from mne_calderon._report.facts import gather
 
 

@@ -9,14 +9,14 @@ from scipy import ndimage
 from soundness import as_mesh, assert_sound, meet, volume_of, winding_numbers
 
 import mne_calderon as mc
+from mne_calderon._anatomy.images.raster import rasterize
+from mne_calderon._anatomy.images.volume import Volume
+from mne_calderon._anatomy.mesher import slabs
+from mne_calderon._anatomy.mesher.clashes import find_clashes
+from mne_calderon._anatomy.mesher.mesher import Budget, mesh_volume
 from mne_calderon._core.geometry.contacts import find_contacts
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.topology import orient
-from mne_calderon._core.images.raster import rasterize
-from mne_calderon._core.images.volume import Volume
-from mne_calderon._core.meshing import slabs
-from mne_calderon._core.meshing.clashes import find_clashes
-from mne_calderon._core.meshing.mesher import Budget, mesh_volume
 
 NAMES = ["scalp", "compact_bone", "csf", "spongy_bone", "grey"]
 # Volumes that are all crumbs cannot keep them, and say so.

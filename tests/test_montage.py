@@ -15,10 +15,10 @@ from scipy.spatial.transform import Rotation
 
 import mne_calderon as mc
 from mne_calderon._cli import main
-from mne_calderon._core.caps.fitting import onto
-from mne_calderon._core.caps.ten_twenty import measure_places
 from mne_calderon._core.geometry.mesh import Mesh, unit
+from mne_calderon._core.geometry.queries import project_onto
 from mne_calderon._core.operators import head_operators
+from mne_calderon._placement.caps.ten_twenty import measure_places
 
 BUILTIN = [n for n in mne.channels.get_builtin_montages() if "artinis" not in n]
 DIPOLES = [[0, -0.02, 0.03], [0.02, 0.0, 0.02]]
@@ -53,7 +53,9 @@ def test_the_rule_on_a_sphere_gives_mnes_ideal_places():
 )
 def test_standard_caps_land_on_their_namesakes(name):
     namesakes = places_of("fsaverage_1005")
-    on_scalp = dict(zip(namesakes, onto(SCALP, np.array(list(namesakes.values())))))
+    on_scalp = dict(
+        zip(namesakes, project_onto(SCALP, np.array(list(namesakes.values()))))
+    )
     errors = gaps(fitted(cap(name)), on_scalp)
     assert len(errors) >= 64 and np.median(errors) < 3 and errors.max() < 7
 
@@ -78,7 +80,7 @@ def test_every_builtin_cap_fits_with_left_on_the_left(name):
     points = np.array(list(fitted(info).values()))
     lateral = abs(given[:, 0]) > 0.015
     assert (np.sign(points[lateral, 0]) == np.sign(given[lateral, 0])).all()
-    assert abs(points - onto(SCALP, points)).max() < 1e-6
+    assert abs(points - project_onto(SCALP, points)).max() < 1e-6
     # The 10-05 system has places of its own over the eyes.
     if "1005" not in name:
         eyes = [[-0.032, 0.068, -0.038], [0.034, 0.068, -0.038]]
@@ -127,7 +129,9 @@ def test_digitised_electrodes_come_back(template_points, seed):
 
 def test_digitised_electrodes_are_not_snapped_to_their_names(biosemi, template_points):
     turn = Rotation.from_euler("z", 7, degrees=True).as_matrix()
-    askew = onto(SCALP, (template_points - [0, -0.02, 0]) @ turn.T + [0, -0.02, 0])
+    askew = project_onto(
+        SCALP, (template_points - [0, -0.02, 0]) @ turn.T + [0, -0.02, 0]
+    )
     with catch_logging(verbose="info") as log:
         found = fitted(digitised(askew, MARKS, list(biosemi)))
     assert re.search(r"digitised.*scale of 1.00 by.*residual of 0.0 mm", log.getvalue())
@@ -231,7 +235,7 @@ def test_a_standard_cap_on_icbm152(data_file):
     head = [dict(rr=rr / 1e3, tris=tris, sigma=0.3, name="scalp")]
     found = fitted(cap("easycap-M1"), head, "icbm152", subjects_dir=folder.parents[1])
     points = np.array(list(found.values()))
-    assert abs(points - onto(Mesh(rr / 1e3, tris), points)).max() < 1e-6
+    assert abs(points - project_onto(Mesh(rr / 1e3, tris), points)).max() < 1e-6
     midline = np.array([found[n] for n in "Fpz AFz Fz FCz Cz CPz Pz POz Oz".split()])  # noqa: SIM905
     steps = np.linalg.norm(np.diff(midline, axis=0), axis=1)
     assert abs(midline[:, 0]).max() < 3e-3 and np.ptp(steps) < 0.1 * steps.mean()

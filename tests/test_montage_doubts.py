@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 import mne_calderon as mc
 from mne_calderon._cohort.job import Job, _current_record
-from mne_calderon._core.caps import placement
-from mne_calderon._core.caps.fitting import Pose
+from mne_calderon._placement.caps import placement
+from mne_calderon._placement.scalp.fitting import Pose
 
 NAMES, POINTS, MARKS = person()
 

@@ -12,7 +12,7 @@ from helpers import open_chromium, sources, spiral
 from phantoms import FOUR_TISSUES, four_spheres
 
 import mne_calderon as mc
-from mne_calderon._adapter.subjects.bem_surfaces import subject_surfaces
+from mne_calderon._anatomy.folders.bem_surfaces import subject_surfaces
 from mne_calderon._cli import main
 from mne_calderon._cohort import job
 from mne_calderon._report.facts import gather

@@ -25,7 +25,7 @@ from helpers import (
 )
 
 import mne_calderon as mc
-from mne_calderon._adapter import jobs
+from mne_calderon._adapter.base import running as jobs
 from mne_calderon._api.bem import as_bem
 from mne_calderon._core.formulation import costs
 from mne_calderon._core.operators import head_operators
@@ -182,7 +182,7 @@ import os, distributed
 with distributed.LocalCluster(
     n_workers=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
 ):
-    from mne_calderon._adapter import jobs
+    from mne_calderon._adapter.base import running as jobs
 jobs.usable_cores = lambda: 8
 print(os.environ["OPENBLAS_NUM_THREADS"], jobs.count_threads(None))
 """

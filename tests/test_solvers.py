@@ -12,7 +12,7 @@ from helpers import (
 from scipy import sparse
 
 import mne_calderon as mc
-from mne_calderon._adapter.jobs import running
+from mne_calderon._adapter.base.running import running
 from mne_calderon._core.formulation import equations, iteration
 from mne_calderon._core.operators import head_operators
 from mne_calderon._core.sensors import sensor_solver

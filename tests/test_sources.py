@@ -8,7 +8,7 @@ from helpers import electrodes, gain_of, sources, spiral
 from numpy.testing import assert_allclose
 
 import mne_calderon as mc
-from mne_calderon._adapter.jobs import caught_warnings
+from mne_calderon._adapter.base.running import caught_warnings
 from mne_calderon._report import prose
 from mne_calderon._report.facts import gather
 from mne_calderon.analytic import sphere_surfaces

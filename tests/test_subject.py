@@ -11,9 +11,9 @@ from mne.utils import catch_logging
 from phantoms import DrawnHead, default_skull, spoiled
 
 import mne_calderon as mc
-from mne_calderon._adapter.labels import whole_head
 from mne_calderon._adapter.model.dicts import read_model
-from mne_calderon._adapter.subjects.folder import template_file, template_scalp
+from mne_calderon._anatomy.folders.folder import template_file, template_scalp
+from mne_calderon._anatomy.labels import whole_head
 from mne_calderon._cli import main
 from mne_calderon._core.geometry.head import Role
 from mne_calderon._core.geometry.mesh import Mesh
@@ -236,7 +236,7 @@ def test_the_command_writes_shells_that_stock_mne_takes(subjects, shells, capsys
 
 @pytest.mark.filterwarnings("ignore:.*(distorts thin|too shallow)")
 def test_commands_and_tables_take_a_subject(subjects, monkeypatch):
-    monkeypatch.setattr(mc._adapter.meshing.tissues, "_DEFAULT_RANGE", (3000, 3000))
+    monkeypatch.setattr(mc._anatomy.meshing.tissues, "_DEFAULT_RANGE", (3000, 3000))
     monkeypatch.chdir(subjects)
     info = electrodes(CENTER + [0.079, 0.077, 0.078] * spiral(20)[:8] * [1, 1, 1.04])
     mne.io.write_info("a-info.fif", info)

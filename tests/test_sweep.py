@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 from responses import HAND, dipole_fields, fitted_shifts, repeated_fits, response
 
 import mne_calderon as mc
-from mne_calderon._adapter.jobs import running
+from mne_calderon._adapter.base.running import running
 from mne_calderon._adapter.outputs.provenance import read_provenance
 from mne_calderon._core.formulation import iteration
 from mne_calderon._core.formulation.coarse_images import CoarseImages

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from mne_calderon._anatomy.images.voxels import dilated, find_pieces
+from mne_calderon._anatomy.mesher.clashes import find_clashes
+from mne_calderon._anatomy.mesher.fairing import fair
+from mne_calderon._anatomy.mesher.net import extract_net
+from mne_calderon._anatomy.mesher.thinning import thin
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
-from mne_calderon._core.images.voxels import dilated, find_pieces
-from mne_calderon._core.meshing.clashes import find_clashes
-from mne_calderon._core.meshing.fairing import fair
-from mne_calderon._core.meshing.net import extract_net
-from mne_calderon._core.meshing.thinning import thin
 
 NO_WALLS, GAP = Mesh(np.zeros((0, 3)), np.zeros((0, 3))), 0.1
 

@@ -1,1 +1,1 @@
-"""MNE objects and user files in, MNE objects out."""
+"""MNE's objects and files, in and out of the solver."""

@@ -5,15 +5,15 @@ from typing import Any
 
 from mne.utils import verbose
 
-from .._adapter.jobs import running
-from .._adapter.labels.checks import check_labels
-from .._adapter.labels.tissues import choose_conductivity, read_tissues
-from .._adapter.meshing.csf import with_csf
-from .._adapter.meshing.tissues import choose_budget, mesh_tissues
+from .._adapter.base.private_mne import validate_type
+from .._adapter.base.running import running
 from .._adapter.model.head_model import HeadModel
 from .._adapter.model.roles import check_roles, decide_roles
 from .._adapter.model.soundness import sound_conductor
-from .._adapter.private_mne import validate_type
+from .._anatomy.labels.checks import check_labels
+from .._anatomy.labels.tissues import choose_conductivity, read_tissues
+from .._anatomy.meshing.csf import with_csf
+from .._anatomy.meshing.tissues import choose_budget, mesh_tissues
 
 
 @verbose

@@ -9,8 +9,9 @@ import mne
 import numpy as np
 from mne.utils import logger, verbose, warn
 
-from .._adapter.files import PathLike, existing_file, writable_file
-from .._adapter.jobs import count_threads, running
+from .._adapter.base.files import PathLike, existing_file, writable_file
+from .._adapter.base.private_mne import check_option, validate_type
+from .._adapter.base.running import count_threads, running
 from .._adapter.model.compartments import check_conductivity, find_compartments
 from .._adapter.model.head_model import HeadModel, head_model
 from .._adapter.model.roles import log_roles
@@ -18,7 +19,6 @@ from .._adapter.model.soundness import refined_conductor, sound_conductor
 from .._adapter.model.surfaces import MNE_SURFACES
 from .._adapter.outputs.conductor_model import export_conductor_model
 from .._adapter.outputs.storage import read_solution, write_solution
-from .._adapter.private_mne import check_option, validate_type
 from .._core.formulation.costs import SOLVERS, require_room_for_meshes
 from .._core.sensors.sensor_solver import SensorSolver, SolveInfo
 

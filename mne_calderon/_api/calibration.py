@@ -8,6 +8,8 @@ import mne
 import numpy as np
 from mne.utils import logger, use_log_level, verbose, warn
 
+from .._adapter.base.private_mne import validate_type
+from .._adapter.base.transforms import read_trans
 from .._adapter.channels.info import read_info
 from .._adapter.channels.injection import (
     check_apart,
@@ -16,8 +18,6 @@ from .._adapter.channels.injection import (
     read_sites,
 )
 from .._adapter.model.compartments import find_compartments
-from .._adapter.private_mne import validate_type
-from .._adapter.transforms import read_trans
 from .._core.formulation.conductor import Conductor
 from .._core.sensors.calibration import SEARCH_FACTOR, SLOPE_TOL, calibrate, facet_error
 from .._core.sensors.impedance import injectors, transfer

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from mne.utils import logger, verbose
 
-from .._adapter.jobs import running
+from .._adapter.base.running import running
 from .._adapter.model.dicts import read_model
 from .._adapter.model.head_model import inspected
 from .._core.inspection.faults import Fault

@@ -8,16 +8,16 @@ import numpy as np
 from mne.transforms import apply_trans
 from mne.utils import verbose
 
+from .._adapter.base.private_mne import check_option, validate_type
+from .._adapter.base.transforms import read_trans
 from .._adapter.channels.evoked import (
-    Recording,
-    read_recording,
+    WhitenedEvoked,
+    read_evoked,
     require_average_reference,
 )
 from .._adapter.model.compartments import source_region
 from .._adapter.outputs.dipoles import build_dipoles
-from .._adapter.private_mne import check_option, validate_type
-from .._adapter.source_checks import warn_of_insulated_sources
-from .._adapter.transforms import read_trans
+from .._adapter.sources.checks import warn_of_insulated_sources
 from .._core.sensors.dipole_fits import fit_anywhere, fit_in_place
 from .._core.sensors.dipole_search import DipoleSearch
 from .._core.sensors.loads import COIL, CONTACT, Sensor, gather_points
@@ -63,7 +63,7 @@ def rank_floor(sensors: Sequence[Sensor]) -> float:
 
 
 def prepare_search(
-    solver: SensorSolver, recording: Recording, compartments: Any, margin: float
+    solver: SensorSolver, recording: WhitenedEvoked, compartments: Any, margin: float
 ) -> DipoleSearch:
     """Solve for the sensors, and prepare to fit at least ``margin`` from the skull."""
     conductor, channels = solver.conductor, recording.channels
@@ -177,7 +177,7 @@ def fit_dipole(
     mri_head_t, head_mri, _ = read_trans(trans)
     options = dict(ignore_ref=ignore_ref, on_inside=on_inside)
     with solving(bem, n_jobs) as solver:
-        recording = read_recording(
+        recording = read_evoked(
             evoked, cov, rank, head_mri, solver.conductor, **options
         )
         search = prepare_search(solver, recording, compartments, min_dist / 1000)

@@ -3,7 +3,7 @@
 import numpy as np
 from mne.utils import logger, warn
 
-from .._adapter.channels.evoked import Recording
+from .._adapter.channels.evoked import WhitenedEvoked
 from .._core.sensors.calibration import facet_error
 from .._core.sensors.dipole_calibration import DipoleCalibration, calibrate_with_dipole
 from .._core.sensors.loads import COIL
@@ -21,7 +21,7 @@ _MARGIN = 1e-3
 
 
 def _poor_dipole(
-    recording: Recording, data: np.ndarray, left: np.ndarray, is_radial: bool
+    recording: WhitenedEvoked, data: np.ndarray, left: np.ndarray, is_radial: bool
 ) -> str:
     """Judge MEG and EEG apart, as the many MEG channels would hide a misfit of the EEG.
 
@@ -68,7 +68,7 @@ def _undetermined(found: DipoleCalibration, limits: np.ndarray, width: float) ->
 def fit_to_response(
     problem: Problem,
     sweep: Sweep,
-    recording: Recording,
+    recording: WhitenedEvoked,
     values: np.ndarray,
     tissue: int,
     name: str,

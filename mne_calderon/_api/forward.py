@@ -8,12 +8,12 @@ import numpy as np
 from mne.transforms import apply_trans
 from mne.utils import verbose
 
+from .._adapter.base.transforms import read_trans
 from .._adapter.channels.info import eeg_positions, read_info
 from .._adapter.model.compartments import source_region
 from .._adapter.model.dicts import read_model
 from .._adapter.model.soundness import refined_conductor
-from .._adapter.sources import read_sources
-from .._adapter.transforms import read_trans
+from .._adapter.sources.spaces import read_sources
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.queries import nearest
 from .._core.inspection.heads import outer_surface

@@ -7,6 +7,8 @@ import mne
 import numpy as np
 from mne.utils import verbose, warn
 
+from .._adapter.base.private_mne import validate_type
+from .._adapter.base.transforms import read_trans
 from .._adapter.channels.info import has_reference, list_names, read_info
 from .._adapter.channels.injection import (
     check_apart,
@@ -14,8 +16,6 @@ from .._adapter.channels.injection import (
     read_currents,
     read_sites,
 )
-from .._adapter.private_mne import validate_type
-from .._adapter.transforms import read_trans
 from .._core.sensors.impedance import impedances
 from .bem import solving
 

@@ -6,7 +6,8 @@ from typing import Any
 from mne.io.constants import FIFF
 from mne.utils import logger, verbose, warn
 
-from .._adapter.jobs import running
+from .._adapter.base.private_mne import check_option, on_missing, validate_type
+from .._adapter.base.running import running
 from .._adapter.model.compartments import check_conductivity, log_conductivity
 from .._adapter.model.dicts import are_patches, closed_head, patched_head
 from .._adapter.model.head_model import HeadModel, head_model
@@ -14,12 +15,11 @@ from .._adapter.model.mesh_files import METRES, load_surface
 from .._adapter.model.roles import log_roles
 from .._adapter.model.soundness import REPAIR_HINT, describe_fatal, require_sound
 from .._adapter.model.surfaces import check_mesh, name_surfaces
-from .._adapter.private_mne import check_option, on_missing, validate_type
+from .._anatomy.mesher.decimation import decimate_patches, decimate_surfaces
 from .._core.formulation.conductor import Conductor
 from .._core.formulation.costs import require_room_for_meshes
 from .._core.geometry.head import Head
 from .._core.inspection.heads import inspect_head
-from .._core.meshing.decimation import decimate_patches, decimate_surfaces
 
 
 def _in_order(head: Head, conductivity: Any) -> Any:

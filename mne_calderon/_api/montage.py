@@ -5,13 +5,13 @@ from typing import Any
 import mne
 from mne.utils import verbose
 
+from .._adapter.base.files import PathLike
 from .._adapter.channels.info import read_info
-from .._adapter.channels.montage import move_electrodes
-from .._adapter.channels.montage_files.reading import load_montage
-from .._adapter.files import PathLike
 from .._adapter.model.dicts import read_model
-from .._adapter.subjects.fiducials import read_target
 from .._core.geometry.head import Role
+from .._placement.files.reading import load_montage
+from .._placement.placing.montage import move_electrodes
+from .._placement.placing.target import read_target
 from .bem import as_bem, is_own_file
 
 

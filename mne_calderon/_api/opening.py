@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from mne.utils import logger, verbose, warn
 
-from .._adapter.jobs import running
+from .._adapter.base.private_mne import validate_type
+from .._adapter.base.running import running
 from .._adapter.model.compartments import check_conductivity
 from .._adapter.model.dicts import OPENING
 from .._adapter.model.head_model import HeadModel, head_model
 from .._adapter.model.soundness import require_sound, sound_conductor
-from .._adapter.private_mne import validate_type
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import Head
 from .._core.geometry.regions import find_skull

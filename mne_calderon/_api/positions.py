@@ -7,9 +7,9 @@ import mne
 import numpy as np
 from mne.utils import logger, use_log_level, verbose
 
+from .._adapter.base.private_mne import check_option
 from .._adapter.channels.coils import check_head_positions
 from .._adapter.channels.head_positions import read_head_positions
-from .._adapter.private_mne import check_option
 from .._core.sensors.loads import COIL, Sensor
 from .._core.sensors.moving_coils import MovingCoils, move_coils
 from .bem import solving
@@ -41,7 +41,7 @@ def moving_coils(problem: Problem, earlier: MovingCoils | None = None) -> Moving
     """Go on with the coils solved ``earlier`` for this model, if for the same sources."""
     if earlier is not None and earlier.serves(*problem.dipoles):
         return earlier
-    return MovingCoils(problem.bem._solver, problem.sources.region, *problem.dipoles)
+    return MovingCoils(problem.solver, problem.sources.region, *problem.dipoles)
 
 
 def _forwards(

@@ -8,21 +8,22 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._adapter.base.private_mne import check_option, validate_type
+from .._adapter.base.transforms import read_trans
 from .._adapter.channels.info import read_info
 from .._adapter.channels.sensors import Channels, read_channels
 from .._adapter.model.compartments import source_region
 from .._adapter.outputs.forward import build_forward
 from .._adapter.outputs.provenance import command_line
-from .._adapter.private_mne import check_option, validate_type
-from .._adapter.source_checks import (
+from .._adapter.sources.checks import (
     check_sources,
     report_sources,
     warn_of_insulated_sources,
     warn_of_sources_near_contacts,
 )
-from .._adapter.sources import Sources, read_sources
-from .._adapter.transforms import read_trans
+from .._adapter.sources.spaces import Sources, read_sources
 from .._core.runtime.limits import require_memory
+from .._core.sensors.sensor_solver import SensorSolver
 from .bem import SymmetricBEM, as_bem, solving
 
 ON_INSIDE = "raise", "warn", "ignore"
@@ -33,6 +34,7 @@ class Problem:
     """A head model with its channels and sources in place."""
 
     bem: SymmetricBEM
+    solver: SensorSolver
     n_jobs: int | None
     info: mne.Info
     channels: Channels
@@ -54,17 +56,21 @@ class Problem:
         return 2 * 24 * len(self.channels.sensors) * len(self.sources.points)
 
     def forward(
-        self, readings: np.ndarray, bem: SymmetricBEM | None = None, error: float = 0.0
+        self,
+        readings: np.ndarray,
+        solver: SensorSolver | None = None,
+        error: float = 0.0,
     ) -> mne.Forward:
         """Wrap the sensors' readings, which have an ``error`` if they were derived."""
-        bem = bem or self.bem
+        solver = solver or self.solver
+        call = command_line(SymmetricBEM(solver), solver.conductor, self.sources, error)
         return build_forward(
             self.channels.mix(readings),
             self.info,
             self.channels.picks,
             self.sources.spaces.copy(),
             mri_head_t=self.mri_head_t.copy(),
-            command_line=command_line(bem, bem._solver.conductor, self.sources, error),
+            command_line=call,
             **self.files,
         )
 
@@ -125,7 +131,7 @@ def read_problem(
         report_sources(head, sources)
         files = dict(mri_file=mri_file, meas_file=meas_file)
         problem = Problem(
-            bem, n_jobs, info, channels, sources, mri_head_t, head_mri, files
+            bem, solver, n_jobs, info, channels, sources, mri_head_t, head_mri, files
         )
         points, domains, _ = problem.dipoles
         warn_of_sources_near_contacts(head, points, channels.sensors)

@@ -6,18 +6,18 @@ from typing import Any
 
 from mne.utils import logger, verbose
 
-from .._adapter.files import PathLike, atomic_write, writable_file
-from .._adapter.images.reading import open_image
-from .._adapter.images.template import load_atlas
-from .._adapter.jobs import running
-from .._adapter.labels.tissues import label_endings, write_labels
-from .._adapter.labels.whole_head import label_subject
-from .._adapter.meshing.subject import mesh_shells, mesh_subject, subject_conductivity
+from .._adapter.base.files import PathLike, atomic_write, writable_file
+from .._adapter.base.private_mne import check_option, validate_type
+from .._adapter.base.running import running
 from .._adapter.model.head_model import HeadModel
-from .._adapter.private_mne import check_option, validate_type
-from .._adapter.subjects.brains import persons_brain, template_brain
-from .._adapter.subjects.inputs import find_subject
-from .._adapter.subjects.writing import new_folder, write_subject
+from .._anatomy.folders.inputs import find_subject
+from .._anatomy.images.reading import open_image
+from .._anatomy.labels.tissues import label_endings, write_labels
+from .._anatomy.labels.whole_head import label_subject
+from .._anatomy.meshing.subject import mesh_shells, mesh_subject, subject_conductivity
+from .._anatomy.registration.template import load_atlas
+from .._anatomy.subjects.brains import persons_brain, template_brain
+from .._anatomy.subjects.writing import new_folder, write_subject
 
 
 @verbose

@@ -8,18 +8,18 @@ import mne
 import numpy as np
 from mne.utils import logger, verbose, warn
 
+from .._adapter.base.private_mne import validate_type
 from .._adapter.channels.evoked import (
-    Recording,
+    WhitenedEvoked,
     ad_hoc_covariance,
-    read_recording,
+    read_evoked,
     require_average_reference,
     stand_in_evoked,
 )
 from .._adapter.model.ranges import find_tissue, read_ranges, read_values
-from .._adapter.private_mne import validate_type
 from .._core.sensors.dipole_shifts import DipoleShifts
 from .._core.sensors.sweep import Sweep
-from .bem import SymmetricBEM, solving
+from .bem import solving
 from .calibration import ConductivityFit
 from .dipole import rank_floor
 from .evoked_calibration import fit_to_response
@@ -52,7 +52,7 @@ class ConductivitySweep:
         self, _problem: Problem, _names: list[str], _sweep: Sweep, _options: dict
     ) -> None:
         self._problem, self._names, self._sweep = _problem, _names, _sweep
-        self._conductor, self._options = _problem.bem._solver.conductor, _options
+        self._conductor, self._options = _problem.solver.conductor, _options
 
     def __repr__(self) -> str:
         ranges = ", ".join(f"{n} {a:g} to {b:g}" for n, (a, b) in self.ranges.items())
@@ -81,9 +81,9 @@ class ConductivitySweep:
 
     def _recording(
         self, evoked: mne.Evoked, cov: Any, rank: Any, **kinds: bool
-    ) -> Recording:
+    ) -> WhitenedEvoked:
         """Whiten those channels of the wanted kinds that the sweep was asked for."""
-        return read_recording(
+        return read_evoked(
             evoked,
             cov,
             rank,
@@ -94,7 +94,7 @@ class ConductivitySweep:
             on_inside="ignore",
         )
 
-    def _rows(self, recording: Recording) -> list[int]:
+    def _rows(self, recording: WhitenedEvoked) -> list[int]:
         row_of = {s.digest(): i for i, s in enumerate(self._problem.channels.sensors)}
         rows = [
             row_of.get(sensor.digest(), -1) for sensor in recording.channels.sensors
@@ -145,8 +145,8 @@ class ConductivitySweep:
         """
         sweep, values = self._sweep, self._values(conductivity)
         sigmas = sweep.ranges.applied(self._conductor.conductivity, values)
-        bem = SymmetricBEM(self._problem.bem._solver.with_conductivity(sigmas))
-        return self._problem.forward(sweep.at(values), bem, sweep.error_at(values))
+        solver = self._problem.solver.with_conductivity(sigmas)
+        return self._problem.forward(sweep.at(values), solver, sweep.error_at(values))
 
     @verbose
     def dipole_shift(

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from mne.utils import verbose
 
-from .._adapter.meshing.shells import three_shells
+from .._adapter.base.private_mne import check_option
 from .._adapter.model.compartments import check_conductivity
 from .._adapter.model.head_model import HeadModel
 from .._adapter.model.surfaces import MNE_SURFACES
-from .._adapter.private_mne import check_option
-from .._adapter.subjects.fiducials import template_fiducials
-from .._adapter.subjects.folder import CONDUCTIVITY, read_surface, template_file
+from .._anatomy.folders.fiducials import template_fiducials
+from .._anatomy.folders.folder import SHELL_CONDUCTIVITY, read_surface, template_file
+from .._anatomy.meshing.shells import three_shells
 from .._core.geometry.frame import Frame
 from .._core.geometry.mesh import Mesh
 from .._core.geometry.queries import contains
@@ -31,7 +31,10 @@ def _reach(name: str, center: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 @verbose
 def template_head(
-    ico: int = 4, conductivity: Sequence[float] = CONDUCTIVITY, *, verbose: Any = None
+    ico: int = 4,
+    conductivity: Sequence[float] = SHELL_CONDUCTIVITY,
+    *,
+    verbose: Any = None,
 ) -> HeadModel:
     """Build a three-layer head model from the fsaverage surfaces that ship with MNE.
 

@@ -8,13 +8,13 @@ import mne
 import numpy as np
 from mne.utils import logger, verbose, warn
 
-from .._adapter.files import PathLike
-from .._adapter.grids import attach_image, keep_points
-from .._adapter.images.frames import completed
-from .._adapter.images.reading import Header, open_image
+from .._adapter.base.files import PathLike
+from .._adapter.base.private_mne import validate_type
 from .._adapter.model.compartments import source_region
-from .._adapter.private_mne import validate_type
-from .._adapter.subjects.folder import subject_folder, subject_t1
+from .._anatomy.folders.folder import subject_folder, subject_t1
+from .._anatomy.images.frames import completed
+from .._anatomy.images.reading import Header, open_image
+from .._anatomy.images.source_grids import attach_image, keep_points
 from .._core.geometry.head import TOUCHING
 from .._core.geometry.queries import nearest
 from .._core.runtime.limits import require_memory

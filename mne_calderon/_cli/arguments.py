@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._adapter.subjects.folder import CONDUCTIVITY
+from .._anatomy.folders.folder import SHELL_CONDUCTIVITY
 from .._cohort.table import OPTIONAL, REQUIRED
 from . import commands
 
@@ -83,7 +83,7 @@ def _add_subject(
         f"(default: {ico})",
     )
     if solved:
-        for tissue, sigma in zip(("brain", "skull", "scalp"), CONDUCTIVITY):
+        for tissue, sigma in zip(("brain", "skull", "scalp"), SHELL_CONDUCTIVITY):
             text = (
                 f"conductivity of the {tissue} in S/m (default for bem/*.surf: {sigma})"
             )

@@ -8,13 +8,12 @@ from typing import Any
 
 import mne
 
+from .._adapter.base.files import atomic_write, existing_file, writable_file
+from .._adapter.base.running import caught_warnings
 from .._adapter.channels.info import has_electrodes, read_info
-from .._adapter.channels.montage_files.reading import montage_for
-from .._adapter.files import atomic_write, existing_file, writable_file
-from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
-from .._adapter.subjects.bem_surfaces import subject_surfaces
-from .._adapter.subjects.folder import subject_aseg, subject_folder, subject_t1
+from .._anatomy.folders.bem_surfaces import subject_surfaces
+from .._anatomy.folders.folder import subject_aseg, subject_folder, subject_t1
 from .._api.bem import SymmetricBEM, read_bem_solution
 from .._api.checks import check_surfaces
 from .._api.forward import make_forward_solution
@@ -26,6 +25,7 @@ from .._cohort.bids.run import run_bids
 from .._cohort.pages import NO_PAGE
 from .._cohort.recipe import Recipe
 from .._cohort.table import title
+from .._placement.files.reading import montage_for
 from .figures import FIGURE_ENDINGS, write_sections
 from .meshing import mesh
 

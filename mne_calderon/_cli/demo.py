@@ -10,7 +10,7 @@ import mne
 import numpy as np
 from matplotlib import pyplot as plt
 
-from .._adapter.files import atomic_write, writable_file
+from .._adapter.base.files import atomic_write, writable_file
 from .._adapter.model.head_model import HeadModel
 from .._adapter.outputs.forward import write_forward_solution
 from .._api.bem import make_bem_solution

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from .._adapter.files import atomic_write
+from .._adapter.base.files import atomic_write
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg")
 

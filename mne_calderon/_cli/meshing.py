@@ -9,11 +9,11 @@ import mne
 import nibabel
 import numpy as np
 
-from .._adapter.files import writable_file
-from .._adapter.labels.tissues import read_tissues
+from .._adapter.base.files import writable_file
 from .._adapter.model.head_model import HeadModel
-from .._adapter.subjects.bem_surfaces import surface_files, write_surfaces
-from .._adapter.subjects.folder import subject_t1
+from .._anatomy.folders.bem_surfaces import surface_files, write_surfaces
+from .._anatomy.folders.folder import subject_t1
+from .._anatomy.labels.tissues import read_tissues
 from .._api.anatomy import mesh_segmentation
 from .._api.bem import as_bem
 from .._api.subject import subject_head

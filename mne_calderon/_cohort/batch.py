@@ -9,9 +9,9 @@ from typing import Any
 import mne
 from mne.utils import logger, verbose, warn
 
-from .._adapter.files import PathLike, existing_file
-from .._adapter.jobs import count_threads
-from .cluster import run_tasks
+from .._adapter.base.files import PathLike, existing_file
+from .._adapter.base.running import count_threads
+from .cluster import run_on_workers
 from .job import Job, as_warnings, one_line, outcome, reason_to_redo, resolve
 from .pages import INDEX, NO_PAGE, current_digest, write_cohort_index
 from .table import (
@@ -118,7 +118,7 @@ def run_jobs(
     destination.mkdir(parents=True, exist_ok=True)
     failure = _try_to_write(write_summary, destination / SUMMARY, listed())
 
-    results = run_tasks(pending, client, n_jobs)
+    results = run_on_workers(pending, client, n_jobs)
     for count, (index, result) in enumerate(results, 1):
         own, mark, rest = result["message"].partition(NO_PAGE)
         parts = [own.strip(), summary[index]["message"]]

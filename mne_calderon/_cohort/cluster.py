@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from itertools import chain
 from typing import Any, Protocol
 
-from .._adapter.extras import import_extra
+from .._adapter.base.extras import import_extra
 from .._core.runtime.limits import memory_cap
 from .job import one_line
 from .recipe import forget_model
@@ -116,7 +116,7 @@ def _run_on_cluster(
         client.run(forget_model, on_error="ignore")
 
 
-def run_tasks(
+def run_on_workers(
     tasks: Mapping[int, Task], client: Any, n_jobs: int | None
 ) -> Iterator[tuple[int, Any]]:
     """Yield outcomes as they come. Tasks with one head model follow each other, to share it."""

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import mne
 from mne.utils import warn
 
-from .._adapter.channels.builtin_caps import builtin_name
+from .._adapter.base.files import writable_file
+from .._adapter.base.running import caught_warnings
 from .._adapter.channels.info import has_electrodes, read_info
-from .._adapter.channels.montage_files.bids import sidecar_of
-from .._adapter.channels.montage_files.reading import OWN, montage_for
-from .._adapter.files import writable_file
-from .._adapter.jobs import caught_warnings
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
-from .._adapter.subjects.fiducials import is_file_name
-from .._adapter.subjects.folder import subject_aseg, subject_folder
+from .._anatomy.folders.fiducials import is_file_name
+from .._anatomy.folders.folder import subject_aseg, subject_folder
 from .._api.montage import fit_montage
+from .._placement.caps.builtin import builtin_name
+from .._placement.files.coordsystem import sidecar_of
+from .._placement.files.reading import FROM_INFO, montage_for
 from .pages import NO_PAGE, forget_page, write_subject_page
 from .recipe import Recipe, shared_forward, shared_model
 from .record import UNFINISHED, make_record, read_record, write_record
@@ -149,7 +149,7 @@ def _coregistration(job: Job, recipe: Recipe) -> dict[str, Any]:
             "A fitted montage makes its own trans; leave one of the two empty"
         )
     cell, marks = row["montage"], row.get("fiducials")
-    name = OWN if cell.lower() == OWN else builtin_name(cell)
+    name = FROM_INFO if cell.lower() == FROM_INFO else builtin_name(cell)
     is_file = marks is not None and is_file_name(marks)
     return dict(
         montage=name or resolve(cell, job.folder),

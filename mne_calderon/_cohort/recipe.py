@@ -8,16 +8,11 @@ from weakref import WeakKeyDictionary
 
 import mne
 
-from .._adapter.files import PathLike, existing_file
-from .._adapter.jobs import caught_warnings
-from .._adapter.subjects.bem_surfaces import subject_surfaces, surface_files
-from .._adapter.subjects.fiducials import fiducials_file, is_file_name
-from .._adapter.subjects.folder import (
-    TEMPLATE,
-    subject_aseg,
-    subject_folder,
-    subject_t1,
-)
+from .._adapter.base.files import PathLike, existing_file
+from .._adapter.base.running import caught_warnings
+from .._anatomy.folders.bem_surfaces import subject_surfaces, surface_files
+from .._anatomy.folders.fiducials import fiducials_file, is_file_name
+from .._anatomy.folders.folder import TEMPLATE, subject_aseg, subject_folder, subject_t1
 from .._api.anatomy import add_csf
 from .._api.bem import SymmetricBEM, as_bem, solving
 from .._api.positions import has_coils, moving_coils

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._adapter.files import atomic_write
-from .._adapter.jobs import caught_warnings
+from .._adapter.base.files import atomic_write
+from .._adapter.base.running import caught_warnings
 
 # A recording may be huge, but its measurement info comes first.
 _INFO_BYTES = 2**25

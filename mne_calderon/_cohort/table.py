@@ -9,7 +9,7 @@ from typing import Any
 
 from mne.utils import warn
 
-from .._adapter.files import atomic_write, decode_text
+from .._adapter.base.files import atomic_write, decode_text
 
 REQUIRED = ("subject", "info", "trans", "src")
 OPTIONAL = (

@@ -5,7 +5,7 @@ from typing import Any
 import mne
 from mne.utils import verbose
 
-from .._adapter.private_mne import validate_type
+from .._adapter.base.private_mne import validate_type
 from .._api.sweep import ConductivitySweep
 
 

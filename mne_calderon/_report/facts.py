@@ -7,16 +7,16 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._adapter.base.files import existing_file
+from .._adapter.base.private_mne import validate_type
+from .._adapter.base.running import running
+from .._adapter.base.transforms import read_trans
 from .._adapter.channels.info import read_info
-from .._adapter.files import existing_file
-from .._adapter.images.reading import Image
-from .._adapter.jobs import running
 from .._adapter.model.dicts import read_model
 from .._adapter.outputs.provenance import Provenance, read_provenance
-from .._adapter.private_mne import validate_type
-from .._adapter.sources import Sources, read_sources
-from .._adapter.transforms import read_trans
-from .._api.bem import SymmetricBEM, as_bem, is_own_file
+from .._adapter.sources.spaces import Sources, read_sources
+from .._anatomy.images.reading import Image
+from .._api.bem import SymmetricBEM, is_own_file, solving
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import Head
 from .._core.geometry.regions import default_sources
@@ -27,7 +27,7 @@ from ..viz._sections import read_mri
 from . import findings as checks
 from .findings import Finding
 from .image_fit import fit_image
-from .sensors import Sensors, check_sensors, compare_with_forward, place_sensors
+from .sensors import Sensors, check_sensors, compare_with_forward, locate_sensors
 from .shifts import Shifts
 
 
@@ -87,12 +87,11 @@ def _channels(info: Any, fwd: mne.Forward | None) -> mne.Info | None:
 
 
 def _inspected(bem: Any) -> tuple[SensorSolver, list[Any]]:
-    bem = as_bem(bem, None) if is_own_file(bem) else bem
-    is_ours = isinstance(bem, SymmetricBEM)
-    given = bem._solver.conductor if is_ours else read_model(bem)
+    if isinstance(bem, SymmetricBEM) or is_own_file(bem):
+        with solving(bem, None) as solver:
+            return solver, inspect_head(solver.conductor.head).faults
+    given = read_model(bem)
     head, faults = inspect_head(given.head)
-    if is_ours:
-        return bem._solver, faults
     if not any(fault.fatal for fault in faults):
         head = replace(
             head, sources=head.sources or default_sources(head, given.conductivity)
@@ -136,7 +135,7 @@ def gather(bem: Any, mri: Any, info: Any, trans: Any, fwd: Any, src: Any) -> Fac
             facts.add("the fit to the MRI", checks.of_image(fit))
         facts.sensors = Sensors()
         if info is not None:
-            facts.sensors = place_sensors(info, head_mri, head)
+            facts.sensors = locate_sensors(info, head_mri, head)
             outcomes = check_sensors(facts.sensors, info, head_mri, conductor)
             for check, found in outcomes.items():
                 facts.add(check, found)

@@ -6,23 +6,19 @@ from typing import NamedTuple
 import mne
 import numpy as np
 
-from .._adapter.jobs import caught_warnings
-from .._adapter.labels.checks import (
-    describe_air,
-    describe_holes,
-    describe_thick_csf,
-)
+from .._adapter.base.running import caught_warnings
 from .._adapter.outputs.provenance import Provenance
-from .._adapter.source_checks import check_sources
-from .._adapter.sources import Sources
+from .._adapter.sources.checks import check_sources
+from .._adapter.sources.spaces import Sources
+from .._anatomy.images.raster import rasterize_head
+from .._anatomy.labels.checks import describe_air, describe_holes, describe_thick_csf
+from .._anatomy.labels.exposure import find_air_on_brain, find_holes
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import BRAIN, Head, Role
 from .._core.geometry.queries import nearest
 from .._core.geometry.regions import is_meshed_brain
-from .._core.images.raster import rasterize_head
 from .._core.inspection.faults import Fault
 from .._core.inspection.thickness import USUAL, Layers
-from .._core.labels.exposure import find_air_on_brain, find_holes
 from .image_fit import ImageFit
 
 LAYER_NAMES = {Role.SCALP: "scalp", Role.BONE: "skull", Role.CSF: "CSF"}

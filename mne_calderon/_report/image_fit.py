@@ -6,7 +6,7 @@ import numpy as np
 from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates, minimum_filter1d
 
-from .._adapter.images.reading import Image
+from .._anatomy.images.reading import Image
 from .._core.geometry.head import Head
 from .._core.geometry.mesh import Mesh
 from .._core.geometry.queries import contains, nearest

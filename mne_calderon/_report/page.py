@@ -10,8 +10,8 @@ import matplotlib
 import mne
 import numpy as np
 
-from .._adapter.files import atomic_write
-from .._adapter.private_mne import add_slider
+from .._adapter.base.files import atomic_write
+from .._adapter.base.private_mne import add_slider
 from .._core.geometry.queries import nearest
 from ..viz._panels import PLANES
 from ..viz._sections import Sections
@@ -43,7 +43,7 @@ def _add_figures(report: mne.Report, facts: Facts, **where: Any) -> None:
         caption = "The white line on each colour bar is the usual range of the median."
         add(
             "Thickness",
-            pictures.thickness(facts.layers),
+            pictures.thickness_maps(facts.layers),
             caption,
             prose.thickness(facts.layers),
         )
@@ -54,7 +54,7 @@ def _add_figures(report: mne.Report, facts: Facts, **where: Any) -> None:
         )
         add("Sensors and fiducials", draw_sensors(facts), caption)
     if facts.sources is not None:
-        caption = prose.of_sources(facts.sources)
+        caption = prose.describe_sources(facts.sources)
         add("Sources", pictures.sources(facts.sources), caption)
     if facts.fwd is not None:
         caption = (

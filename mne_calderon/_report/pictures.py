@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 from PIL import Image
 
-from .._adapter.sources import Fate, Sources
+from .._adapter.sources.spaces import Fate, Sources
 from .._core.inspection.thickness import USUAL, Layers
 from ..viz._maps import draw_values
 from ..viz._panels import PLANES, VIEWS, label_axes, make_panels
@@ -91,7 +91,7 @@ def thumbnail(sections: Sections) -> Figure:
     return figure
 
 
-def thickness(layers: Layers) -> Figure:
+def thickness_maps(layers: Layers) -> Figure:
     """Map each layer, with its usual range marked on the scale."""
     figure, axes = make_panels(len(layers.thickness), Figure)
     figure.set_figheight(2.5 * len(axes) + 0.3)

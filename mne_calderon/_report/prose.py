@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 
 from .._adapter.outputs.provenance import current_versions
-from .._adapter.sources import Sources
+from .._adapter.sources.spaces import Sources
 from .._core.geometry.queries import nearest
 from .._core.inspection.thickness import USUAL, Layers
 from .facts import Facts
@@ -103,7 +103,7 @@ def thickness(layers: Layers) -> str:
     )
 
 
-def of_sources(sources: Sources) -> str:
+def describe_sources(sources: Sources) -> str:
     """Count the sources that are dropped, by cause, and those that are moved."""
     dropped = [f"{n:,} {cause}" for cause, n in sources.count_dropped().items()]
     text = f"All {len(sources.given):,} sources were kept."
@@ -175,7 +175,7 @@ def _sensors_and_sources(facts: Facts) -> Iterable[str]:
             f"with an estimated median error of {100 * facts.made.error:.2g} %."
         )
     if facts.sources is not None:
-        yield of_sources(facts.sources)
+        yield describe_sources(facts.sources)
     if facts.shifts is not None:
         yield of_shifts(facts.shifts)
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._core.caps.fitting import onto
 from .._core.geometry.mesh import Mesh, unit
+from .._core.geometry.queries import project_onto
 from .._core.inspection.heads import outer_surface
 from ..viz._maps import draw_electrodes, draw_scalp
 from ..viz._panels import PLANES, TOWARDS_VIEWER, make_panels
@@ -73,7 +73,7 @@ def _draw_view(ax: Any, facts: Facts, scalp: Mesh, axis: int, side: int) -> Any:
             points_of(sensors.intracranial), "contacts", "D", color="saddlebrown", ms=3
         )
     if (points := facts.electrodes) is not None:
-        pairs = np.stack([points, onto(scalp, points)], axis=1)
+        pairs = np.stack([points, project_onto(scalp, points)], axis=1)
         dots = draw_electrodes(ax, axis, pairs, facing(points))
     is_near = facing(points_of(sensors.eeg), 0.3)
     named = {name: at for (name, at), near in zip(sensors.eeg.items(), is_near) if near}

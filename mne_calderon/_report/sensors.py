@@ -7,16 +7,16 @@ import numpy as np
 from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
+from .._adapter.base.running import caught_warnings
 from .._adapter.channels.info import INTRACRANIAL, list_names
 from .._adapter.channels.sensors import read_channels
-from .._adapter.jobs import caught_warnings
-from .._adapter.labels.checks import place_of
-from .._core.caps.fitting import best_shift
+from .._anatomy.labels.checks import place_of
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import Head
 from .._core.geometry.mesh import unit
 from .._core.geometry.queries import nearest
 from .._core.geometry.regions import has_scalp
+from .._placement.scalp.fitting import best_shift
 from .findings import Finding
 
 # In metres. A careful coregistration is good to 2 to 5 mm. Fewer points cannot tell.
@@ -62,7 +62,7 @@ def _channels(info: mne.Info, kind: str) -> list[dict]:
     return [info["chs"][pick] for pick in picks]
 
 
-def place_sensors(info: mne.Info, head_mri: np.ndarray, head: Head) -> Sensors:
+def locate_sensors(info: mne.Info, head_mri: np.ndarray, head: Head) -> Sensors:
     """Leave out what lies on a scalp that the model lacks."""
 
     def places(kind: str, to_mri: np.ndarray) -> Places:
@@ -166,7 +166,9 @@ def compare_with_forward(
     sensors: Sensors, fwd: mne.Forward, head: Head
 ) -> list[Finding]:
     """Require that the sensors which are judged are where the Forward has them."""
-    theirs = place_sensors(fwd["info"], np.linalg.inv(fwd["mri_head_t"]["trans"]), head)
+    theirs = locate_sensors(
+        fwd["info"], np.linalg.inv(fwd["mri_head_t"]["trans"]), head
+    )
     ours, used = (s.meg | s.eeg | s.intracranial for s in (sensors, theirs))
     gaps = {n: float(np.linalg.norm(ours[n] - used[n])) for n in used if n in ours}
     if not (moved := [name for name, gap in gaps.items() if gap > _SAME_PLACE]):

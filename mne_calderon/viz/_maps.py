@@ -7,12 +7,12 @@ from matplotlib import pyplot as plt
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from .._adapter.base.transforms import read_trans
 from .._adapter.channels.info import eeg_positions, read_info
 from .._adapter.model.dicts import read_model
-from .._adapter.transforms import read_trans
 from .._api.bem import solving
-from .._core.caps.fitting import onto
 from .._core.geometry.mesh import Mesh
+from .._core.geometry.queries import project_onto
 from .._core.inspection.heads import inspect_head, measure_gaps, outer_surface
 from .._core.operators.unknowns import NONE
 from .._core.sensors.loads import dipole_as_sensor
@@ -132,7 +132,7 @@ def plot_electrodes(info: Any, trans: Any, bem: Any, *, show: bool = True) -> Fi
     scalp = outer_surface(read_model(bem).head)
     given = eeg_positions(info, head_mri)
     figure, (row,) = make_panels(1)
-    pairs = np.stack([given, onto(scalp, given)], axis=1)
+    pairs = np.stack([given, project_onto(scalp, given)], axis=1)
     for axis, ax in enumerate(row):
         draw_scalp(ax, axis, scalp)
         dots = draw_electrodes(ax, axis, pairs)

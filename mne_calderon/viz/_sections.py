@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
-from .._adapter.images.frames import as_mne_reads, completed
-from .._adapter.images.reading import Image, open_image, read_image
 from .._adapter.model.dicts import read_model
+from .._anatomy.images.frames import as_mne_reads, completed
+from .._anatomy.images.reading import Image, open_image, read_image
 from .._core.geometry.frame import SURFACE_RAS
 from .._core.geometry.head import Head
 from .._core.geometry.mesh import Mesh, join

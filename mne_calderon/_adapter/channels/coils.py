@@ -10,7 +10,7 @@ from mne.utils import warn
 from ..._core.geometry.head import Head
 from ..._core.geometry.queries import contains, nearest
 from ..._core.sensors.loads import COIL, Sensor
-from ..private_mne import on_missing, prepare_meg_channels
+from ..base.private_mne import on_missing, prepare_meg_channels
 from .info import list_names, name_picks
 
 # The closest coil this far from the head, in metres, calls for a warning.

@@ -6,13 +6,12 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 from mne.utils import logger, warn
 
-from ..._core.caps.fitting import onto
-from ..._core.caps.shapes import best_sphere, drawn_on_sphere
 from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.head import BRAIN, Head, Role
 from ..._core.geometry.mesh import Mesh
-from ..._core.geometry.queries import contains, nearest
+from ..._core.geometry.queries import contains, nearest, project_onto
 from ..._core.geometry.regions import has_scalp
+from ..._core.geometry.spheres import best_sphere, drawn_on_sphere
 from ..._core.sensors.loads import CONTACT, ELECTRODE, Sensor
 from .info import channel_positions, has_reference, list_names, name_picks
 
@@ -28,7 +27,7 @@ _ROUND_HEAD = 0.01
 def _is_unfitted_cap(points: np.ndarray, scalp: Mesh) -> bool:
     if not drawn_on_sphere(points):
         return False
-    return best_sphere(onto(scalp, points)).misfit > _ROUND_HEAD
+    return best_sphere(project_onto(scalp, points)).misfit > _ROUND_HEAD
 
 
 def _check_on_scalp(

@@ -7,13 +7,13 @@ import numpy as np
 from mne.utils import warn
 
 from ..._core.formulation.conductor import Conductor
-from ..private_mne import needs_average_reference, unlocked
+from ..base.private_mne import needs_average_reference, unlocked
 from .info import INTRACRANIAL
 from .sensors import Channels, read_channels
 from .whitening import make_whitener
 
 
-class Recording(NamedTuple):
+class WhitenedEvoked(NamedTuple):
     """The data of the ``picks`` of ``evoked``, in the order of the rows of ``channels``."""
 
     evoked: mne.Evoked
@@ -85,14 +85,14 @@ def _usable_channels(info: mne.Info) -> np.ndarray:
     return np.union1d(good, mne.pick_types(info, ref_meg=True, exclude=[])).astype(int)
 
 
-def read_recording(
+def read_evoked(
     evoked: mne.Evoked,
     cov: Any,
     rank: Any,
     head_mri: np.ndarray,
     conductor: Conductor,
     **options: Any,
-) -> Recording:
+) -> WhitenedEvoked:
     """Place and whiten the good channels. The options are those of ``read_channels``."""
     if evoked.info["custom_ref_applied"]:
         evoked = _without_reference(evoked)
@@ -104,7 +104,7 @@ def read_recording(
         raise ValueError("evoked has NaN or infinite data; mark those channels as bad")
     cov = cov if isinstance(cov, mne.Covariance) else mne.read_cov(cov)
     whitener = make_whitener(cov, evoked.info, picks, rank)
-    recording = Recording(evoked, picks, channels, whitener)
+    recording = WhitenedEvoked(evoked, picks, channels, whitener)
     if n_silent := np.count_nonzero(~recording.white.any(axis=0)):
         warn(
             f"The data are zero at {n_silent} time point(s), so no dipole is fitted there."

@@ -7,8 +7,8 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from ..files import existing_file
-from ..transforms import is_rigid
+from ..base.files import existing_file
+from ..base.transforms import is_rigid
 
 _DEVICE, _HEAD = FIFF.FIFFV_COORD_DEVICE, FIFF.FIFFV_COORD_HEAD
 # Time, three terms of a quaternion, a translation, and three measures of the fit.

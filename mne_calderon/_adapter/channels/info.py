@@ -8,8 +8,8 @@ import mne
 import numpy as np
 from mne.transforms import apply_trans
 
-from ..files import existing_file
-from ..private_mne import validate_type
+from ..base.files import existing_file
+from ..base.private_mne import validate_type
 
 INTRACRANIAL = dict(seeg=True, dbs=True, ecog=True)
 # What some readers leave in loc[3:6] when there is no reference.
@@ -35,6 +35,17 @@ def has_reference(channel: dict[str, Any]) -> bool:
     return bool(
         np.isfinite(point).all() and point.any() and tuple(point) != _NO_REFERENCE
     )
+
+
+def without_channels(info: mne.Info, names: list[str]) -> mne.Info:
+    """Return a copy that lacks some channels."""
+    picks = [i for i, name in enumerate(info["ch_names"]) if name not in names]
+    return mne.pick_info(info, picks, verbose="error")
+
+
+def names_of(info: mne.Info, **kinds: bool) -> list[str]:
+    """List the channels of some kinds, bad ones too."""
+    return [info["ch_names"][i] for i in mne.pick_types(info, exclude=[], **kinds)]
 
 
 def list_names(names: Sequence[str]) -> str:

@@ -11,7 +11,7 @@ from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.queries import nearest
 from ..._core.sensors.impedance import circuits
 from ..._core.sensors.loads import ELECTRODE
-from ..private_mne import validate_type
+from ..base.private_mne import validate_type
 from .info import INTRACRANIAL, list_names
 from .sensors import read_channels
 

@@ -8,7 +8,7 @@ from mne.io.constants import FIFF
 
 from ..._core.formulation.conductor import Conductor
 from ..._core.sensors.loads import Sensor
-from ..private_mne import on_missing
+from ..base.private_mne import on_missing
 from .coils import read_coils
 from .electrodes import read_contacts, read_electrodes
 from .info import INTRACRANIAL, name_picks

@@ -5,8 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.geometry.frame import FIDUCIALS, IMAGE, SURFACE_RAS, UNRECORDED, Frame
-from ..images.frames import SAME_PLACE, shift_between
+from ..._core.geometry.frame import (
+    FIDUCIALS,
+    IMAGE,
+    SAME_PLACE,
+    SURFACE_RAS,
+    UNRECORDED,
+    Frame,
+    shift_between,
+)
 
 
 def fiducials_from_dict(given: Mapping[str, Any]) -> np.ndarray:

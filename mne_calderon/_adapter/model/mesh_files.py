@@ -11,9 +11,9 @@ import mne
 import nibabel
 import numpy as np
 
-from ..extras import import_extra
-from ..files import decode_text, existing_file
-from ..private_mne import validate_type
+from ..base.extras import import_extra
+from ..base.files import decode_text, existing_file
+from ..base.private_mne import validate_type
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _GENERIC = (".obj", ".off", ".ply", ".stl")

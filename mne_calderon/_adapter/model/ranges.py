@@ -9,7 +9,7 @@ from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.head import Role
 from ..._core.sensors.neighbours import Ranges
 from ..._core.sensors.sweep import AIMS
-from ..private_mne import validate_type
+from ..base.private_mne import validate_type
 from .compartments import find_compartments
 
 #: Published values for the skull, in S/m, as collected by Vorwerk et al. (2019).

@@ -7,7 +7,7 @@ from typing import Any
 from mne.utils import logger, warn
 
 from ..._core.geometry.head import Role
-from ..private_mne import validate_type
+from ..base.private_mne import validate_type
 
 _KNOWN = {
     Role.BRAIN: "brain grey gray gm cortex cerebral_cortex cerebellum cerebellum_cortex "

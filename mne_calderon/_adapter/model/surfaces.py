@@ -10,7 +10,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ..._core.geometry.mesh import Mesh
-from ..files import existing_file
+from ..base.files import existing_file
 
 INNER_SKULL = "inner_skull"
 #: MNE's three surfaces, from the outside in.

@@ -7,8 +7,8 @@ from mne.utils import logger, warn
 
 from ..._core.formulation.conductor import Conductor
 from ..._core.sensors.sensor_solver import SensorSolver
+from ..base.private_mne import add_gamma_multipliers
 from ..model.surfaces import MNE_SURFACES
-from ..private_mne import add_gamma_multipliers
 from .export_error import GRADIOMETER, ON_SCALP, measure_export
 from .monopoles import fit_monopoles, vertex_spans
 

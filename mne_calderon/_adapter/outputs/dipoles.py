@@ -10,8 +10,8 @@ from mne.transforms import apply_trans
 
 from ..._core.geometry.mesh import unit
 from ..._core.sensors.dipole_fits import Fits
-from ..channels.evoked import Recording
-from ..private_mne import make_projector, unlocked
+from ..base.private_mne import make_projector, unlocked
+from ..channels.evoked import WhitenedEvoked
 
 _RECORDING_KEYS = (
     "meas_date",
@@ -52,7 +52,7 @@ def _residual(evoked: mne.Evoked, picks: np.ndarray, left: np.ndarray) -> mne.Ev
 
 
 def build_dipoles(
-    recording: Recording,
+    recording: WhitenedEvoked,
     fits: Fits,
     mri_head_t: mne.Transform,
     pos: np.ndarray | None,

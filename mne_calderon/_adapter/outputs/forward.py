@@ -13,9 +13,9 @@ import numpy as np
 from mne.io.constants import FIFF
 from mne.utils import check_version, logger, verbose
 
+from ..base.files import PathLike, atomic_write, writable_file
+from ..base.private_mne import fiff_open, validate_type
 from ..channels.info import INTRACRANIAL
-from ..files import PathLike, atomic_write, writable_file
-from ..private_mne import fiff_open, validate_type
 
 FORWARD_ENDINGS = tuple(
     f"{dash}fwd.{suffix}" for suffix in ("fif", "fif.gz", "h5") for dash in "-_"

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.head import Head
 from ..._core.geometry.mesh import Mesh
-from ..sources import Sources
+from ..sources.spaces import Sources
 
 _CALL, _MARK = "mne_calderon.make_forward_solution(", "  # record: "
 # Rounding to single precision moves a surface by far less than this, in metres.

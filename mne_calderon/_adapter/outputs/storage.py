@@ -16,7 +16,7 @@ from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.regions import inside_of
 from ..._core.operators.fineness import EXACT
 from ..._core.sensors.sensor_solver import SensorSolver, SolveInfo
-from ..files import atomic_write
+from ..base.files import atomic_write
 from ..model.dicts import USUAL_VOXEL
 from ..model.frames import frame_from_dict, frame_to_dict
 from ..model.roles import old_role

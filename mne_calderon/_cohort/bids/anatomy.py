@@ -7,14 +7,11 @@ from typing import Any, NamedTuple
 import mne
 from mne.utils import warn
 
-from ..._adapter.bids.dataset import check_fetched, find_freesurfer, find_t1s
-from ..._adapter.bids.images import landmark_voxels
-from ..._adapter.channels.montage_files.bids import entities
-from ..._adapter.files import PathLike, atomic_write
-from ..._adapter.subjects.fiducials import own_files
-from ..._adapter.subjects.folder import (
+from ..._adapter.base.files import PathLike, atomic_write
+from ..._anatomy.folders.fiducials import own_files
+from ..._anatomy.folders.folder import (
     TEMPLATE,
-    read_record,
+    read_subject_record,
     subject_aseg,
     subject_t1,
     template_scale,
@@ -22,7 +19,10 @@ from ..._adapter.subjects.folder import (
 from ..._api.bem import as_bem
 from ..._api.subject import make_subject, subject_head
 from ..._api.volume import setup_volume_source_space
+from ..._placement.files.coordsystem import entities
 from ..record import keep_current, make_record
+from .dataset import check_fetched, find_freesurfer, find_t1s
+from .images import landmark_voxels
 
 SUBJECTS = "subjects"
 _CORTEX = [
@@ -153,7 +153,7 @@ def choose_anatomy(
     folders = [f for f in folders if not study.template and f.parent.resolve() != made]
     for folder in folders:
         if not (lacking := _lacking(folder, study, subject)):
-            kind = "subject" if read_record(folder) else "FreeSurfer subject"
+            kind = "subject" if read_subject_record(folder) else "FreeSurfer subject"
             return _named(study, person, folder, f"the {kind} {folder}", None)
         warn(f"The subject {folder} is passed over, as it lacks {', '.join(lacking)}.")
     if t1 is not None:

@@ -6,8 +6,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from ..._adapter.channels.montage_files.bids import read_fields
-from ..._adapter.files import PathLike, atomic_write
+from ..._adapter.base.files import PathLike, atomic_write
+from ..._placement.files.coordsystem import read_fields
 from ..batch import SUMMARY
 from .anatomy import SUBJECTS
 

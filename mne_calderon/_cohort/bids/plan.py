@@ -8,21 +8,21 @@ import mne
 import numpy as np
 from mne.utils import warn
 
-from ..._adapter.bids.contacts import Contacts, find_contacts, with_contacts
-from ..._adapter.bids.dataset import find_t1s
-from ..._adapter.bids.images import landmark_voxels
-from ..._adapter.bids.recordings import (
-    Electrodes,
-    find_electrodes,
+from ..._adapter.base.running import caught_warnings
+from ..._adapter.channels.info import (
+    INTRACRANIAL,
+    list_names,
     names_of,
-    read_channels,
-    without,
+    without_channels,
 )
-from ..._adapter.channels.coregistration import BY_LANDMARKS
-from ..._adapter.channels.info import INTRACRANIAL, list_names
-from ..._adapter.channels.montage_files.bids import entities
-from ..._adapter.jobs import caught_warnings
+from ..._placement.files.coordsystem import entities
+from ..._placement.placing.coregistration import BY_LANDMARKS
+from ..._placement.placing.recording import Electrodes
 from .anatomy import Anatomy, Study, choose_anatomy, choose_t1
+from .contacts import ContactTable, find_contact_table, with_contacts
+from .dataset import find_t1s
+from .images import landmark_voxels
+from .recordings import choose_electrodes, read_recording
 
 IN_T1 = "the scanner coordinates of the T1"
 
@@ -41,7 +41,7 @@ class Recording:
     anatomy: Anatomy | None = None
     info: mne.Info | None = None
     electrodes: Electrodes | None = None
-    contacts: Contacts | None = None
+    contacts: ContactTable | None = None
     t1: Path | None = None
     #: The landmarks, as indices of that image.
     voxels: np.ndarray | None = None
@@ -52,8 +52,8 @@ class Recording:
 
 
 def _find_contacts(recording: Recording, study: Study, t1s: list[Path]) -> None:
-    recording.contacts = contacts = find_contacts(recording.path, t1s)
-    recording.info = with_contacts(read_channels(recording.path), contacts)
+    recording.contacts = contacts = find_contact_table(recording.path, t1s)
+    recording.info = with_contacts(read_recording(recording.path), contacts)
     recording.t1 = None if study.template else contacts.t1 or recording.t1
     rivals = [t1 for t1 in t1s if t1.parents[1] == recording.path.parents[1]] or t1s
     if recording.t1 and contacts.t1 is None and len(rivals) > 1:
@@ -67,7 +67,7 @@ def _find_contacts(recording: Recording, study: Study, t1s: list[Path]) -> None:
 
 def _find_sensors(recording: Recording, study: Study, session: str | None) -> list[str]:
     """Return what the data set lacks for a better result."""
-    info = read_channels(recording.path)
+    info = read_recording(recording.path)
     if contacts := names_of(info, **INTRACRANIAL):
         text = (
             f"The intracranial channels {list_names(contacts)} are left out. Store them as an "
@@ -76,8 +76,8 @@ def _find_sensors(recording: Recording, study: Study, session: str | None) -> li
         if len(contacts) == info["nchan"]:
             raise ValueError(text)
         warn(text)
-    recording.info, electrodes = find_electrodes(
-        recording.path, without(info, contacts), study.montage
+    recording.info, electrodes = choose_electrodes(
+        recording.path, without_channels(info, contacts), study.montage
     )
     if recording.t1:
         try:

@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 from mne.utils import warn
+from nibabel.affines import apply_affine
 
-from ..._adapter.bids.images import in_scanner, is_same_scan
-from ..._adapter.bids.placing import Placed, Wearer, place_sensors
-from ..._adapter.channels.coregistration import MARK, Registration
-from ..._adapter.files import atomic_write
-from ..._adapter.jobs import running
-from ..._adapter.subjects.fiducials import own_files
-from ..._adapter.subjects.folder import subject_t1
-from ..._adapter.subjects.talairach import read_talairach
-from ..._api.bem import read_bem_solution
-from ..._core.caps.shapes import moved
+from ..._adapter.base.files import atomic_write
+from ..._adapter.base.running import running
+from ..._anatomy.folders.fiducials import own_files
+from ..._anatomy.folders.folder import subject_t1
+from ..._anatomy.folders.talairach import read_talairach
+from ..._api.bem import solving
 from ..._core.geometry.head import Head
+from ..._placement.placing.coregistration import MARK, Registration
+from ..._placement.placing.recording import Placed, Wearer, place_sensors
 from ..record import keep_current
 from .anatomy import Anatomy, Study, build_anatomy
 from .derivative import write_json
+from .images import in_scanner, is_same_scan
 from .plan import IN_T1, Recording
 
 # In metres. The anterior commissure is about 5 mm from the origin of MNI coordinates.
@@ -78,7 +78,9 @@ def _place(recording: Recording, anatomy: Anatomy, head: Head) -> Placed:
         return _place_contacts(recording, anatomy, to_model)
     if recording.t1 and recording.voxels is not None:
         if _shares_coordinates(recording, anatomy):
-            landmarks = moved(to_model, in_scanner(recording.t1, recording.voxels))
+            landmarks = apply_affine(
+                to_model, in_scanner(recording.t1, recording.voxels)
+            )
         else:
             warn(
                 f"The landmarks of {recording.t1.name} are not used, as the subject "
@@ -86,6 +88,11 @@ def _place(recording: Recording, anatomy: Anatomy, head: Head) -> Placed:
             )
     wearer = Wearer(head, not anatomy.is_template, landmarks)
     return place_sensors(recording.info, recording.electrodes, wearer)
+
+
+def _read_head(bem: Any) -> Head:
+    with solving(bem, None) as solver:
+        return solver.conductor.head
 
 
 def _in_mm(metres: float | None) -> float | str:
@@ -142,9 +149,7 @@ class Preparation(NamedTuple):
                     f"The head model could not be built from {self.anatomy.words}. "
                     f"{str(error).rstrip('.')}. {cure * (not self.anatomy.is_template)}"
                 )
-            head = cache(
-                lambda: read_bem_solution(self.anatomy.bem)._solver.conductor.head
-            )
+            head = cache(lambda: _read_head(self.anatomy.bem))
             with running(n_jobs):
                 return [self._prepared(one, notes, head) for one in self.recordings]
 

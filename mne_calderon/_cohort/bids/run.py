@@ -8,17 +8,17 @@ from typing import Any
 
 from mne.utils import logger, verbose
 
-from ..._adapter.bids.dataset import Labels, dataset_root, find_recordings
-from ..._adapter.channels.montage_files.bids import entities
-from ..._adapter.channels.montage_files.reading import load_montage
-from ..._adapter.files import PathLike
-from ..._adapter.jobs import caught_warnings, count_threads
-from ..._adapter.private_mne import check_option, validate_type
+from ..._adapter.base.files import PathLike
+from ..._adapter.base.private_mne import check_option, validate_type
+from ..._adapter.base.running import caught_warnings, count_threads
+from ..._placement.files.coordsystem import entities
+from ..._placement.files.reading import load_montage
 from ..batch import run_jobs
-from ..cluster import run_tasks
+from ..cluster import run_on_workers
 from ..job import Job, as_warnings, one_line, outcome
 from ..table import PROBLEM
 from .anatomy import Anatomy, Study
+from .dataset import Labels, dataset_root, find_recordings
 from .derivative import describe, output_folder
 from .plan import Recording, plan_recording
 from .prepare import Preparation
@@ -63,7 +63,7 @@ def _prepare(
         f"Preparing {len(tasks)} head model(s) for {len(recordings)} recording(s)"
     )
     prepared = {}
-    for count, (index, results) in enumerate(run_tasks(tasks, client, n_jobs), 1):
+    for count, (index, results) in enumerate(run_on_workers(tasks, client, n_jobs), 1):
         prepared.update({result.path: result for result in results})
         state = "failed" if all(result.problem for result in results) else "prepared"
         logger.info(f"[{count}/{len(tasks)}] {tasks[index].anatomy.stem.name}: {state}")

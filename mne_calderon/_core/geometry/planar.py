@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 
-def encloses(outline: np.ndarray, points: np.ndarray) -> np.ndarray:
+def polygon_encloses(outline: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Tell which points a counter-clockwise outline winds around. Both are complex."""
     offsets = points[:, None] - outline
     return np.angle(np.roll(offsets, -1, axis=1) * offsets.conj()).sum(axis=1) > np.pi

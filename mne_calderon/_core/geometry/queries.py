@@ -99,6 +99,12 @@ def nearest(mesh: Mesh, points: np.ndarray, within: float = np.inf) -> Nearest:
     return out
 
 
+def project_onto(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Return the closest points of a mesh."""
+    found = nearest(mesh, points)
+    return mesh.points_at(found.triangles, found.weights)
+
+
 class Hits(NamedTuple):
     """For each ray: how many triangles it meets, the first, and 1 if on its front."""
 

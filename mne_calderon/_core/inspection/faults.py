@@ -62,24 +62,25 @@ class Inspection(NamedTuple):
 
 
 #: A fault's kind, place and size, in metres.
-Finding = tuple[str, np.ndarray, float]
+#: The kind of a fault, its place and its size.
+FaultSite = tuple[str, np.ndarray, float]
 
 
-def spanning(kind: str, points: np.ndarray) -> Finding:
-    """Place a finding amid its points, and size it by their extent."""
+def spanning(kind: str, points: np.ndarray) -> FaultSite:
+    """Place a fault amid its points, and size it by their extent."""
     points = points.reshape(-1, 3)
     center = points.mean(axis=0)
     tip = points[np.argmax(np.linalg.norm(points - center, axis=1))]
     return kind, center, float(np.linalg.norm(points - tip, axis=1).max())
 
 
-def in_groups(kind: str, mesh: Mesh, triangles: np.ndarray) -> list[Finding]:
+def in_groups(kind: str, mesh: Mesh, triangles: np.ndarray) -> list[FaultSite]:
     """Make one finding of each group of touching triangles."""
     groups = topology.touching_groups(mesh, triangles)
     return [spanning(kind, mesh.corners[group]) for group in groups]
 
 
-def blame(surfaces: Sequence[str], finding: Finding) -> Fault:
+def blame(surfaces: Sequence[str], finding: FaultSite) -> Fault:
     """Turn a finding into a fault of the named surfaces."""
     kind, place, size = finding
     return Fault(

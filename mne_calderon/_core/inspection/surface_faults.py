@@ -17,14 +17,14 @@ from ..geometry.head import AIR, TOUCHING, Head
 from ..geometry.mesh import Mesh
 from ..geometry.queries import nearest
 from ..runtime.threads import run_tasks
-from .faults import SLIVER, Finding, Inspection, blame, in_groups, spanning
+from .faults import SLIVER, FaultSite, Inspection, blame, in_groups, spanning
 from .nesting import find_parents, neighbouring_surfaces
 
 # The adaptive quadrature resolves gaps down to this share of a triangle's radius.
 _THINNEST = 0.02
 
 
-def _connectivity_findings(mesh: Mesh) -> list[Finding]:
+def _connectivity_findings(mesh: Mesh) -> list[FaultSite]:
     findings = [spanning("hole", mesh.vertices[b]) for b in topology.borders(mesh)]
     twisted = topology.hinges(mesh)[0][topology.miswound_hinges(mesh)] // 3
     branching = np.flatnonzero((topology.edge_counts(mesh) > 2).any(axis=1))
@@ -45,7 +45,7 @@ def _connectivity_findings(mesh: Mesh) -> list[Finding]:
     return findings
 
 
-def _inspect_one(given: Mesh) -> tuple[Mesh, list[Finding]]:
+def _inspect_one(given: Mesh) -> tuple[Mesh, list[FaultSite]]:
     welded = topology.weld(given)
     stray, flat = topology.stray_triangles(welded), welded.quality < topology.DEGENERATE
     findings = in_groups("degenerate", welded, np.flatnonzero(flat))
@@ -65,7 +65,7 @@ def _inspect_one(given: Mesh) -> tuple[Mesh, list[Finding]]:
     return mesh, findings + in_groups("sliver", mesh, slivers)
 
 
-def _pair_findings(first: Mesh, second: Mesh, nested: bool) -> Iterator[Finding]:
+def _pair_findings(first: Mesh, second: Mesh, nested: bool) -> Iterator[FaultSite]:
     thinnest = max(_THINNEST * float(np.median(first.radii)), TOUCHING)
     close = find_contacts(first, second, thinnest)
     contacts = find_contacts(first, second) if len(close.first) else close

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..geometry.head import Head
 from ..geometry.mesh import Mesh, unit
-from ..geometry.planar import encloses
+from ..geometry.planar import polygon_encloses
 from ..geometry.queries import nearest
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(360) / 360)
@@ -59,7 +59,9 @@ class Cone:
         gaps = abs(offsets - shares * self._sides)
         rows, side = np.arange(len(flat)), gaps.argmin(axis=1)
         along = self._starts[side] + shares[rows, side] * abs(self._sides[side])
-        return np.where(encloses(self.outline, flat), -1, 1) * gaps[rows, side], along
+        return np.where(polygon_encloses(self.outline, flat), -1, 1) * gaps[
+            rows, side
+        ], along
 
     def level(self, points: np.ndarray) -> np.ndarray:
         """Return about the distance to the cone at the skull, negative inside."""

@@ -12,7 +12,7 @@ from .assembly import Layout, assemble, lay_out, with_exact_constant
 from .close_pairs import integrate_close_pairs
 from .fineness import EXACT, Fineness
 from .hierarchical import HierarchicalMatrix
-from .sharing import cut_out, find_hosts, join
+from .sharing import cut_out, find_hosts, join_shared
 
 _logger = logging.getLogger("mne")
 # Domains that are assembled together: a host, then its guests.
@@ -38,7 +38,7 @@ class Operators:
         return find_hosts(self.head)
 
     def _tile(self, members: _Group) -> tuple[Domain, Layout]:
-        whole, trees = join(self.head, members)
+        whole, trees = join_shared(self.head, members)
         crossed = (self.head.sides[whole.triangles] != AIR).all(axis=1)
         return whole, lay_out(whole, crossed, trees, self.fineness)
 

@@ -49,7 +49,7 @@ def find_hosts(head: Head) -> dict[int, int]:
     return hosts
 
 
-def join(head: Head, members: Sequence[int]) -> tuple[Domain, np.ndarray]:
+def join_shared(head: Head, members: Sequence[int]) -> tuple[Domain, np.ndarray]:
     """Return the boundary of a host and its guests, and the number of each triangle's tree."""
     host, *guests = (head.domains[i] for i in members)
     if not guests:

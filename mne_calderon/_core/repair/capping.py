@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from ..geometry import topology
 from ..geometry.contacts import folded_pairs
 from ..geometry.mesh import Mesh, unit
-from ..geometry.planar import encloses, fill_regions
+from ..geometry.planar import fill_regions, polygon_encloses
 
 # The opening faces down to within 60 degrees.
 _DOWNWARD = -0.5
@@ -29,7 +29,9 @@ def _floor(ring: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
     i, j = np.indices((size / spacing * [1, 1.2]).astype(int) + 2).reshape(2, -1)
     grid = low + spacing * np.column_stack([i - j % 2 / 2, np.sqrt(0.75) * j])
     clear = KDTree(ring).query(grid)[0] > 0.7 * spacing
-    points = np.vstack([ring, grid[clear & encloses(ring @ [1, 1j], grid @ [1, 1j])]])
+    points = np.vstack(
+        [ring, grid[clear & polygon_encloses(ring @ [1, 1j], grid @ [1, 1j])]]
+    )
     sides = {(k, (k + 1) % len(ring)): 0 for k in range(len(ring))}
     return points, fill_regions(points, sides)[0]
 

@@ -9,7 +9,7 @@ from ..runtime.simd import SLAB, add_multiple, aligned_zeros, load_run, store_ru
 
 _Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 #: The number of vectors in one substitution.
-WIDTH = 2 * SLAB
+N_VECTORS = 2 * SLAB
 
 
 @kernel
@@ -27,19 +27,19 @@ def _substitute(
         i = row if row < n else 2 * n - 1 - row
         if row < n:
             left, right = (
-                load_run(b, WIDTH * order[row]),
-                load_run(b, WIDTH * order[row] + SLAB),
+                load_run(b, N_VECTORS * order[row]),
+                load_run(b, N_VECTORS * order[row] + SLAB),
             )
         else:
-            left, right = load_run(x, WIDTH * i), load_run(x, WIDTH * i + SLAB)
+            left, right = load_run(x, N_VECTORS * i), load_run(x, N_VECTORS * i + SLAB)
         for entry in range(starts[row], starts[row + 1]):
-            at = WIDTH * np.int64(columns[entry])
+            at = N_VECTORS * np.int64(columns[entry])
             left = add_multiple(left, values, entry, load_run(x, at))
             right = add_multiple(right, values, entry, load_run(x, at + SLAB))
-        store_run(x, WIDTH * i, left)
-        store_run(x, WIDTH * i + SLAB, right)
+        store_run(x, N_VECTORS * i, left)
+        store_run(x, N_VECTORS * i + SLAB, right)
         if row >= n:
-            at = WIDTH * order[row]
+            at = N_VECTORS * order[row]
             store_run(out, at, add_multiple(load_run(out, at), pivots, i, left))
             store_run(
                 out, at + SLAB, add_multiple(load_run(out, at + SLAB), pivots, i, right)
@@ -91,9 +91,9 @@ class SparseFactor:
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Solve for each column of ``b``."""
         parts = []
-        for first in range(0, b.shape[1], WIDTH):
-            part = b[:, first : first + WIDTH]
-            wide, work, out = aligned_zeros((3, len(b), WIDTH), self._pivots.dtype)
+        for first in range(0, b.shape[1], N_VECTORS):
+            part = b[:, first : first + N_VECTORS]
+            wide, work, out = aligned_zeros((3, len(b), N_VECTORS), self._pivots.dtype)
             wide[:, : part.shape[1]] = part
             self.add_solution(wide, work, out)
             parts.append(out[:, : part.shape[1]])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..runtime.threads import chunks, run_tasks, shares
-from .sparse_factor import WIDTH
+from .sparse_factor import N_VECTORS
 
 Operator = Callable[[np.ndarray], np.ndarray]
 _WORTH_SHARING, _ROWS_IN_CACHE = 2**18, 2048
@@ -25,11 +25,11 @@ class BlockDiagonal:
         def apply(task: tuple[slice, Operator, slice]) -> None:
             rows, operator, columns = task
             part = x[rows, columns]
-            wide = np.zeros((len(part), WIDTH), x.dtype)
+            wide = np.zeros((len(part), N_VECTORS), x.dtype)
             wide[:, : part.shape[1]] = part
             y[rows, columns] = operator(wide)[:, : part.shape[1]]
 
-        parts = [slice(i, i + WIDTH) for i in range(0, x.shape[1], WIDTH)]
+        parts = [slice(i, i + N_VECTORS) for i in range(0, x.shape[1], N_VECTORS)]
         run_tasks(apply, [(*block, part) for block in self.blocks for part in parts])
         return y
 

@@ -1,1 +1,0 @@
-"""Read a BIDS data set."""

@@ -1,1 +1,0 @@
-"""Anatomy, step 1: read images, and place them in a frame."""

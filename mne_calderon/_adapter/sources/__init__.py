@@ -1,0 +1,1 @@
+"""The sources of an ``mne.SourceSpaces``, kept where they may lie."""

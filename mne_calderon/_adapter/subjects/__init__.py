@@ -1,1 +1,0 @@
-"""A FreeSurfer subject's folder, where the steps of anatomy read and write."""

@@ -1,0 +1,1 @@
+"""From images to a head model and a subject's folder."""

@@ -1,0 +1,1 @@
+"""Read a FreeSurfer subject's folder. Lengths are in metres."""

@@ -1,0 +1,118 @@
+"""The nasion and the ears of a subject, from its folder or from the template."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+from mne.utils import logger, warn
+from nibabel.affines import apply_affine
+
+from ..._adapter.base.files import PathLike
+from ..._core.geometry.frame import FIDUCIALS, Frame
+from .folder import (
+    TEMPLATE,
+    folder_frame,
+    folder_of,
+    subject_folder,
+    template_file,
+)
+from .talairach import read_talairach
+
+GIVE_FIDUCIALS = (
+    "Give the head model's own as fiducials: a -fiducials.fif file, a dict in metres and "
+    "the head model's frame, or the name of a subject that has a Talairach transform."
+)
+#: In the order of MNE's numbers for them.
+NAMES = FIDUCIALS[:3]
+
+
+def cardinal_points(dig: Any) -> np.ndarray | None:
+    """Return the left ear, the nasion and the right ear, if all are there."""
+    kind = FIFF.FIFFV_POINT_CARDINAL
+    found = {point["ident"]: point["r"] for point in dig or () if point["kind"] == kind}
+    points = np.array([found.get(i, [np.nan] * 3) for i in (1, 2, 3)], float)
+    return points if np.linalg.norm(np.cross(*np.diff(points, axis=0))) > 0 else None
+
+
+def own_files(folder: Path) -> tuple[Path, Path]:
+    """List where a subject's fiducials may come from. Marked ones go first."""
+    return (
+        folder / "bem" / f"{folder.name}-fiducials.fif",
+        folder / "mri" / "transforms" / "talairach.xfm",
+    )
+
+
+def fiducials_file(subject: str, subjects_dir: PathLike | None) -> Path:
+    """Return the file that a subject's fiducials come from."""
+    if subject == TEMPLATE:
+        return template_file("fiducials")
+    paths = own_files(subject_folder(subject, subjects_dir))
+    if not any(path.is_file() for path in paths):
+        raise FileNotFoundError(
+            f"Subject {subject!r} has neither {paths[0]} nor {paths[1]}. Mark the fiducials "
+            "with mne coreg, or give them as a dict."
+        )
+    return next(filter(Path.is_file, paths))
+
+
+def is_file_name(text: Any) -> bool:
+    """Tell a file of fiducials from the name of a subject."""
+    return isinstance(text, os.PathLike) or text.endswith((".fif", ".gz", ".xfm"))
+
+
+def fiducials_from_dig(given: Any) -> np.ndarray:
+    if not isinstance(given, list):
+        raise TypeError(f"fiducials must be a subject, a file or a dict, got {given!r}")
+    if any(point.get("coord_frame") == FIFF.FIFFV_COORD_HEAD for point in given):
+        raise ValueError(
+            f"These fiducials are a recording's, in head coordinates. {GIVE_FIDUCIALS}"
+        )
+    if (points := cardinal_points(given)) is None:
+        raise ValueError(
+            f"fiducials must hold the nasion and both ears. {GIVE_FIDUCIALS}"
+        )
+    return points
+
+
+def template_fiducials() -> np.ndarray:
+    """Return the fiducials of fsaverage, in MNI305 coordinates."""
+    return fiducials_from_dig(
+        mne.io.read_fiducials(template_file("fiducials"), verbose="error")[0]
+    )
+
+
+def fiducials_from_file(path: Path, frame: Frame) -> np.ndarray:
+    """Read fiducials, and convert those of a subject's folder into a model's frame."""
+    folder = folder_of(path)
+    own = None if folder is None else folder_frame(folder)
+    if path.suffix != ".xfm":
+        points = fiducials_from_dig(mne.io.read_fiducials(path, verbose="error")[0])
+    elif own is None or own.to_scanner is None:
+        raise ValueError(
+            f"{path} needs the mri/T1.mgz of its subject to give fiducials. {GIVE_FIDUCIALS}"
+        )
+    else:
+        logger.info(f"Estimating the fiducials from {path}")
+        to_mni = read_talairach(path) @ own.to_scanner
+        points = apply_affine(np.linalg.inv(to_mni), template_fiducials())
+    if own is None or own.to_scanner is None or frame.to_scanner is None:
+        return points
+    return apply_affine(np.linalg.inv(frame.to_scanner) @ own.to_scanner, points)
+
+
+def identified(frame: Frame, folder: Path | None) -> Frame:
+    """Record a subject's name in a frame, and its fiducials if it has any."""
+    if folder is None:
+        return frame
+    frame = frame._replace(subject=folder.name)
+    if folder.name == TEMPLATE:
+        return frame._replace(fiducials=template_fiducials())
+    for path in filter(Path.is_file, own_files(folder)):
+        try:
+            return frame._replace(fiducials=fiducials_from_file(path, frame))
+        except Exception as error:  # the head model itself does not need them
+            warn(f"Could not read the subject's fiducials from {path}: {error}")
+    return frame

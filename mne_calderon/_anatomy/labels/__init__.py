@@ -1,0 +1,1 @@
+"""Read or make the tissue of each voxel, and check it. Lengths are in metres."""

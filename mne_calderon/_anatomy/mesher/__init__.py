@@ -1,0 +1,1 @@
+"""The geometry that turns labelled voxels into sound surfaces. Lengths are in metres."""

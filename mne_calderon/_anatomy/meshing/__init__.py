@@ -1,0 +1,1 @@
+"""Mesh labels into a head model, and say what that changed. Lengths are in metres."""

@@ -1,0 +1,65 @@
+"""Intensities on a grid of cubes along the axes of a frame. Lengths are in mm."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..images.voxels import blurred, values_at
+
+
+def mapped(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Apply a 4 by 4 map to points, which run along the last axis."""
+    affine = affine.astype(np.result_type(points, np.float32))
+    return points @ affine[:3, :3].T + affine[:3, 3]
+
+
+class Scan(NamedTuple):
+    """Values, the place of the first voxel's middle, and the edge of a voxel."""
+
+    values: np.ndarray
+    origin: np.ndarray
+    voxel: float
+
+    @property
+    def affine(self) -> np.ndarray:
+        """The map from indices to places."""
+        affine = np.diag([self.voxel, self.voxel, self.voxel, 1.0])
+        affine[:3, 3] = self.origin
+        return affine
+
+    def places(self, mask: np.ndarray | None = None) -> np.ndarray:
+        """Return the middles of some voxels, or of all in the shape of the grid."""
+        if mask is None:
+            indices = np.stack([*np.indices(self.values.shape, np.float32)], axis=-1)
+        else:
+            indices = np.argwhere(mask).astype(np.float32)
+        return np.float32(self.voxel) * indices + self.origin.astype(np.float32)
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        """Interpolate."""
+        origin = self.origin.astype(np.float32)
+        return values_at(self.values, (places - origin) / np.float32(self.voxel))
+
+    def holding(self, values: np.ndarray) -> "Scan":
+        """Put other values on this grid."""
+        return self._replace(values=values)
+
+    def smoothed(self, width: float) -> "Scan":
+        """Blur by a Gaussian with this standard deviation."""
+        return self.holding(blurred(self.values, width / self.voxel))
+
+    def halved(self) -> "Scan":
+        """Average each eight voxels into one."""
+        values: np.ndarray = self.values.astype(np.float32, copy=False)
+        for axis in range(3):
+            lines = np.moveaxis(values, axis, 0)
+            values = np.moveaxis(lines[:-1:2] + lines[1::2], 0, axis)
+        values = np.ascontiguousarray(values) / 8
+        return Scan(values, self.origin + self.voxel / 2, 2 * self.voxel)
+
+    def around(self, places: np.ndarray, margin: float) -> "Scan":
+        """Cut out the box that holds some places."""
+        ends = np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])
+        low, high = ((ends - self.origin) / self.voxel).astype(int).clip(0)
+        values = np.ascontiguousarray(self.values[tuple(map(slice, low, high + 1))])
+        return Scan(values, self.origin + self.voxel * low, self.voxel)

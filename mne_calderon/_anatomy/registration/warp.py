@@ -1,0 +1,63 @@
+"""Bend the atlas smoothly onto a brain, by Thirion's demons (1998)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.runtime.threads import run_tasks
+from ..images.voxels import blurred, dilated
+from .atlas import Atlas
+from .scan import Scan, mapped
+
+# In voxels: the smoothing of each step and of their sum. The warp then follows the outline
+# and the ventricles, but not the folds, which an average brain does not have.
+_FLUID, _ELASTIC, _STEPS = 1.5, 1.0, 15
+# A slope of less than this per voxel, as a share of white matter's level, is noise.
+_FLAT = 0.08
+
+
+class Warp(NamedTuple):
+    """An affine map from the atlas into an image, and shifts in the atlas that mend it."""
+
+    affine: np.ndarray
+    shifts: list[Scan]
+
+    def _shifts_at(self, places: np.ndarray) -> np.ndarray:
+        return np.stack([shift.at(places) for shift in self.shifts], axis=-1)
+
+    def to_atlas(self, places: np.ndarray) -> np.ndarray:
+        """Map places in the image."""
+        places = mapped(np.linalg.inv(self.affine), places)
+        return places + self._shifts_at(places) if self.shifts else places
+
+    def from_atlas(self, places: np.ndarray) -> np.ndarray:
+        """Map places in the atlas, by iteration."""
+        found = places.copy()
+        for _ in range(40 if self.shifts else 0):
+            found += (places - self._shifts_at(found) - found) / 2
+        return mapped(self.affine, found)
+
+
+def _demons(image: Scan, picture: Scan, region: Scan, shifts: list[Scan]) -> list[Scan]:
+    places, voxel = image.places(), image.voxel
+    field = [shift.at(places) for shift in shifts]
+    for _ in range(_STEPS):
+        moved = places + np.stack(field, axis=-1)
+        drawn = picture.at(moved)
+        slopes, misfit = np.gradient(drawn), image.values - drawn
+        pull = misfit * region.at(moved)
+        pull *= 2 * voxel / (sum(s * s for s in slopes) + misfit**2 + _FLAT**2)
+        field = run_tasks(
+            lambda pair: blurred(pair[0] + blurred(pair[1], _FLUID), _ELASTIC),
+            [(shift, pull * slope) for shift, slope in zip(field, slopes)],
+        )
+    return [image.holding(shift) for shift in field]
+
+
+def fit_warp(image: Scan, atlas: Atlas, affine: np.ndarray) -> Warp:
+    """Take an image on the atlas's grid, with the levels of its picture."""
+    picture = atlas.picture
+    region = picture.holding(dilated(atlas.mask, 1)).smoothed(picture.voxel / 2)
+    shifts = [picture.holding(np.zeros_like(picture.values))] * 3
+    shifts = _demons(image.halved(), picture.halved(), region.halved(), shifts)
+    return Warp(affine, _demons(image, picture, region, shifts))

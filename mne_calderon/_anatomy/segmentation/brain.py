@@ -1,0 +1,115 @@
+"""Grey and white matter from a T1, within the registered atlas or within a given mask."""
+
+import numpy as np
+
+from ..._core.geometry.head import AIR
+from ..._core.geometry.mesh import unit
+from ..images.voxels import blurred, dilated, enlarged, largest_piece, opened
+from ..registration.atlas import FAT, LEVELS, Atlas
+from ..registration.scan import Scan, mapped
+from ..registration.warp import Warp, fit_warp
+from .mixture import FLUID, GREY, OTHER, WHITE, Mixture, fit_mixture
+
+IN_GREY, IN_WHITE = 0, 1
+# The folds of a brain are its own, so inside it every tissue has at least this prior.
+_DOUBT = 0.15
+# In mm: how far the outline of the warped atlas is from a brain's, and how far at most.
+_MISFIT, _REACH = 1.5, 5.0
+# Dura, vessels and nerves are thinner than twice this, and gyri are thicker.
+_STRANDS = 2.0
+# A trough is under this share of grey matter's level, and this much under what follows.
+_TROUGH, _RISE = 0.9, 0.1
+
+
+def _priors(atlas: Atlas, places: np.ndarray) -> np.ndarray:
+    grey, white = atlas.grey.at(places), atlas.white.at(places)
+    inside = atlas.grey.holding(atlas.mask).smoothed(_MISFIT).at(places)
+    grey, white = ((1 - 3 * _DOUBT) * p + _DOUBT * inside for p in (grey, white))
+    other = (1 - inside) / 2 + 0.01
+    return np.array([(1 - grey - white - other).clip(_DOUBT), grey, white, other])
+
+
+def _gain(mixture: Mixture, grid: Scan) -> np.ndarray:
+    shape = grid.values.shape
+    nodes = Scan(np.zeros([n // 4 + 2 for n in shape]), grid.origin, 4 * grid.voxel)
+    gain = mixture.gain_at(nodes.places().reshape(-1, 3))
+    return enlarged(gain.reshape(nodes.values.shape).astype(np.float32), 4, shape)
+
+
+def bend_atlas(image: Scan, atlas: Atlas, affine: np.ndarray) -> Warp:
+    """Give an image the atlas's levels, and warp the atlas onto it."""
+    grid = atlas.picture
+    places = grid.places(atlas.mask)
+    image = image.around(within := mapped(affine, places), 3 * _REACH)
+    mixture = fit_mixture(image.at(within), within, _priors(atlas, places))
+    even = image.values * _gain(mixture, image)
+    levelled = np.interp(even, mixture.levels, LEVELS)
+    # Over a child's thin skull, the fat of the scalp would pass for white matter.
+    levelled[dilated(opened(even > FAT, 1), 2 / image.voxel)] = LEVELS[FLUID]
+    seen = image.holding(levelled).halved().at(mapped(affine, grid.places()))
+    return fit_warp(grid.holding(seen), atlas, affine)
+
+
+def _beyond_a_trough(
+    even: Scan, within: np.ndarray, outline: Scan, grey: float
+) -> np.ndarray:
+    """Mark what is near the outline and lies over something darker than cortex.
+
+    Outwards, a brain only gets darker. A child's thin skull is no more than such a trough.
+    """
+    smooth = outline.smoothed(2 * _MISFIT)
+    near = within & (enlarged(smooth.values, 2, within.shape) < 0.9)
+    places = even.places(near)
+    slopes = [smooth.holding(slope).at(places) for slope in np.gradient(smooth.values)]
+    inwards, own = unit(np.column_stack(slopes)), even.values[near]
+    under = np.array([even.at(places + depth * inwards) for depth in (1, 2, 3)])
+    over = np.maximum(even.at(places - inwards), even.at(places - 2 * inwards))
+    lowest = np.minimum(under.min(axis=0), own)
+    near[near] = (lowest < _TROUGH * grey) & (
+        (own > lowest + _RISE) | (own < _TROUGH * grey) & (over > own + _RISE)
+    )
+    return near
+
+
+def _classified(
+    image: Scan, region: np.ndarray, priors: np.ndarray, outline: Scan
+) -> Scan:
+    """Label a region, given a rough outline of the brain on every second voxel."""
+    mixture = fit_mixture(image.values[region], image.places(region), priors)
+    even = image.values * _gain(mixture, image)
+    classes = np.full(even.shape, OTHER, np.int8)
+    classes[region] = mixture.weigh(even[region], priors).argmax(axis=0)
+    tissue = (classes == GREY) | (classes == WHITE)
+    smooth = image.holding(even).smoothed(0.5)
+    doubtful = _beyond_a_trough(smooth, tissue, outline, mixture.levels[GREY])
+    core = largest_piece(opened(tissue & ~doubtful, _STRANDS / image.voxel))
+    brain = tissue & dilated(core, 1.5 / image.voxel)
+    labels = np.where(classes == WHITE, IN_WHITE, IN_GREY).astype(np.int8)
+    labels[~brain] = AIR
+    return image.holding(labels)
+
+
+def label_by_atlas(image: Scan, atlas: Atlas, warp: Warp) -> Scan:
+    """Label grey and white matter, and all else as -1."""
+    image = image.around(mapped(warp.affine, atlas.grey.places(atlas.mask)), 3 * _REACH)
+    nodes = Scan(image.values[::2, ::2, ::2], image.origin, 2 * image.voxel)
+    outline = nodes.holding(
+        atlas.grey.holding(atlas.mask).at(warp.to_atlas(nodes.places()))
+    )
+    inside = enlarged(outline.values, 2, image.values.shape) > 0.5
+    region = dilated(inside, _REACH / image.voxel)
+    priors = _priors(atlas, warp.to_atlas(image.places(region)))
+    return _classified(image, region, priors, outline)
+
+
+def label_in_mask(image: Scan, mask: np.ndarray) -> Scan:
+    """Do the same within a mask, which may also hold CSF and some dura."""
+    values = image.values[mask]
+    nearby = blurred(image.values * mask, 20 / image.voxel)[mask]
+    even = values * blurred(mask, 20 / image.voxel)[mask] / np.maximum(nearby, 1e-9)
+    # About a seventh of such a mask is CSF, and a third is white matter.
+    ranks = np.searchsorted(np.quantile(even, (0.15, 0.65)), even)
+    priors = np.where(ranks == np.arange(4)[:, None], 0.6, 0.2).astype(np.float32)
+    priors[OTHER] = 0.01
+    outline = Scan(mask[::2, ::2, ::2], image.origin, 2 * image.voxel)
+    return _classified(image, mask, priors, outline)

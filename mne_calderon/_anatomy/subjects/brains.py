@@ -1,0 +1,157 @@
+"""A person's brain or the template's, in the form that a subject's folder holds."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ..._core.geometry.frame import SURFACE_RAS, Frame
+from ..._core.geometry.head import AIR
+from ..._core.geometry.mesh import Mesh
+from ..images.contrast import flattened
+from ..images.raster import rasterize
+from ..images.reading import Header
+from ..images.voxels import (
+    closed,
+    dilated,
+    eroded,
+    filled,
+    largest_piece,
+    opened,
+    resampled,
+)
+from ..labels.from_t1 import MM, find_brain, read_t1
+from ..registration.scan import Scan, mapped
+from ..registration.template import (
+    MNI305_TO_MNI152,
+    load_atlas,
+    template_cortex,
+    template_map,
+)
+from ..registration.warp import Warp
+from ..segmentation.brain import IN_GREY, IN_WHITE
+
+SIDES = "lh", "rh"
+#: FreeSurfer's grid: from its indices to surface RAS, in mm.
+SHAPE = (256,) * 3
+TO_SURFACE = np.array(
+    [[-1.0, 0, 0, 128], [0, 0, 1, -128], [0, -1, 0, 128], [0, 0, 0, 1]]
+)
+# The level of white matter in FreeSurfer's T1.mgz.
+_WHITE = 110
+# FreeSurfer's labels, by cerebrum or cerebellum, left or right, and grey or white.
+_LABELS, _STEM = np.array([[[3, 2], [42, 41]], [[8, 7], [47, 46]]]), 16
+# In mm. The sulci of an average cortex are wider than any real ones, but under twice this.
+_SULCUS = 4
+# In MNI coordinates, the brain stem lies within this of the midline and in front of this.
+_STEM_HALF_WIDTH, _STEM_BACK = 18, -43
+
+
+class Brain(NamedTuple):
+    """A T1 and an aseg on FreeSurfer's grid, and maps in mm.
+
+    ``center`` is the origin of surface RAS in scanner RAS, and ``warp`` leads from the
+    atlas to scanner RAS.
+    """
+
+    t1: np.ndarray
+    aseg: np.ndarray
+    center: np.ndarray
+    warp: Warp
+
+    @property
+    def affine(self) -> np.ndarray:
+        """The map from the indices to scanner RAS."""
+        return _around(self.center)
+
+    @property
+    def talairach(self) -> np.ndarray:
+        """The map from scanner RAS to fsaverage's coordinates."""
+        return np.linalg.inv(self.warp.affine @ MNI305_TO_MNI152)
+
+    @property
+    def frame(self) -> Frame:
+        """Surface RAS."""
+        to_scanner = np.eye(4)
+        to_scanner[:3, 3] = self.center / 1e3
+        return Frame(SURFACE_RAS, to_scanner)
+
+    def from_template(self, points: np.ndarray) -> np.ndarray:
+        """Take places in fsaverage to surface RAS."""
+        return self.warp.from_atlas(mapped(MNI305_TO_MNI152, points)) - self.center
+
+
+def _around(center: np.ndarray) -> np.ndarray:
+    affine = TO_SURFACE.copy()
+    affine[:3, 3] += center
+    return affine
+
+
+def _within(surface: str, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Mark the voxels in fsaverage's hemispheres."""
+    meshes = (Mesh(*template_cortex(side, surface)) for side in SIDES)
+    return np.any([rasterize(mesh, affine, shape) for mesh in meshes], axis=0)
+
+
+def _hindbrain() -> Scan:
+    """Mark the atlas's cerebellum and brain stem: what fsaverage's cortex leaves over."""
+    atlas = load_atlas()
+    to_fsaverage = np.linalg.inv(MNI305_TO_MNI152) @ atlas.grey.affine
+    cerebrum = _within("pial", to_fsaverage, atlas.mask.shape)
+    rest = atlas.mask & ~dilated(cerebrum, 1) & (atlas.grey.places()[..., 2] < 0)
+    core = largest_piece(opened(rest, 3))
+    nearer = ndimage.distance_transform_edt(~core) < ndimage.distance_transform_edt(
+        ~cerebrum
+    )
+    return atlas.grey.holding(nearer)
+
+
+def _as_aseg(tissues: np.ndarray, affine: np.ndarray, warp: Warp) -> np.ndarray:
+    inside, aseg = tissues != AIR, np.zeros(SHAPE, np.uint8)
+    places = warp.to_atlas(mapped(affine, np.argwhere(inside).astype(np.float32)))
+    behind, (x, y, _) = _hindbrain().at(places) > 0.5, places.T
+    labels = _LABELS[1 * behind, 1 * (x > 0), tissues[inside]]
+    labels[behind & (abs(x) < _STEM_HALF_WIDTH) & (y > _STEM_BACK)] = _STEM
+    aseg[inside] = labels
+    return aseg
+
+
+def _as_bytes(t1: np.ndarray, tissues: np.ndarray) -> np.ndarray:
+    even = flattened(t1.astype(np.float32), tissues == IN_WHITE)
+    return np.round(_WHITE * even).clip(0, 255).astype(np.uint8)
+
+
+def persons_brain(header: Header) -> Brain:
+    """Segment a T1, and centre FreeSurfer's grid on the head."""
+    image = read_t1(header, Frame(to_scanner=np.eye(4)))
+    volume, warp = find_brain(image)
+    # The template's origin leaves room for the nose, and takes in most of the neck.
+    center = np.round(mapped(warp.affine, np.array([0.0, -10, -10])))
+    affine = _around(center)
+    tissues, t1 = (
+        resampled(data, np.linalg.inv(MM @ own) @ affine, SHAPE, order, fill)
+        for data, own, order, fill in ((*volume, 0, AIR), (*image[:2], 1, 0))
+    )
+    return Brain(_as_bytes(t1, tissues), _as_aseg(tissues, affine, warp), center, warp)
+
+
+def template_brain() -> Brain:
+    """Fill fsaverage's cortex, and take the rest of the brain from the atlas."""
+    to_atlas = MNI305_TO_MNI152 @ TO_SURFACE
+    grey, white, t1 = (
+        resampled(scan.values, np.linalg.inv(scan.affine) @ to_atlas, SHAPE, 1, 0)
+        for scan in map(template_map, ("grey", "white", "t1"))
+    )
+    warp = Warp(np.linalg.inv(MNI305_TO_MNI152), [])
+    tissues = np.where(white > grey, IN_WHITE, IN_GREY).astype(np.int8)
+    tissues[grey + white < 0.5] = AIR
+    under, cortex = (_within(name, TO_SURFACE, SHAPE) for name in ("white", "pial"))
+    # On the medial wall the two surfaces coincide, and may lie in a ventricle.
+    ribbon = dilated(cortex & ~under, 1) & ~eroded(under, 1)
+    tissues[ribbon & (tissues == AIR)] = IN_GREY
+    aseg = _as_aseg(tissues, TO_SURFACE, warp)
+    # The atlas's cerebrum is about 2 mm larger than the one under fsaverage's scalp.
+    beyond = np.isin(aseg, _LABELS[0]) & ~dilated(closed(cortex, _SULCUS), 1)
+    aseg[beyond] = 0
+    t1 *= filled(closed(aseg > 0, _SULCUS))
+    return Brain(_as_bytes(t1, tissues), aseg, np.zeros(3), warp)

@@ -1,0 +1,174 @@
+"""Write a folder that MNE takes for a FreeSurfer subject."""
+
+import json
+from importlib.metadata import version
+from pathlib import Path
+
+import mne
+import nibabel
+import numpy as np
+from mne.io.constants import FIFF
+
+from ..._adapter.base.files import PathLike
+from ..._core.geometry.head import AIR, Role
+from ..._core.geometry.mesh import Mesh, unit
+from ..._core.geometry.queries import nearest
+from ..folders.bem_surfaces import surface_files, surface_geometry
+from ..folders.fiducials import template_fiducials
+from ..folders.folder import RECORD, ico_sphere, read_subject_record, subjects_folder
+from ..folders.inputs import SubjectFiles
+from ..folders.talairach import write_talairach
+from ..images.reading import Header, open_image
+from ..images.volume import Volume
+from ..images.voxels import dilated, filled, largest_piece, opened
+from ..labels.from_t1 import MM
+from ..labels.tissues import write_labels
+from ..labels.whole_head import label_subject
+from ..mesher.mesher import Budget, mesh_volume
+from ..mesher.patches import split_patches
+from ..mesher.shells import nested_shells
+from ..registration.scan import mapped
+from ..registration.template import CREDIT, template_cortex
+from .brains import SIDES, Brain
+
+# FreeSurfer's name for each of fsaverage5's surfaces, and nilearn's.
+_WARPED, _AS_THEY_ARE = (
+    ("white", "pial"),
+    {"inflated": "infl", "sphere": "sphere", "sphere.reg": "sphere"},
+)
+_DENSE = Budget(30_000, 60_000)
+# In metres. A fiducial that is farther from the skin lies where the face was removed.
+_NEAR_SKIN = 0.012
+
+
+def new_folder(
+    subject: str, subjects_dir: PathLike | None, overwrite: bool, t1: Header | None
+) -> Path:
+    """Check, ahead of any long work, that a subject may be written."""
+    if subject in ("", ".", "..") or {"/", "\\"} & set(subject):
+        raise ValueError(f"subject must be the name of a folder, got {subject!r}")
+    folder = subjects_folder(subjects_dir) / subject
+    is_empty = folder.is_dir() and not any(folder.iterdir())
+    if folder.exists() and not is_empty:
+        # recon-all leaves its logs in scripts, also if it was run on a folder of ours.
+        if not read_subject_record(folder) or (folder / "scripts").exists():
+            raise FileExistsError(
+                f"{folder} exists, and was not made by make_subject, so it is never "
+                "replaced. Use it as it is, or choose another name."
+            )
+        if not overwrite:
+            raise FileExistsError(
+                f"{folder} exists. Use overwrite=True (--overwrite) to replace all of it, "
+                "with any file that you have added."
+            )
+        if (
+            t1
+            and Path(t1.name).is_file()
+            and folder.resolve() in Path(t1.name).resolve().parents
+        ):
+            raise ValueError(
+                f"{t1.name} lies in the folder that would be replaced. Move it out first."
+            )
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def _write_images(mri: Path, brain: Brain) -> None:
+    stripped = brain.t1 * filled(dilated(brain.aseg > 0, 1.5))
+    for name, data in dict(T1=brain.t1, aseg=brain.aseg, brain=stripped).items():
+        nibabel.MGHImage(data, brain.affine).to_filename(mri / f"{name}.mgz")
+    in_metres = np.linalg.inv(MM) @ brain.talairach @ MM
+    write_talairach(mri / "transforms" / "talairach.xfm", in_metres)
+
+
+def _write_cortex(surf: Path, brain: Brain, geometry: dict[str, object]) -> None:
+    for side in SIDES:
+        for name in (*_WARPED, *_AS_THEY_ARE):
+            vertices, triangles = template_cortex(side, _AS_THEY_ARE.get(name, name))
+            if name in _WARPED:
+                vertices = brain.from_template(vertices.astype(float))
+            mne.write_surface(
+                surf / f"{side}.{name}", vertices, triangles, volume_info=geometry
+            )
+        for name in ("curv", "sulc"):
+            (values,) = template_cortex(side, name)
+            nibabel.freesurfer.write_morph_data(
+                surf / f"{side}.{name}", values, len(triangles)
+            )
+
+
+def _dense_scalp(volume: Volume) -> Mesh:
+    """Mesh the skin with its nose and ears, which the rays of the shells do not follow."""
+    head = filled(largest_piece(opened(volume.labels != AIR, 1)))
+    whole = volume._replace(labels=np.where(head, 0, AIR).astype(np.int8))
+    meshed = mesh_volume(whole, [Role.SCALP], np.ones(1), _DENSE)
+    return split_patches(meshed.mesh, meshed.sides, volume.voxel)[0].mesh
+
+
+def _write_head(path: Path, mesh: Mesh) -> None:
+    surf = dict(
+        rr=mesh.vertices, tris=mesh.triangles, nn=mesh.vertex_normals, sigma=1.0
+    )
+    surf.update(
+        np=mesh.n_vertices, ntri=mesh.n_triangles, id=FIFF.FIFFV_BEM_SURF_ID_HEAD
+    )
+    mne.write_bem_surfaces(path, dict(surf, coord_frame=FIFF.FIFFV_COORD_MRI))
+
+
+def _write_fiducials(path: Path, brain: Brain, scalp: Mesh | None) -> None:
+    """Take the template's through the affine map, and then onto a person's own skin."""
+    from_mni = np.linalg.inv(brain.talairach)
+    # One hemisphere often lies ahead of the other, but the ears mirror each other.
+    across = unit(np.cross(from_mni[:3, 1], from_mni[:3, 2]))
+    from_mni[:3, 0] = across * (across @ from_mni[:3, 0])
+    points = (mapped(from_mni, 1e3 * template_fiducials()) - brain.center) / 1e3
+    if scalp is not None:
+        found = nearest(scalp, points)
+        near = found.distances < _NEAR_SKIN
+        points[near] = scalp.points_at(found.triangles, found.weights)[near]
+    kind, frame = FIFF.FIFFV_POINT_CARDINAL, FIFF.FIFFV_COORD_MRI
+    dig = [
+        dict(kind=kind, ident=i, r=r, coord_frame=frame)
+        for i, r in enumerate(points, 1)
+    ]
+    mne.io.write_fiducials(path, dig, frame, verbose="warning")
+
+
+def write_subject(folder: Path, brain: Brain, t1: str | None) -> None:
+    """Fill a new folder, for the T1 of this name or for the template."""
+    for name in ("mri/transforms", "surf", "bem", "label"):
+        (folder / name).mkdir(parents=True)
+    mri, bem = folder / "mri", folder / "bem"
+    _write_images(mri, brain)
+    # The head is read from the stored images, so subject_head finds the very same one.
+    image, aseg = (open_image(mri / f"{name}.mgz", name) for name in ("T1", "aseg"))
+    files = SubjectFiles(None, aseg, brain.frame, template_scale=np.ones(3))
+    if t1 is not None:
+        files = SubjectFiles(
+            image._replace(name=t1), aseg._replace(name="The brain"), brain.frame
+        )
+    tissues, origin = label_subject(files, white=True)
+    with mne.use_log_level("warning"):  # the draft's name means nothing to the user
+        write_labels(mri / "head.mgz", tissues)
+    geometry = surface_geometry(mri / "T1.mgz")
+    _write_cortex(folder / "surf", brain, geometry)
+    shells, dense = (
+        nested_shells(tissues.volume, ico_sphere(4)),
+        _dense_scalp(tissues.volume),
+    )
+    for path, mesh in zip(surface_files(folder).values(), shells):
+        mne.write_surface(
+            path, 1e3 * mesh.vertices, mesh.triangles, volume_info=geometry
+        )
+    _write_head(bem / f"{folder.name}-head.fif", shells[0])
+    _write_head(bem / f"{folder.name}-head-dense.fif", dense)
+    _write_fiducials(bem / f"{folder.name}-fiducials.fif", brain, dense if t1 else None)
+    record = dict(
+        made_by=f"mne_calderon.make_subject, version {version('mne-calderon')}",
+        template=t1 is None,
+        t1=t1 and Path(t1).name,
+        head=origin,
+        cortex="The cortex is that of fsaverage5, and has the template's folds.",
+        credit=CREDIT,
+    )
+    (folder / RECORD).write_text(json.dumps(record, indent=2), encoding="utf-8")

@@ -1,1 +1,0 @@
-"""Put the electrodes of a cap on a scalp."""

@@ -1,1 +1,0 @@
-"""Anatomy, step 1: grids of voxels, their intensities and their registration."""

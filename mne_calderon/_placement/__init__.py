@@ -1,0 +1,1 @@
+"""Put sensors on a head model. Lengths are in metres."""

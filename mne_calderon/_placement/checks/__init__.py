@@ -1,0 +1,1 @@
+"""Judge a cap, its landmarks and its fit."""

@@ -1,0 +1,116 @@
+"""Judge a cap once it is on the scalp."""
+
+import numpy as np
+from mne.utils import warn
+
+from ..._adapter.channels.info import list_names
+from ..._anatomy.folders.fiducials import NAMES
+from ..._core.geometry.queries import nearest
+from ..caps.placement import Cap, Placement, PointMap, Target, names_of_places
+from ..caps.ten_twenty import plain
+
+# In metres. Two heads of one size differ by about 3 mm, and a fiducial by 5 to 10.
+_POOR, _WILD, _ASTRAY = 0.006, 0.025, 0.02
+# The radius of the upper head, from a premature baby to the largest adult.
+_RADII = 0.04, 0.125
+# No head is this much longer, broader or higher than another of its size.
+_MOST_STRETCHED = 1.5
+# A fit that leaves the fiducials this much nearer or farther apart has run away.
+_DIVERGED = 2.0
+# As a share of the head's radius: two steps of the 10-10 system, which no cap slips by.
+_STRAY = 0.7
+
+
+def warn_of_size(scales: np.ndarray, target: Target) -> None:
+    radius = target.radius / np.cbrt(scales.prod())
+    if not _RADII[0] < radius < _RADII[1]:
+        warn(
+            f"The montage has a radius of {1e3 * radius:.3g} mm, which is not the size "
+            "of a human head. It is scaled to fit, but check that its positions are in "
+            "metres."
+        )
+    if (stretch := scales.max() / scales.min()) > _MOST_STRETCHED:
+        warn(
+            f"The montage fits the scalp only if one axis is stretched {stretch:.1f} "
+            "times as much as another, which is more than human heads differ. Check its "
+            "axes and fiducials."
+        )
+
+
+def check_convergence(
+    cap: Cap, placement: Placement, residual: float, target: Target
+) -> None:
+    scales, (given, wanted) = placement.pose.scales, names_of_places(cap, target.places)
+    if cap.fiducials is not None:
+        given, wanted = cap.fiducials, target.fiducials
+    shrunk = np.sqrt(placement.warp(given).var(axis=0).sum() / wanted.var(axis=0).sum())
+    is_sized = (
+        1 / _DIVERGED < shrunk < _DIVERGED
+        and scales.max() < _DIVERGED**2 * scales.min()
+    )
+    if not (is_sized and residual < _WILD):
+        raise ValueError(
+            "The montage cannot be fitted to the scalp: its electrodes, fiducials and "
+            "head-shape points do not agree with each other. Check that they have the "
+            "same unit and axes, and read its file with mne_calderon.read_montage."
+        )
+
+
+def warn_of_poor_fit(cap: Cap, warp: PointMap, residual: float, target: Target) -> bool:
+    astray = np.zeros(3)
+    if cap.fiducials is not None:
+        astray = np.linalg.norm(warp(cap.fiducials) - target.fiducials, axis=1)
+    if is_poor := residual > _POOR or astray.max() > _ASTRAY:
+        warn(
+            f"The montage is a poor fit: its electrodes are {1e3 * residual:.0f} mm "
+            f"(median) from the scalp, and its {NAMES[astray.argmax()]} is "
+            f"{1e3 * astray.max():.0f} mm from that of the head model. Check the "
+            "digitisation and the fiducials with mne_calderon.viz.plot_electrodes."
+        )
+    return is_poor
+
+
+def warn_of_wild_electrodes(
+    names: list[str], points: np.ndarray, target: Target
+) -> None:
+    gaps = nearest(target.scalp, points).distances
+    if (wild := gaps > _WILD).any():
+        warn(
+            f"{list_names(list(np.compress(wild, names)))} lie up to "
+            f"{1e3 * gaps.max():.0f} mm from the scalp, and are projected onto it. If "
+            "they were digitised wrongly, mark them as bad."
+        )
+
+
+def warn_of_swapped_names(names: list[str], placed: np.ndarray, target: Target) -> None:
+    points, places = names_of_places(Cap(names, placed, None), target.places)
+    own, usual = (
+        (p - target.frame[:3, 3]) @ target.frame[:3, 0] for p in (points, places)
+    )
+    lateral = abs(usual) > 0.2 * target.radius
+    swapped = lateral & (own * usual < 0)
+    if swapped.sum() > max(0.75 * lateral.sum(), len(placed) / 3):
+        warn(
+            "Left and right seem swapped: electrodes with odd numbers lie on the right, and "
+            "those with even ones on the left. Check the montage's axes and names."
+        )
+
+
+def warn_of_stray_names(
+    cap: Cap, worn: list[str], warp: PointMap, target: Target
+) -> None:
+    """Name the few electrodes that are far from their places, where the rest are near."""
+    if not target.anchors(cap):
+        return
+    gaps = {
+        name: float(np.linalg.norm(point - target.places[plain(name)]))
+        for name, point in zip(cap.names, warp(cap.points))
+        if plain(name) in target.places and plain(name) in map(plain, worn)
+    }
+    stray = [name for name, gap in gaps.items() if gap > _STRAY * target.radius]
+    if 0 < len(stray) < len(cap.names) / 4:
+        warn(
+            f"{list_names(stray)} lie up to {1e3 * max(gaps.values()):.0f} mm from the "
+            "10-20 positions with those names, and are not moved to them. Check their "
+            "positions and names."
+        )

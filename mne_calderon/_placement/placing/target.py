@@ -1,0 +1,100 @@
+"""The scalp and the fiducials that sensors are fitted to, checked against each other."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from mne.utils import warn
+
+from ..._adapter.base.files import PathLike, existing_file
+from ..._adapter.model.frames import fiducials_from_dict
+from ..._anatomy.folders.fiducials import (
+    GIVE_FIDUCIALS,
+    fiducials_file,
+    fiducials_from_dig,
+    fiducials_from_file,
+    is_file_name,
+)
+from ..._anatomy.folders.folder import (
+    TEMPLATE,
+    folder_of,
+    template_scalp,
+)
+from ..._core.geometry.frame import FIDUCIALS, IMAGE, Frame, head_frame
+from ..._core.geometry.head import Head
+from ..._core.geometry.mesh import Mesh
+from ..._core.geometry.queries import nearest
+from ..._core.inspection.heads import outer_surface
+from ..._placement.caps.placement import Target
+
+# In metres. Estimates from a Talairach transform are off the skin by up to the first.
+_DOUBTFUL, _WRONG = 0.015, 0.035
+# A point that was marked on the skin lies this close to a model's scalp.
+_ON_THE_SKIN = 0.005
+# The template's own models, however coarse, have its scalp to within this.
+_SAME_SCALP = 0.002
+
+
+def _read(given: Any, subjects_dir: PathLike | None, frame: Frame) -> np.ndarray:
+    if isinstance(given, Mapping):
+        return fiducials_from_dict(given)
+    if isinstance(given, str | os.PathLike):
+        path = (
+            given if is_file_name(given) else fiducials_file(str(given), subjects_dir)
+        )
+        return fiducials_from_file(existing_file(path, "fiducials"), frame)
+    return fiducials_from_dig(given)
+
+
+def _may_be_in_surface_ras(given: Any, frame: Frame) -> bool:
+    """Tell MNE's fiducials that could not be converted into the frame of an image."""
+    if frame.kind != IMAGE or given is None or isinstance(given, Mapping):
+        return False
+    if isinstance(given, str) and not is_file_name(given):
+        return False
+    return folder_of(given) is None
+
+
+def _is_template(scalp: Mesh) -> bool:
+    points = template_scalp().mesh.vertices
+    return bool(
+        np.median(nearest(scalp, points[points[:, 2] > 0]).distances) < _SAME_SCALP
+    )
+
+
+def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target:
+    """Read the argument ``fiducials``, which by default are the model's or the template's."""
+    scalp, points = outer_surface(head), head.fiducials
+    if given is not None or points is None:
+        given = TEMPLATE if given is None else given
+        points = _read(given, subjects_dir, head.frame)
+    gaps = nearest(scalp, points).distances
+    worst = FIDUCIALS[gaps.argmax()]
+    text = f"The fiducial {worst!r} is {1e3 * gaps.max():.0f} mm from the head model's scalp."
+    if gaps.max() > _WRONG:
+        raise ValueError(f"{text} {GIVE_FIDUCIALS}")
+    sides = np.linalg.norm(points[:3] - np.roll(points[:3], 1, axis=0), axis=1)
+    if sides.min() < scalp.radius / 2:
+        raise ValueError(
+            f"Two fiducials are only {1e3 * sides.min():.0f} mm apart. {GIVE_FIDUCIALS}"
+        )
+    if (
+        head_frame(points)[2, 2] < 0
+    ):  # every frame of a model has its third axis upwards
+        raise ValueError(
+            "The fiducials have left and right swapped. Exchange lpa and rpa."
+        )
+    if isinstance(given, str) and given == TEMPLATE and not _is_template(scalp):
+        warn(
+            "The fiducials are the template's, but the head model is not the template, "
+            f"so the cap may be misplaced by centimetres. {GIVE_FIDUCIALS}"
+        )
+    elif gaps.max() > _ON_THE_SKIN and _may_be_in_surface_ras(given, head.frame):
+        warn(
+            f"{text} The head model is in the frame of its image, but MNE marks fiducials in "
+            "a subject's surface RAS. Give the subject's name, so that they are converted."
+        )
+    elif gaps.max() > _DOUBTFUL:
+        warn(f"{text} {GIVE_FIDUCIALS}")
+    return Target(scalp, points)

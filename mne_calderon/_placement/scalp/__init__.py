@@ -1,0 +1,1 @@
+"""The shape of a scalp, and the fit of points to it."""
