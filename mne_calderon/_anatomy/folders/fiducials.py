@@ -19,6 +19,7 @@ from .folder import (
     subject_folder,
     template_file,
 )
+from .subject import read_subject
 from .talairach import read_talairach
 
 GIVE_FIDUCIALS = (
@@ -45,17 +46,27 @@ def own_files(folder: Path) -> tuple[Path, Path]:
     )
 
 
+def _existing_files(folder: Path) -> list[Path]:
+    """List the files that give a subject's fiducials. The template's ship with MNE."""
+    marked, talairach = own_files(folder)
+    scale = read_subject(folder).template_scale
+    is_unscaled_template = scale is not None and (scale == 1).all()
+    default = template_file("fiducials") if is_unscaled_template else talairach
+    return [path for path in (marked, default) if path.is_file()]
+
+
 def fiducials_file(subject: str, subjects_dir: PathLike | None) -> Path:
     """Return the file that a subject's fiducials come from."""
     if subject == TEMPLATE:
         return template_file("fiducials")
-    paths = own_files(subject_folder(subject, subjects_dir))
-    if not any(path.is_file() for path in paths):
-        raise FileNotFoundError(
-            f"Subject {subject!r} has neither {paths[0]} nor {paths[1]}. Mark the fiducials "
-            "with mne coreg, or give them as a dict."
-        )
-    return next(filter(Path.is_file, paths))
+    folder = subject_folder(subject, subjects_dir)
+    if found := _existing_files(folder):
+        return found[0]
+    marked, talairach = own_files(folder)
+    raise FileNotFoundError(
+        f"Subject {subject!r} has neither {marked} nor {talairach}. Mark the fiducials "
+        "with mne coreg, or give them as a dict."
+    )
 
 
 def is_file_name(text: Any) -> bool:
@@ -108,9 +119,7 @@ def identified(frame: Frame, folder: Path | None) -> Frame:
     if folder is None:
         return frame
     frame = frame._replace(subject=folder.name)
-    if folder.name == TEMPLATE:
-        return frame._replace(fiducials=template_fiducials())
-    for path in filter(Path.is_file, own_files(folder)):
+    for path in _existing_files(folder):
         try:
             return frame._replace(fiducials=fiducials_from_file(path, frame))
         except Exception as error:  # the head model itself does not need them

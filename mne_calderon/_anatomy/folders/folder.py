@@ -1,6 +1,5 @@
 """The files of a FreeSurfer subject, and of the template that MNE ships."""
 
-import json
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,8 +21,6 @@ from ..images.reading import open_image
 #: MNE's defaults for brain, skull and scalp, in S/m.
 SHELL_CONDUCTIVITY = (0.3, 0.006, 0.3)
 TEMPLATE = "fsaverage"
-#: In a folder that make_subject wrote, this file says so.
-RECORD = "mne-calderon.json"
 # What FreeSurfer, FastSurfer, SAMSEG and SynthSeg write into mri, the best first.
 ASEGS = (
     "aseg.mgz",
@@ -99,28 +96,6 @@ def folder_of(path: Any) -> Path | None:
         for parent in Path(path).expanduser().absolute().parents[:2]:
             if parent.name in ("mri", "bem") and folder_frame(parent.parent):
                 return parent.parent
-    return None
-
-
-def read_subject_record(folder: Path) -> dict[str, Any]:
-    """Return what ``make_subject`` says of a folder, or nothing if it did not make it."""
-    with suppress(OSError, ValueError):
-        return dict(json.loads((folder / RECORD).read_bytes()))
-    return {}
-
-
-def _is_template(folder: Path) -> bool:
-    return bool(read_subject_record(folder).get("template", folder.name == TEMPLATE))
-
-
-def template_scale(folder: Path) -> np.ndarray | None:
-    """Recognise the template, and the copies that ``mne.scale_mri`` makes of it."""
-    if _is_template(folder):
-        return np.ones(3)
-    with suppress(OSError):
-        scaling = mne.coreg.read_mri_cfg(folder.name, folder.parent)
-        if _is_template(folder.parent / scaling["subject_from"]):
-            return np.ones(3) * scaling["scale"]
     return None
 
 

@@ -4,22 +4,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from mne.utils import warn
 
 from ..._adapter.base.files import PathLike
-from ..._core.geometry.frame import IMAGE, Frame
-from ..images.frames import own_frame, surface_ras
+from ..._core.geometry.frame import Frame
+from ..images.frames import frame_of_images, own_frame
 from ..images.reading import Header, open_image
 from .fiducials import identified
-from .folder import (
-    ASEGS,
-    folder_frame,
-    folder_of,
-    subject_aseg,
-    subject_folder,
-    subject_t1,
-    template_scale,
-)
+from .folder import ASEGS, folder_of, subject_folder
+from .subject import Subject, read_subject
 
 
 class SubjectFiles(NamedTuple):
@@ -28,7 +20,7 @@ class SubjectFiles(NamedTuple):
     t1: Header | None
     aseg: Header | None
     frame: Frame
-    folder: Path | None = None
+    subject: Subject | None = None
     template_scale: np.ndarray | None = None
 
 
@@ -37,19 +29,6 @@ def _open_in(folder: Path, image: Any, argument: str) -> Header:
     if isinstance(image, str) and not Path(image).is_file():
         image = own if (own := folder / "mri" / image).is_file() else image
     return open_image(image, argument)
-
-
-def _frame_for(folder: Path, given: list[Header]) -> Frame:
-    if frame := folder_frame(folder) or next(
-        filter(None, map(surface_ras, given)), None
-    ):
-        return frame
-    warn(
-        f"{folder / 'mri'} has no T1.mgz or orig.mgz to define the subject's surface RAS, so "
-        "the head model is in the scanner's coordinates. A trans file or a source space "
-        "made with FreeSurfer will not fit it. Put the subject's T1.mgz there."
-    )
-    return Frame(IMAGE, np.eye(4))
 
 
 def find_subject(
@@ -67,12 +46,13 @@ def find_subject(
             header, labels, identified(own_frame(header), folder_of(t1))
         )
     folder = subject_folder(subject, subjects_dir)
-    scale = template_scale(folder) if t1 is None else None
+    found = read_subject(folder)
+    scale = found.template_scale if t1 is None else None
     # The template's T1 is an average too blurred to show its skull.
-    if t1 is None and scale is None and subject_t1(folder).is_file():
-        t1 = subject_t1(folder)
-    if aseg is None and subject_aseg(folder).is_file():
-        aseg = subject_aseg(folder)
+    if t1 is None and not found.is_template and found.t1.is_file():
+        t1 = found.t1
+    if aseg is None and found.aseg.is_file():
+        aseg = found.aseg
     if t1 is None and aseg is None:
         raise FileNotFoundError(
             f"{folder / 'mri'} has none of {', '.join(ASEGS)}, and no T1 of a person in "
@@ -80,5 +60,6 @@ def find_subject(
         )
     image = None if t1 is None else _open_in(folder, t1, "t1")
     labels = None if aseg is None else _open_in(folder, aseg, "aseg")
-    frame = _frame_for(folder, [h for h in (image, labels) if h is not None])
-    return SubjectFiles(image, labels, identified(frame, folder), folder, scale)
+    given = [header for header in (image, labels) if header is not None]
+    frame = found.frame or frame_of_images(given, folder)
+    return SubjectFiles(image, labels, identified(frame, folder), found, scale)

@@ -40,7 +40,7 @@ def powers(points: np.ndarray, degree: int = 2) -> np.ndarray:
     return np.column_stack([reduce(np.multiply, each) for each in factors])
 
 
-def flattened(image: np.ndarray, white: np.ndarray) -> np.ndarray:
+def bias_corrected(image: np.ndarray, white: np.ndarray) -> np.ndarray:
     """Divide by the level of white matter, fitted as a smooth field."""
     core = eroded(white, 1)
     voxels = _some_voxels(core if core.sum() > 1000 else white)
@@ -63,7 +63,7 @@ def flattened(image: np.ndarray, white: np.ndarray) -> np.ndarray:
 def measure_contrast(
     image: np.ndarray, tissues: list[np.ndarray], voxel: float
 ) -> Contrast:
-    """Take a flattened image, and the masks of CSF, grey and white matter."""
+    """Take a bias-corrected image, and the masks of CSF, grey and white matter."""
     voxels = _some_voxels(tissues[0] | tissues[1] | tissues[2])
     kinds = np.argmax([mask[tuple(voxels.T)] for mask in tissues], axis=0)
     counts, fits = np.maximum(np.bincount(kinds, minlength=3), 1), []

@@ -1,6 +1,7 @@
-"""The frames that images define, and where an image lies in a model's frame."""
+"""Every frame that an image defines, and where an image lies in a model's frame."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import nibabel
@@ -14,6 +15,8 @@ from .reading import Header, open_image
 from .volume import Volume
 from .voxels import resampled
 
+#: Scanner RAS, which is the frame of an image's own affine.
+SCANNER_FRAME = Frame(IMAGE, np.eye(4))
 _LIA = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 # FreeSurfer conforms a volume to a cube of at least this edge, in metres.
 _CONFORMED_EDGE = 0.25
@@ -82,7 +85,7 @@ def conformed(volume: Volume) -> Volume:
 def own_frame(header: Header) -> Frame:
     """Return an ``.mgz`` image's surface RAS, or the frame of any other's affine."""
     if not isinstance(header.image, nibabel.MGHImage):
-        return Frame(IMAGE, np.eye(4))
+        return SCANNER_FRAME
     steps = header.affine[:3, :3]
     turned = not np.allclose(steps, _LIA * np.linalg.norm(steps, axis=0), atol=1e-5)
     if turned or len(set(header.shape)) > 1:
@@ -92,6 +95,19 @@ def own_frame(header: Header) -> Frame:
             "not be the subject's. Name the subject's T1.mgz as t1 (--t1)."
         )
     return _centred(header.affine, header.shape)
+
+
+def frame_of_images(headers: Sequence[Header], folder: Path) -> Frame:
+    """Find the surface RAS of a subject whose own folder has no image that defines it."""
+    for header in headers:
+        if frame := surface_ras(header):
+            return frame
+    warn(
+        f"{folder / 'mri'} has no T1.mgz or orig.mgz to define the subject's surface RAS, so "
+        "the head model is in the scanner's coordinates. A trans file or a source space "
+        "made with FreeSurfer will not fit it. Put the subject's T1.mgz there."
+    )
+    return SCANNER_FRAME
 
 
 def _place_of_unplaced(frame: Frame, header: Header, t1: Any) -> Frame:

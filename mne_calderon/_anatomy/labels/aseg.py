@@ -9,12 +9,12 @@ from ..._adapter.base.private_mne import validate_type
 from ..._adapter.model.mesh_files import load_surface
 from ..._adapter.model.surfaces import check_mesh
 from ..._core.geometry import topology
-from ..._core.geometry.frame import IMAGE, Frame
+from ..._core.geometry.frame import Frame
 from ..._core.geometry.head import AIR
 from ..._core.geometry.mesh import Mesh
 from ..folders.fiducials import identified
 from ..folders.folder import folder_of
-from ..images.frames import completed
+from ..images.frames import SCANNER_FRAME, completed
 from ..images.raster import grid_around, rasterize
 from ..images.reading import Image, affine_in, open_image, read_image
 from ..images.volume import Volume
@@ -110,7 +110,7 @@ def read_brain(brain: Any, white: Any, t1: Any, skull: Mesh, frame: Frame) -> Ti
     else:
         validate_type(white, bool, "With an aseg, white")
         header = open_image(brain, "brain")
-        labels = read_aseg(read_image(header, Frame(IMAGE, np.eye(4)))).labels
+        labels = read_aseg(read_image(header, SCANNER_FRAME)).labels
         frame = completed(frame, header, t1)
         if frame.subject is None and frame.fiducials is None:
             frame = identified(frame, folder_of(brain if t1 is None else t1))

@@ -8,9 +8,9 @@ from mne.utils import logger, warn
 from scipy.spatial import ConvexHull
 
 from ..._core.geometry.head import AIR
-from ..folders.folder import Scalp, read_subject_record, subject_scalp, template_scalp
+from ..folders.folder import Scalp, subject_scalp, template_scalp
 from ..folders.inputs import SubjectFiles
-from ..images.contrast import Contrast, flattened, measure_contrast
+from ..images.contrast import Contrast, bias_corrected, measure_contrast
 from ..images.raster import rasterize
 from ..images.reading import Image, read_image
 from ..images.volume import Volume
@@ -173,7 +173,7 @@ def _from_image(
     """Return None if the image has no skull."""
     voxel, shape = round(1e3 * brain.voxel), brain.labels.shape
     image = resampled(t1.data, np.linalg.inv(t1.affine) @ brain.affine, shape, 1, 0)
-    image = flattened(image, brain.labels == IN_WHITE)
+    image = bias_corrected(image, brain.labels == IN_WHITE)
     masks = [outline & (brain.labels == kind) for kind in (AIR, IN_GREY, IN_WHITE)]
     contrast = measure_contrast(image, masks, voxel)
     _check_contrast(contrast, t1.name, aseg)
@@ -233,7 +233,7 @@ def _stand_in_scalp(files: SubjectFiles) -> Scalp:
         )
         return template_scalp(files.template_scale)
     lack = f"{files.t1.name} shows no skull or scalp" if files.t1 else "There is no T1"
-    if files.folder is None or (found := subject_scalp(files.folder)) is None:
+    if files.subject is None or (found := subject_scalp(files.subject.folder)) is None:
         raise ValueError(
             f"{lack}, and there is no scalp surface in a subject's bem or surf folder. Give "
             "the T1 of the whole head, from before the skull was stripped."
@@ -257,9 +257,7 @@ def _brain_of(files: SubjectFiles, t1: Image | None) -> tuple[Volume, str]:
         how = "" if (files.template_scale == 1).all() else ", scaled to this head"
         return read_aseg(labels), f"The anatomy was the fsaverage template{how}. "
     if t1 is None or is_aseg(labels):
-        is_ours = files.folder and read_subject_record(
-            files.folder
-        )  # from make_subject
+        is_ours = files.subject and files.subject.made_by
         return read_aseg(labels), from_t1 if is_ours else ""
     return brain_within(
         t1, labels

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..._core.geometry.frame import SURFACE_RAS, Frame
 from ..._core.geometry.head import AIR
 from ..._core.geometry.mesh import Mesh
-from ..images.contrast import flattened
+from ..images.contrast import bias_corrected
+from ..images.frames import SCANNER_FRAME
 from ..images.raster import rasterize
 from ..images.reading import Header
 from ..images.voxels import (
@@ -69,13 +69,6 @@ class Brain(NamedTuple):
         """The map from scanner RAS to fsaverage's coordinates."""
         return np.linalg.inv(self.warp.affine @ MNI305_TO_MNI152)
 
-    @property
-    def frame(self) -> Frame:
-        """Surface RAS."""
-        to_scanner = np.eye(4)
-        to_scanner[:3, 3] = self.center / 1e3
-        return Frame(SURFACE_RAS, to_scanner)
-
     def from_template(self, points: np.ndarray) -> np.ndarray:
         """Take places in fsaverage to surface RAS."""
         return self.warp.from_atlas(mapped(MNI305_TO_MNI152, points)) - self.center
@@ -117,13 +110,13 @@ def _as_aseg(tissues: np.ndarray, affine: np.ndarray, warp: Warp) -> np.ndarray:
 
 
 def _as_bytes(t1: np.ndarray, tissues: np.ndarray) -> np.ndarray:
-    even = flattened(t1.astype(np.float32), tissues == IN_WHITE)
+    even = bias_corrected(t1.astype(np.float32), tissues == IN_WHITE)
     return np.round(_WHITE * even).clip(0, 255).astype(np.uint8)
 
 
 def persons_brain(header: Header) -> Brain:
     """Segment a T1, and centre FreeSurfer's grid on the head."""
-    image = read_t1(header, Frame(to_scanner=np.eye(4)))
+    image = read_t1(header, SCANNER_FRAME)
     volume, warp = find_brain(image)
     # The template's origin leaves room for the nose, and takes in most of the neck.
     center = np.round(mapped(warp.affine, np.array([0.0, -10, -10])))

@@ -15,9 +15,11 @@ from ..._core.geometry.mesh import Mesh, unit
 from ..._core.geometry.queries import nearest
 from ..folders.bem_surfaces import surface_files, surface_geometry
 from ..folders.fiducials import template_fiducials
-from ..folders.folder import RECORD, ico_sphere, read_subject_record, subjects_folder
+from ..folders.folder import ico_sphere, subjects_folder
 from ..folders.inputs import SubjectFiles
+from ..folders.subject import RECORD, read_subject
 from ..folders.talairach import write_talairach
+from ..images.frames import subject_frame
 from ..images.reading import Header, open_image
 from ..images.volume import Volume
 from ..images.voxels import dilated, filled, largest_piece, opened
@@ -51,7 +53,7 @@ def new_folder(
     is_empty = folder.is_dir() and not any(folder.iterdir())
     if folder.exists() and not is_empty:
         # recon-all leaves its logs in scripts, also if it was run on a folder of ours.
-        if not read_subject_record(folder) or (folder / "scripts").exists():
+        if not read_subject(folder).made_by or (folder / "scripts").exists():
             raise FileExistsError(
                 f"{folder} exists, and was not made by make_subject, so it is never "
                 "replaced. Use it as it is, or choose another name."
@@ -142,10 +144,11 @@ def write_subject(folder: Path, brain: Brain, t1: str | None) -> None:
     _write_images(mri, brain)
     # The head is read from the stored images, so subject_head finds the very same one.
     image, aseg = (open_image(mri / f"{name}.mgz", name) for name in ("T1", "aseg"))
-    files = SubjectFiles(None, aseg, brain.frame, template_scale=np.ones(3))
+    frame = subject_frame(image.image)
+    files = SubjectFiles(None, aseg, frame, template_scale=np.ones(3))
     if t1 is not None:
         files = SubjectFiles(
-            image._replace(name=t1), aseg._replace(name="The brain"), brain.frame
+            image._replace(name=t1), aseg._replace(name="The brain"), frame
         )
     tissues, origin = label_subject(files, white=True)
     with mne.use_log_level("warning"):  # the draft's name means nothing to the user

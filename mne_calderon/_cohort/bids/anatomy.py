@@ -9,13 +9,8 @@ from mne.utils import warn
 
 from ..._adapter.base.files import PathLike, atomic_write
 from ..._anatomy.folders.fiducials import own_files
-from ..._anatomy.folders.folder import (
-    TEMPLATE,
-    read_subject_record,
-    subject_aseg,
-    subject_t1,
-    template_scale,
-)
+from ..._anatomy.folders.folder import TEMPLATE, subject_aseg, subject_t1
+from ..._anatomy.folders.subject import read_subject
 from ..._api.bem import as_bem
 from ..._api.subject import make_subject, subject_head
 from ..._api.volume import setup_volume_source_space
@@ -64,7 +59,9 @@ class Anatomy(NamedTuple):
     @property
     def is_template(self) -> bool:
         """Whether the head model is nobody's own."""
-        return self.is_made and self.t1 is None
+        return (
+            self.t1 is None if self.is_made else read_subject(self.folder).is_template
+        )
 
     @property
     def bem(self) -> Path:
@@ -129,9 +126,8 @@ def _from_t1(study: Study, subject: str, t1: Path) -> Anatomy:
 
 def _lacking(folder: Path, study: Study, subject: str) -> list[str]:
     """List what keeps a subject of FreeSurfer from serving. Landmarks stand for fiducials."""
-    image = (
-        subject_t1(folder) if template_scale(folder) is None else subject_aseg(folder)
-    )
+    found = read_subject(folder)
+    image = found.aseg if found.is_template else found.t1
     needed = [
         image,
         *(folder / name for name in _CORTEX if isinstance(study.spacing, str)),
@@ -153,7 +149,7 @@ def choose_anatomy(
     folders = [f for f in folders if not study.template and f.parent.resolve() != made]
     for folder in folders:
         if not (lacking := _lacking(folder, study, subject)):
-            kind = "subject" if read_subject_record(folder) else "FreeSurfer subject"
+            kind = "subject" if read_subject(folder).made_by else "FreeSurfer subject"
             return _named(study, person, folder, f"the {kind} {folder}", None)
         warn(f"The subject {folder} is passed over, as it lacks {', '.join(lacking)}.")
     if t1 is not None:

@@ -6,8 +6,9 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from ..._anatomy.images.frames import SCANNER_FRAME
 from ..._anatomy.images.reading import open_image, read_image
-from ..._core.geometry.frame import Frame, is_triangle
+from ..._core.geometry.frame import is_triangle
 from ..._placement.files.coordsystem import read_fields
 from .dataset import check_fetched
 
@@ -52,7 +53,7 @@ def in_scanner(t1: Path, voxels: np.ndarray) -> np.ndarray:
 def is_same_scan(t1: Path, other: Path) -> bool:
     """Tell whether two images overlay in scanner RAS better than with any small shift."""
     first, second = (
-        read_image(open_image(check_fetched(path), "t1"), Frame(to_scanner=np.eye(4)))
+        read_image(open_image(check_fetched(path), "t1"), SCANNER_FRAME)
         for path in (t1, other)
     )
     sparse = second.data[::4, ::4, ::4]

@@ -19,11 +19,10 @@ from ..._anatomy.folders.fiducials import (
 from ..._anatomy.folders.folder import (
     TEMPLATE,
     folder_of,
-    template_scalp,
 )
+from ..._anatomy.folders.subject import is_template_head
 from ..._core.geometry.frame import FIDUCIALS, IMAGE, Frame, head_frame
 from ..._core.geometry.head import Head
-from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.queries import nearest
 from ..._core.inspection.heads import outer_surface
 from ..._placement.caps.placement import Target
@@ -32,8 +31,6 @@ from ..._placement.caps.placement import Target
 _DOUBTFUL, _WRONG = 0.015, 0.035
 # A point that was marked on the skin lies this close to a model's scalp.
 _ON_THE_SKIN = 0.005
-# The template's own models, however coarse, have its scalp to within this.
-_SAME_SCALP = 0.002
 
 
 def _read(given: Any, subjects_dir: PathLike | None, frame: Frame) -> np.ndarray:
@@ -54,13 +51,6 @@ def _may_be_in_surface_ras(given: Any, frame: Frame) -> bool:
     if isinstance(given, str) and not is_file_name(given):
         return False
     return folder_of(given) is None
-
-
-def _is_template(scalp: Mesh) -> bool:
-    points = template_scalp().mesh.vertices
-    return bool(
-        np.median(nearest(scalp, points[points[:, 2] > 0]).distances) < _SAME_SCALP
-    )
 
 
 def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target:
@@ -85,7 +75,7 @@ def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target
         raise ValueError(
             "The fiducials have left and right swapped. Exchange lpa and rpa."
         )
-    if isinstance(given, str) and given == TEMPLATE and not _is_template(scalp):
+    if isinstance(given, str) and given == TEMPLATE and not is_template_head(head):
         warn(
             "The fiducials are the template's, but the head model is not the template, "
             f"so the cap may be misplaced by centimetres. {GIVE_FIDUCIALS}"
