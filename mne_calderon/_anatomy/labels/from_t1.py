@@ -12,7 +12,7 @@ from ..._core.runtime.threads import progress_meter
 from ..images.background import without_bright_noise
 from ..images.reading import Header, Image, read_image
 from ..images.volume import Volume
-from ..images.voxels import bounding_box, closed, filled, resampled
+from ..images.voxels import bounding_box, closed, dilated, filled, resampled
 from ..registration.affine import AffineFit, fit_affine
 from ..registration.atlas import Atlas
 from ..registration.scan import Scan, mapped
@@ -167,15 +167,29 @@ def _check_view(image: Image, atlas: Atlas, fit: AffineFit) -> None:
         warn(f"{text}, so the lead field is wrong for sources near the cut.")
 
 
-def find_brain(image: Image) -> tuple[Volume, Warp]:
-    """Label grey and white matter. Also return the map to the atlas, in mm."""
+def _outside_lesion(lesion: Image | None, grid: Scan) -> Scan:
+    """Mark the voxels that are more than one voxel from a lesion."""
+    if lesion is None:
+        return grid.holding(np.ones(grid.values.shape, bool))
+    to_lesion = np.linalg.inv(MM @ lesion.affine) @ grid.affine
+    marked = resampled(lesion.data != 0, to_lesion, grid.values.shape, 0, False)
+    return grid.holding(~dilated(marked, 1))
+
+
+def find_brain(image: Image, lesion: Image | None = None) -> tuple[Volume, Warp]:
+    """Label grey and white matter. Also return the map to the atlas, in mm.
+
+    The voxels in which ``lesion`` is not 0 take no part in the registration.
+    """
     atlas, scan = load_atlas(), to_scan(image)
     with progress_meter("Finding the brain") as advance:
-        fit = fit_affine(coarse := scan.halved(), atlas)
+        coarse = scan.halved()
+        healthy = _outside_lesion(lesion, coarse)
+        fit = fit_affine(coarse, atlas, healthy)
         _check_fit(coarse, atlas, fit, image.name)
         _check_view(image, atlas, fit)
         advance(0.4)
-        warp = bend_atlas(scan, atlas, fit.affine)
+        warp = bend_atlas(scan, healthy, atlas, fit.affine)
         advance(0.8)
         return to_volume(label_by_atlas(scan, atlas, warp)), warp
 

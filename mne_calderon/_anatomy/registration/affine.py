@@ -97,7 +97,12 @@ def _strain(linear: np.ndarray) -> np.ndarray:
 
 
 def _refined(
-    affine: np.ndarray, image: Scan, points: np.ndarray, wanted: np.ndarray, hold: float
+    affine: np.ndarray,
+    image: Scan,
+    healthy: Scan,
+    points: np.ndarray,
+    wanted: np.ndarray,
+    hold: float,
 ) -> AffineFit:
     """Explain the atlas by the image times a smooth gain, by Gauss-Newton steps.
 
@@ -115,9 +120,8 @@ def _refined(
         trusted = basis.T * trust
         factors = np.linalg.lstsq(trusted @ basis, trusted @ wanted, rcond=None)[0]
         misfit = wanted - basis @ factors
-        trust = (1 - (misfit / (_OUTLIER * np.median(abs(misfit)) + 1e-9)) ** 2).clip(
-            0
-        ) ** 2
+        outlier = _OUTLIER * np.median(abs(misfit)) + 1e-9
+        trust = healthy.at(places) * (1 - (misfit / outlier) ** 2).clip(0) ** 2
         slopes = (around[:, :3] - around[:, 3:]) / 2 * (smooth @ factors[:-1])[:, None]
         jacobian = np.c_[(slopes[:, :, None] * offsets[:, None]).reshape(-1, 12), basis]
         strain, of_strain = _strain(rows[:, :3]), np.zeros((9, jacobian.shape[1]))
@@ -146,8 +150,8 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     return float(unit(first - first.mean()) @ unit(second - second.mean()))
 
 
-def fit_affine(image: Scan, atlas: Atlas) -> AffineFit:
-    """Register an image with voxels of 2 mm."""
+def fit_affine(image: Scan, atlas: Atlas, healthy: Scan) -> AffineFit:
+    """Register an image with voxels of 2 mm, except where ``healthy`` is 0."""
     image, places = _evened(image), atlas.picture.places(atlas.with_rim)
     places = places[np.random.default_rng(0).permutation(len(places))]
 
@@ -156,12 +160,14 @@ def fit_affine(image: Scan, atlas: Atlas) -> AffineFit:
     ) -> AffineFit:
         points, seen = places[:count], image.holding(blurred(image.values, blur / 2))
         wanted = atlas.picture.smoothed(blur).at(points).astype(float)
-        fits = run_tasks(lambda a: _refined(a, seen, points, wanted, hold), starts)
+        fits = run_tasks(
+            lambda a: _refined(a, seen, healthy, points, wanted, hold), starts
+        )
         deep = atlas.picture.holding(atlas.deep).at(points) > 0.5
         for k, fit in enumerate(fits):
-            inside = _correlation(
-                wanted[deep], seen.at(mapped(fit.affine, points[deep]))
-            )
+            within = mapped(fit.affine, points)
+            used = deep & (healthy.at(within) > 0.5)
+            inside = _correlation(wanted[used], seen.at(within[used]))
             fits[k] = fit._replace(inside=inside)
         return max(fits, key=lambda fit: fit.correlation + fit.inside)
 

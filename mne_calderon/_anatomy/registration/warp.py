@@ -38,14 +38,16 @@ class Warp(NamedTuple):
         return mapped(self.affine, found)
 
 
-def _demons(image: Scan, picture: Scan, region: Scan, shifts: list[Scan]) -> list[Scan]:
+def _demons(
+    image: Scan, healthy: Scan, picture: Scan, region: Scan, shifts: list[Scan]
+) -> list[Scan]:
     places, voxel = image.places(), image.voxel
     field = [shift.at(places) for shift in shifts]
     for _ in range(_STEPS):
         moved = places + np.stack(field, axis=-1)
         drawn = picture.at(moved)
         slopes, misfit = np.gradient(drawn), image.values - drawn
-        pull = misfit * region.at(moved)
+        pull = misfit * region.at(moved) * healthy.values
         pull *= 2 * voxel / (sum(s * s for s in slopes) + misfit**2 + _FLAT**2)
         field = run_tasks(
             lambda pair: blurred(pair[0] + blurred(pair[1], _FLUID), _ELASTIC),
@@ -54,10 +56,15 @@ def _demons(image: Scan, picture: Scan, region: Scan, shifts: list[Scan]) -> lis
     return [image.holding(shift) for shift in field]
 
 
-def fit_warp(image: Scan, atlas: Atlas, affine: np.ndarray) -> Warp:
-    """Take an image on the atlas's grid, with the levels of its picture."""
+def fit_warp(image: Scan, healthy: Scan, atlas: Atlas, affine: np.ndarray) -> Warp:
+    """Take an image on the atlas's grid, with the levels of its picture.
+
+    Where ``healthy`` is 0, the warp only follows its surroundings.
+    """
     picture = atlas.picture
     region = picture.holding(dilated(atlas.mask, 1)).smoothed(picture.voxel / 2)
     shifts = [picture.holding(np.zeros_like(picture.values))] * 3
-    shifts = _demons(image.halved(), picture.halved(), region.halved(), shifts)
-    return Warp(affine, _demons(image, picture, region, shifts))
+    shifts = _demons(
+        image.halved(), healthy.halved(), picture.halved(), region.halved(), shifts
+    )
+    return Warp(affine, _demons(image, healthy, picture, region, shifts))

@@ -36,18 +36,21 @@ def _gain(mixture: Mixture, grid: Scan) -> np.ndarray:
     return enlarged(gain.reshape(nodes.values.shape).astype(np.float32), 4, shape)
 
 
-def bend_atlas(image: Scan, atlas: Atlas, affine: np.ndarray) -> Warp:
+def bend_atlas(image: Scan, healthy: Scan, atlas: Atlas, affine: np.ndarray) -> Warp:
     """Give an image the atlas's levels, and warp the atlas onto it."""
     grid = atlas.picture
     places = grid.places(atlas.mask)
     image = image.around(within := mapped(affine, places), 3 * _REACH)
+    used = healthy.at(within) > 0.5
+    places, within = places[used], within[used]
     mixture = fit_mixture(image.at(within), within, _priors(atlas, places))
     even = image.values * _gain(mixture, image)
     levelled = np.interp(even, mixture.levels, LEVELS)
     # Over a child's thin skull, the fat of the scalp would pass for white matter.
     levelled[dilated(opened(even > FAT, 1), 2 / image.voxel)] = LEVELS[FLUID]
-    seen = image.holding(levelled).halved().at(mapped(affine, grid.places()))
-    return fit_warp(grid.holding(seen), atlas, affine)
+    nodes = mapped(affine, grid.places())
+    seen = grid.holding(image.holding(levelled).halved().at(nodes))
+    return fit_warp(seen, grid.holding(healthy.at(nodes)), atlas, affine)
 
 
 def _beyond_a_trough(
