@@ -1,5 +1,8 @@
 """A model records its frame, and images, sources and estimates follow it."""
 
+import ast
+from pathlib import Path
+
 import mne
 import nibabel
 import numpy as np
@@ -28,6 +31,25 @@ COPY = nibabel.Nifti1Image(ASEG.dataobj, ASEG.affine)
 def brain_center(model, aseg, **options):
     model = mc.add_csf(model, aseg, n_triangles=3000, **options)
     return 1e3 * center_of(*as_mesh(model), "brain"), model[0]["frame"]
+
+
+def test_one_module_places_frames_in_the_scanner():
+    def places_a_frame(node):
+        if not isinstance(node, ast.Call):
+            return False
+        is_frame = getattr(node.func, "id", None) == "Frame"
+        has_map = any(word.arg == "to_scanner" for word in node.keywords)
+        is_edit = getattr(node.func, "attr", None) == "_replace"
+        return (is_frame and len(node.args) > 1) or ((is_frame or is_edit) and has_map)
+
+    package = Path(mc.__file__).parent
+    makers = {
+        path.relative_to(package).as_posix()
+        for path in package.rglob("*.py")
+        if any(map(places_a_frame, ast.walk(ast.parse(path.read_bytes()))))
+    }
+    # The second only reads back what was stored.
+    assert makers == {"_anatomy/images/frames.py", "_adapter/model/frames.py"}
 
 
 def test_a_copy_of_an_aseg_finds_its_place():

@@ -18,6 +18,7 @@ from .._core.geometry.mesh import Mesh
 from .._core.geometry.queries import contains
 from .._core.geometry.subdivision import icosphere
 
+# About the mean thickness of an adult's cranial vault.
 _THICKEST_SKULL = 6e-3
 
 
@@ -39,7 +40,7 @@ def template_head(
     """Build a three-layer head model from the fsaverage surfaces that ship with MNE.
 
     The scalp and the inner skull of fsaverage [1]_ are resampled along rays from the
-    middle of the brain. MNE ships no outer skull, so that surface is placed halfway
+    centre of the brain. MNE ships no outer skull, so that surface is placed halfway
     between the two, and at most 6 mm from the inner skull. This head model is meant for
     demonstrations and tests; for real data use :func:`make_subject` with ``t1=None``, and
     then :func:`subject_head`. Use it with :func:`fit_montage` or ``trans="fsaverage"``.

@@ -64,6 +64,7 @@ def common_frame(frames: Sequence[Frame]) -> Frame:
             f"The surfaces record coordinate frames that are {1e3 * shift:.0f} mm apart. "
             "Mesh all parts of a head model with the same t1."
         )
+    # False sorts first, so a frame with a map goes first, and then one with fiducials.
     return min(
         frames,
         key=lambda f: (f.to_scanner is None, f.fiducials is None),

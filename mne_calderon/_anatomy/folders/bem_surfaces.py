@@ -29,7 +29,7 @@ def surface_geometry(t1: Path) -> dict[str, Any]:
     edges = np.linalg.norm(steps, axis=0)
     return dict(
         zip(("xras", "yras", "zras"), (steps / edges).T),
-        head=np.array([2, 0, 20]),
+        head=np.array([2, 0, 20]),  # FreeSurfer's tags for a volume's geometry
         valid="1",
         filename=t1.name,
         volume=shape,

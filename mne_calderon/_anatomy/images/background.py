@@ -5,8 +5,15 @@ from scipy import ndimage
 
 from .voxels import dilated, largest_piece, opened
 
+# An MP2RAGE image is a ratio of two images, so where there is no signal its noise covers the
+# whole range (Marques et al., 2010). The limits that tell this are guesses, which were
+# tried only on the sample subject's T1 with such noise added.
 # In an ordinary image, air is darker than this share of the brain's level.
 _DARK = 0.3
+# A background is bright if this share of it is brighter than that.
+_MUCH_BRIGHT = 0.4
+# It is noise if it is this many times as rough as the brain.
+_NOISY = 2.5
 
 
 def _roughness(values: np.ndarray) -> np.ndarray:
@@ -24,20 +31,20 @@ def without_bright_noise(data: np.ndarray) -> np.ndarray | None:
         return None
     box = tuple(slice(3 * part.start, 3 * part.stop) for part in boxes[0])
     some = some[boxes[0]].astype(np.float32) - floor
-    out = [abs(np.linspace(-1, 1, n)) for n in some.shape]
-    x, y, z = np.ix_(*out)
+    x, y, z = np.ix_(*(abs(np.linspace(-1, 1, n)) for n in some.shape))
     # A head reaches the faces of its box, but hardly the edges.
-    edges = 1 * (x > 0.75) + (y > 0.75) + (z > 0.75) > 1
-    middle = np.maximum(np.maximum(x, y), z) < 0.3
-    bright = edges & (some > _DARK * np.median(some[middle]))
-    if not middle.any() or bright.sum() < 0.4 * edges.sum():
+    far_x, far_y, far_z = x > 0.75, y > 0.75, z > 0.75
+    edges = (far_x & far_y) | (far_y & far_z) | (far_z & far_x)
+    center = np.maximum(np.maximum(x, y), z) < 0.3
+    bright = edges & (some > _DARK * np.median(some[center]))
+    if not center.any() or bright.sum() < _MUCH_BRIGHT * edges.sum():
         return None
     values = data.astype(np.float32) - floor
     rough = _roughness(values)
     noise, tissue = (
-        np.median(rough[box][::3, ::3, ::3][part]) for part in (bright, middle)
+        np.median(rough[box][::3, ::3, ::3][part]) for part in (bright, center)
     )
-    if noise <= 2.5 * tissue:
+    if noise <= _NOISY * tissue:
         return None
     smooth = (rough < noise / 2) & (data != 0)
     return values * (smooth & dilated(largest_piece(opened(smooth, 1.5)), 4))

@@ -8,23 +8,26 @@ import numpy as np
 
 from .voxels import enlarged, eroded, values_at
 
+# Enough voxels to fit a mean or ten coefficients to well under a per cent.
 _SAMPLES = 30_000
-# A coil's sensitivity changes by less than this factor either way over a head.
+# A coil's sensitivity changes by less than this factor either way over a head. It is a
+# guess.
 _MOST_BIAS = 2.0
-_SHIFTS = np.array(list(product((0, -4, 4), repeat=3)))
+# In mm. A shift by more than the thickness of the cortex moves grey matter off itself.
+_SHIFTS_MM = np.array(list(product((0, -4, 4), repeat=3)))
 
 
 class Contrast(NamedTuple):
     """The levels of CSF and grey matter, as shares of white matter's.
 
-    ``fit`` is the share of the brain's variance that the labels explain, and ``shift``
-    the step in mm at which they explain the most.
+    ``fit`` is the share of the brain's variance that the labels explain, and ``shift_mm``
+    the step at which they explain the most.
     """
 
     csf: float
     grey: float
     fit: float
-    shift: np.ndarray
+    shift_mm: np.ndarray
 
 
 def _some_voxels(mask: np.ndarray) -> np.ndarray:
@@ -41,17 +44,18 @@ def powers(points: np.ndarray, degree: int = 2) -> np.ndarray:
 
 
 def bias_corrected(image: np.ndarray, white: np.ndarray) -> np.ndarray:
-    """Divide by the level of white matter, fitted as a smooth field."""
+    """Divide by the bias field: a quadratic fitted to the log of white matter's level."""
     core = eroded(white, 1)
     voxels = _some_voxels(core if core.sum() > 1000 else white)
     values = image[tuple(voxels.T)].astype(float)
     level = max(np.median(values), 1e-30)
     logs = np.log(np.maximum(values / level, 0.1))
-    middle, size = voxels.mean(axis=0), voxels.std(axis=0)
-    factors = np.linalg.lstsq(powers((voxels - middle) / size), logs, rcond=None)[0]
+    centroid, size = voxels.mean(axis=0), voxels.std(axis=0)
+    factors = np.linalg.lstsq(powers((voxels - centroid) / size), logs, rcond=None)[0]
     shape = [n // 8 + 2 for n in image.shape]
-    nodes = (8 * np.indices(shape).reshape(3, -1).T - middle) / size
-    # Only the linear trend is trusted beyond the brain, which ends at about 2.5.
+    nodes = (8 * np.indices(shape).reshape(3, -1).T - centroid) / size
+    # Only the linear trend is trusted beyond the brain, which ends at about 2.5 standard
+    # deviations of its white matter's positions.
     held = nodes / np.maximum(np.linalg.norm(nodes, axis=1, keepdims=True) / 2.5, 1)
     field = powers(held) @ factors + (nodes - held) @ factors[1:4]
     gain = np.exp(-field).clip(1 / _MOST_BIAS, _MOST_BIAS) / level
@@ -61,20 +65,20 @@ def bias_corrected(image: np.ndarray, white: np.ndarray) -> np.ndarray:
 
 
 def measure_contrast(
-    image: np.ndarray, tissues: list[np.ndarray], voxel: float
+    image: np.ndarray, tissues: list[np.ndarray], voxel_mm: float
 ) -> Contrast:
     """Take a bias-corrected image, and the masks of CSF, grey and white matter."""
     voxels = _some_voxels(tissues[0] | tissues[1] | tissues[2])
     kinds = np.argmax([mask[tuple(voxels.T)] for mask in tissues], axis=0)
     counts, fits = np.maximum(np.bincount(kinds, minlength=3), 1), []
-    for shift in _SHIFTS:
-        values = values_at(image, voxels + shift / voxel).astype(float)
+    for shift in _SHIFTS_MM:
+        values = values_at(image, voxels + shift / voxel_mm).astype(float)
         means = np.bincount(kinds, values, 3) / counts
         fits.append(means[kinds].var() / max(values.var(), 1e-30))
     # Sulci are blurred by the cortex, so CSF is measured where it is wide.
-    wide = eroded(tissues[0], 1.5 / voxel + 0.5)
+    wide = eroded(tissues[0], 1.5 / voxel_mm + 0.5)
     csf, grey = (
         float(np.median(image[mask])) if mask.any() else np.nan
         for mask in (wide, tissues[1])
     )
-    return Contrast(csf, grey, fits[0], _SHIFTS[np.argmax(fits)])
+    return Contrast(csf, grey, fits[0], _SHIFTS_MM[np.argmax(fits)])

@@ -18,7 +18,7 @@ from .voxels import resampled
 #: Scanner RAS, which is the frame of an image's own affine.
 SCANNER_FRAME = Frame(IMAGE, np.eye(4))
 _LIA = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
-# FreeSurfer conforms a volume to a cube of at least this edge, in metres.
+# FreeSurfer conforms a volume to a cube of 256 mm, or a little more or less for small voxels.
 _CONFORMED_EDGE = 0.25
 
 

@@ -19,8 +19,10 @@ from ..._core.runtime.limits import require_memory
 
 # By the low three bits of NIfTI's xyzt_units; 0 is "unknown", and in practice mm.
 _METRES = {0: 1e-3, 1: 1.0, 2: 1e-3, 3: 1e-6}
+# An estimate of the working memory: four copies in double precision.
 _BYTES_PER_VOXEL = 32
-# The range of voxel edges, in metres, and the flattest voxel that can be meshed.
+# The range of voxel edges, and the largest ratio of two of them. They are guesses, wide
+# enough for any image of a head, and catch a unit that is wrong by a factor of 1,000.
 _FINEST, _COARSEST, _FLATTEST = 2e-5, 0.02, 20
 # Both forms are stored in single precision, and the qform cannot hold a shear.
 _FORMS_AGREE_MM = 1.0
@@ -80,10 +82,11 @@ def _warn_of_two_places(image: Any, name: str, scale: float) -> None:
     )
     apart = 1e3 * scale * np.linalg.norm(corners @ (sform - qform).T, axis=1).max()
     if apart > _FORMS_AGREE_MM:
-        mirrored = np.linalg.det(sform) * np.linalg.det(qform) < 0
+        is_mirrored = np.linalg.det(sform) * np.linalg.det(qform) < 0
+        mirroring = ", and swap left and right" if is_mirrored else ""
         warn(
             f"The sform and the qform of {name} disagree by up to {apart:.0f} mm"
-            f"{', and swap left and right' * bool(mirrored)}. The sform is used, but other "
+            f"{mirroring}. The sform is used, but other "
             "programs may show the qform. Copy the right one over the other, as with "
             "image.set_qform(image.get_sform())."
         )

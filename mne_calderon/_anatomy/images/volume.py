@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 #: The mesher gives each compartment one bit of an integer.
 MAX_COMPARTMENTS = 60
@@ -21,4 +22,4 @@ class Volume(NamedTuple):
 
     def places(self, indices: np.ndarray) -> np.ndarray:
         """Return the positions of some voxels."""
-        return indices @ self.affine[:3, :3].T + self.affine[:3, 3]
+        return apply_affine(self.affine, indices)

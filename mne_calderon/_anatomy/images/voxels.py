@@ -9,6 +9,7 @@ from ..._core.runtime.threads import chunks, run_tasks, shares
 
 
 def _spread_squares(squares: np.ndarray, axis: int, reach: int) -> None:
+    """Do one axis's pass of a squared distance transform, in place, up to ``reach``."""
     given, least, before = squares.copy(), squares.copy(), (slice(None),) * axis
     for k in range(1, min(reach + 1, given.shape[axis])):
         farther = given + given.dtype.type(k * k)
@@ -122,10 +123,12 @@ def resampled(
 ) -> np.ndarray:
     """Sample an array on a grid, given the map from that grid's indices to its own."""
     whole = np.round(to_data).astype(int)
-    if coincide := np.allclose(to_data, whole, atol=1e-4):
+    coincide = np.allclose(to_data, whole, atol=1e-4)
+    if coincide:
         to_data, order = whole, 0
     out = np.full(shape, fill, np.float32 if order else data.dtype)
-    if coincide and (whole[:3, :3] @ whole[:3, :3].T == np.eye(3)).all():
+    only_reorders_axes = (whole[:3, :3] @ whole[:3, :3].T == np.eye(3)).all()
+    if coincide and only_reorders_axes:
         _copy_voxels(data, whole, out)
         return out
 

@@ -40,9 +40,11 @@ _NO_CEREBELLUM = (
     "{} no cerebellum, so other tissue takes its place, which distorts the lead field of "
     "sources near it. The subject's mri/aseg.mgz has the whole brain."
 )
-# Labels up to this alone are some other program's tissues.
+# Labels up to this alone are some other program's tissues, since FreeSurfer's right
+# hemisphere begins at 41.
 _MOST_TISSUES = 10
-# A cerebrum alone is about 0.68 as high as it is long and wide, and a whole brain 0.8.
+# A cerebrum alone is about 0.68 as high as it is long and wide, and a whole brain 0.8, by
+# the standard deviations of their voxels. The limit lies between the two.
 _FLAT = 0.73
 # Surfaces are sampled on this many voxels along the skull: about 1 mm in an adult.
 _VOXELS_ALONG = 180

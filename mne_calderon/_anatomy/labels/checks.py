@@ -12,8 +12,10 @@ from ..images.voxels import bounding_box
 from .exposure import Spot, find_air_on_brain, find_holes, mend_rim
 
 # A real brain meets air only where a thin sinus wall was missed, under 1 cm² in all.
+# Colin27, the New York Head and SPM's maps all stay under it.
 _AIR_AREA = 1e-4
-# No human head is shorter or wider than these, in metres, from birth to the largest adult.
+# No human head is shorter or wider than these. A newborn's is about 12 cm long, and an
+# adult's under 25 cm.
 _SHORTEST, _WIDEST = 0.06, 0.35
 # Read as mm, the voxels of an image in cm are finer than this.
 _FINE = 9e-4
@@ -43,10 +45,11 @@ def describe_holes(spots: Sequence[Spot]) -> str:
         f"{1e3 * spot.depth:.0f} mm under the skin"
         for spot in spots[:_MOST_LISTED]
     )
-    more = len(spots) - _MOST_LISTED
+    if len(spots) > _MOST_LISTED:
+        listed += f"; and {len(spots) - _MOST_LISTED} of less effect"
     return (
         f"The skull has {len(spots)} hole(s) between the brain and the scalp: "
-        f"{listed}{f'; and {more} of less effect' * (more > 0)}. Even a hole of a few "
+        f"{listed}. Even a hole of a few "
         "mm² can change the EEG lead field above it by 10 % or more. Unless a hole is "
         "real, label it as bone."
     )

@@ -17,8 +17,10 @@ from ..._core.geometry.topology import split_by_label
 from ..images.volume import Volume
 
 _Roles = Sequence[Role | None]
-# Partial volume of skin and air is as dark as bone, over a voxel or two. In metres.
+# Partial volume of skin and air is as dark as bone, over a voxel or two, as in SPM's maps.
 _RIM = 3e-3
+# The next two distances and those of the base are guesses from adult anatomy. The tests
+# try them on Colin27, the New York Head and SPM's maps.
 # CSF this close to the brain is within the skull. The eyes, often labelled CSF, are not.
 _FLUID = 0.012
 # Scalp and bone together are thinner than this over the vault. Every opening of the
@@ -46,7 +48,8 @@ class Spot(NamedTuple):
         return self.area / self.depth**2
 
 
-def _having(volume: Volume, roles: _Roles, *wanted: Role) -> np.ndarray:
+def _with_role(volume: Volume, roles: _Roles, *wanted: Role) -> np.ndarray:
+    """Mark the voxels of some roles. Air, whose label is -1, takes the last entry."""
     return np.array([role in wanted for role in (*roles, None)])[volume.labels]
 
 
@@ -70,7 +73,9 @@ def _outer_air(volume: Volume) -> np.ndarray:
     return (views >= 3) & (heights > heights[~air].min() + _RIM)
 
 
-def _narrowest(corridor: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+def _minimum_cut(
+    corridor: np.ndarray, start: np.ndarray, end: np.ndarray
+) -> np.ndarray:
     """Cut the fewest faces that part ``start`` from ``end``, and mark the side of ``end``.
 
     Of equal cuts, this is the one nearest to ``end``.
@@ -106,10 +111,11 @@ def _contacts(volume: Volume, first: np.ndarray, second: np.ndarray) -> list[Spo
     pieces = ndimage.label(border, np.ones((3, 3, 3)))[0][border]
     points, areas, spots = volume.places(voxels), faces[:, border].T * sizes, []
     for members in split_by_label(np.arange(len(voxels)), pieces):
-        middle = np.linalg.norm(points[members] - points[members].mean(axis=0), axis=1)
+        centroid = points[members].mean(axis=0)
+        from_centroid = np.linalg.norm(points[members] - centroid, axis=1)
         # The steps of a slanted border are its shadows along the three axes.
         area = float(np.linalg.norm(areas[members].sum(axis=0)))
-        spots.append(Spot(points[members[middle.argmin()]], area))
+        spots.append(Spot(points[members[from_centroid.argmin()]], area))
     return sorted(spots, key=lambda spot: -spot.area)
 
 
@@ -118,13 +124,14 @@ def mend_rim(volume: Volume, roles: _Roles) -> float:
 
     A skull that comes to the surface goes on in depth or rests on the brain, and stays.
     """
-    bone, scalp = (_having(volume, roles, role) for role in (Role.BONE, Role.SCALP))
+    bone, scalp = (_with_role(volume, roles, role) for role in (Role.BONE, Role.SCALP))
     air, steps = _outer_air(volume), _RIM / volume.voxel
     if not scalp.any() or not (_spread(air, bone, 1) & bone).any():
         return 0.0
     shallow = _spread(air, None, steps) & bone
-    under = _having(volume, roles, *BRAIN, Role.CSF, Role.INTRACRANIAL)
-    rim = shallow & ~_spread(bone & ~shallow | under, bone, 2 * steps)
+    under = _with_role(volume, roles, *BRAIN, Role.CSF, Role.INTRACRANIAL)
+    deep_bone = bone & ~shallow
+    rim = shallow & ~_spread(deep_bone | under, bone, 2 * steps)
     rim &= _spread(air, rim, 2 * steps) & _spread(scalp, rim, 2 * steps)
     volume.labels[rim] = np.bincount(volume.labels[scalp]).argmax()
     return float(rim.sum() * volume.voxel**3)
@@ -132,9 +139,9 @@ def mend_rim(volume: Volume, roles: _Roles) -> float:
 
 def find_air_on_brain(volume: Volume, roles: _Roles) -> list[Spot]:
     """Find where the brain meets air, in a head that has a skull."""
-    if not _having(volume, roles, Role.BONE).any():
+    if not _with_role(volume, roles, Role.BONE).any():
         return []
-    return _contacts(volume, _having(volume, roles, *BRAIN), volume.labels == AIR)
+    return _contacts(volume, _with_role(volume, roles, *BRAIN), volume.labels == AIR)
 
 
 def find_holes(volume: Volume, roles: _Roles) -> tuple[list[Spot], list[Spot]]:
@@ -142,10 +149,13 @@ def find_holes(volume: Volume, roles: _Roles) -> tuple[list[Spot], list[Spot]]:
 
     Return those that matter on the scalp, and the others.
     """
-    bone, brain = _having(volume, roles, Role.BONE), _having(volume, roles, *BRAIN)
+    bone, brain = (
+        _with_role(volume, roles, Role.BONE),
+        _with_role(volume, roles, *BRAIN),
+    )
     if not (bone.any() and brain.any()):
         return [], []
-    within = _spread(brain, _having(volume, roles, Role.CSF), _FLUID / volume.voxel)
+    within = _spread(brain, _with_role(volume, roles, Role.CSF), _FLUID / volume.voxel)
     soft = (volume.labels != AIR) & ~bone & ~within
     skin = _spread(_outer_air(volume), soft, 1) & soft
     shallow = _spread(skin, soft, _VAULT / volume.voxel)
@@ -154,7 +164,7 @@ def find_holes(volume: Volume, roles: _Roles) -> tuple[list[Spot], list[Spot]]:
         return [], []
     # The longest ways end in a tip at the skin, which must not pass for the narrowest place.
     corridor |= _spread(corridor & skin, shallow, _BASE_DEPTH / volume.voxel)
-    outside = _narrowest(corridor, within, skin)
+    outside = _minimum_cut(corridor, within, skin)
     spots = _contacts(volume, (within | corridor) & ~outside, outside)
     tree = KDTree(volume.places(np.argwhere(skin)))
     floor = np.quantile(volume.places(np.argwhere(brain))[:, 2], _BASE_SHARE)

@@ -39,7 +39,8 @@ SIMNIBS = {
 #: The labels that subject_head saves.
 HEAD = dict(enumerate(["scalp", "skull", "csf", "brain", "grey", "white"], 1))
 _PRESETS = dict(simnibs=SIMNIBS, head=HEAD)
-#: In S/m. The manual's page on anatomy gives their sources.
+#: In S/m. The first five are from FieldTrip's tutorial on FEM head models, and the others
+#: from SimNIBS.
 TISSUE_CONDUCTIVITY = {
     "grey": 0.33,
     "white": 0.14,
@@ -69,7 +70,8 @@ _SYNONYMS = dict(
     bone_spongy="spongy_bone",
 )
 _TYPICAL_OF = {Role.BRAIN: "grey", Role.INTRACRANIAL: "grey", Role.BONE: "skull"}
-# More unknown values than this are intensities, not labels that were forgotten.
+# More unknown values than this are intensities, not labels that were forgotten. It is a
+# guess.
 _MOST_FORGOTTEN = 50
 
 
@@ -84,7 +86,8 @@ class Tissues(NamedTuple):
 def _usual_conductivity(name: str, role: Role | None) -> float | None:
     """Look up a usual name, or else the typical tissue of the role."""
     key = plain_name(name)
-    if (key := _SYNONYMS.get(key, key)) not in TISSUE_CONDUCTIVITY and role:
+    key = _SYNONYMS.get(key, key)
+    if key not in TISSUE_CONDUCTIVITY and role:
         key = _TYPICAL_OF.get(role, role.value)
     return TISSUE_CONDUCTIVITY.get(key)
 
@@ -165,10 +168,8 @@ def relabel(
         raise ValueError(f"{image.name} has the unknown label(s) {unknown}. {cure}")
     tissues = np.array([table[int(label)] for label in labels], np.int8)
     # Most of an image is its first value, the background.
-    found, others = (
-        np.full_like(image.data, tissues[0], np.int8),
-        values[0] != image.data.T,
-    )
+    found = np.full_like(image.data, tissues[0], np.int8)
+    others = values[0] != image.data.T
     found.T[others] = tissues[np.searchsorted(values, image.data.T[others])]
     return Volume(found, image.affine)
 

@@ -84,10 +84,10 @@ def _on_own_grid(brain: Volume) -> Volume:
 
 
 def _check_contrast(contrast: Contrast, t1: str, aseg: str) -> None:
-    if contrast.shift.any() or contrast.fit < _LEAST_FIT:
+    if contrast.shift_mm.any() or contrast.fit < _LEAST_FIT:
         how = f"its tissues explain only {100 * contrast.fit:.0f} % of the brain's contrast"
         if contrast.fit >= _LEAST_FIT:
-            how = f"it fits better when moved by {place_of(contrast.shift / 1e3)}"
+            how = f"it fits better when moved by {place_of(contrast.shift_mm / 1e3)}"
         raise ValueError(
             f"{aseg} is not in register with {t1}: {how}. Give the T1 that the aseg was "
             "made from."

@@ -20,7 +20,8 @@ from ..._core.runtime.jit import bare_kernel, inlined
 from ..._core.runtime.threads import chunks, run_tasks
 from .boxes import box_of, build_boxes, find_in_box
 
-# Two triangles on an edge open by at least this angle.
+# Two triangles on an edge open by at least this angle. It is a guess at where a crease
+# becomes a fold.
 _SHARPEST = np.cos(np.radians(15))
 
 Triangle = tuple[Vector, Vector, Vector]
@@ -51,10 +52,10 @@ def quality_of(a: Vector, b: Vector, c: Vector) -> float:
 
 
 @inlined
-def _parts(
+def _separates(
     axis: Vector, p: Vector, q: Vector, b: Vector, c: Vector, gap: float
 ) -> bool:
-    """Tell whether an axis parts the segment pq from the triangle (0, b, c)."""
+    """Tell whether an axis separates the segment pq from the triangle (0, b, c)."""
     at_p, at_q, at_b, at_c = dot(axis, p), dot(axis, q), dot(axis, b), dot(axis, c)
     room = max(
         min(at_p, at_q) - max(max(at_b, at_c), 0.0),
@@ -65,19 +66,20 @@ def _parts(
 
 @bare_kernel
 def _grazes(p: Vector, q: Vector, triangle: Triangle, gap: float) -> bool:
+    """Tell whether the segment pq may come within ``gap`` of a triangle."""
     a, b, c = triangle
     p, q, b, c = sub(p, a), sub(q, a), sub(b, a), sub(c, a)
     normal, along, third = cross(b, c), sub(q, p), sub(c, b)
     return not (
-        _parts(normal, p, q, b, c, gap)
-        or _parts(cross(normal, along), p, q, b, c, gap)
-        or _parts(cross(normal, b), p, q, b, c, gap)
-        or _parts(cross(normal, c), p, q, b, c, gap)
-        or _parts(cross(normal, third), p, q, b, c, gap)
-        or _parts(along, p, q, b, c, gap)
-        or _parts(cross(along, b), p, q, b, c, gap)
-        or _parts(cross(along, c), p, q, b, c, gap)
-        or _parts(cross(along, third), p, q, b, c, gap)
+        _separates(normal, p, q, b, c, gap)
+        or _separates(cross(normal, along), p, q, b, c, gap)
+        or _separates(cross(normal, b), p, q, b, c, gap)
+        or _separates(cross(normal, c), p, q, b, c, gap)
+        or _separates(cross(normal, third), p, q, b, c, gap)
+        or _separates(along, p, q, b, c, gap)
+        or _separates(cross(along, b), p, q, b, c, gap)
+        or _separates(cross(along, c), p, q, b, c, gap)
+        or _separates(cross(along, third), p, q, b, c, gap)
     )
 
 
@@ -86,14 +88,17 @@ def clash(
     points: np.ndarray, triangles: np.ndarray, t: int, u: int, gap: float
 ) -> bool:
     """Tell whether two triangles meet anywhere but in what they share."""
+    # mine and yours add up the places, 0 to 2, of the shared corners in each triangle.
     n_shared = mine = yours = 0
     for i in range(3):
         for j in range(3):
-            same = triangles[t, i] == triangles[u, j]
-            n_shared, mine, yours = n_shared + same, mine + i * same, yours + j * same
+            if triangles[t, i] == triangles[u, j]:
+                n_shared += 1
+                mine += i
+                yours += j
     if n_shared == 3:
         return True
-    if n_shared == 2:  # turn each triangle so that its odd corner comes first
+    if n_shared == 2:  # begin each triangle at the corner that it does not share
         mine, yours = 3 - mine, 3 - yours
     a, d = row(points, triangles[t, mine]), row(points, triangles[u, yours])
     b = row(points, triangles[t, (mine + 1) % 3])

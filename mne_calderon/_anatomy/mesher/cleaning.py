@@ -1,6 +1,7 @@
 """Tidy a volume of labels, without opening the skull.
 
-Labels below ``n_barriers`` are bone and air; the others conduct well.
+An island is a small isolated piece of a tissue. Labels below ``n_barriers`` are bone and
+air; the others conduct well.
 """
 
 import numpy as np
@@ -26,8 +27,8 @@ def _pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return lengths, label_groups(pieces.max() + 1, *np.hstack(links))[pieces]
 
 
-def drop_crumbs(labels: np.ndarray, least: np.ndarray, n_barriers: int) -> None:
-    """Give each piece of fewer than ``least[label]`` voxels to a larger neighbour.
+def drop_islands(labels: np.ndarray, least_sizes: np.ndarray, n_barriers: int) -> None:
+    """Give each piece of fewer than ``least_sizes[label]`` voxels to a larger neighbour.
 
     That is the one it touches most, but a barrier stays one if it touches another.
     """
@@ -39,38 +40,37 @@ def drop_crumbs(labels: np.ndarray, least: np.ndarray, n_barriers: int) -> None:
         sizes = np.bincount(of_runs, lengths).astype(int)
         tissue = np.zeros(len(sizes), np.uint8)
         tissue[of_runs] = flat[np.cumsum(lengths) - 1]
-        largest = np.zeros_like(least)
+        largest = np.zeros_like(least_sizes)
         np.maximum.at(largest, tissue, sizes)
-        is_crumb = sizes < np.minimum(least, largest)[tissue]
-        is_crumb[pieces[0]] = False  # the air around the head
-        voxels = np.flatnonzero(np.repeat(is_crumb[of_runs], lengths))
-        mine, theirs = (
-            np.repeat(pieces[voxels], 6),
-            pieces[voxels[:, None] + steps].ravel(),
-        )
+        is_island = sizes < np.minimum(least_sizes, largest)[tissue]
+        is_island[pieces[0]] = False  # the air around the head
+        voxels = np.flatnonzero(np.repeat(is_island[of_runs], lengths))
+        mine = np.repeat(pieces[voxels], 6)
+        theirs = pieces[voxels[:, None] + steps].ravel()
         rank = np.argsort(
-            np.argsort(np.where(is_crumb, sizes, len(flat)), kind="stable")
+            np.argsort(np.where(is_island, sizes, len(flat)), kind="stable")
         )
-        plugs = (
+        both_barriers = (
             (tissue[mine] < n_barriers)
             & (tissue[theirs] < n_barriers)
             & (mine != theirs)
         )
-        usable = (rank[theirs] > rank[mine]) & (plugs | ~np.isin(mine, mine[plugs]))
+        touches_barrier = np.isin(mine, mine[both_barriers])
+        usable = (rank[theirs] > rank[mine]) & (both_barriers | ~touches_barrier)
         if not usable.any():
             return
         contact = sparse.csr_array(
             (np.ones(usable.sum()), (mine[usable], theirs[usable])), (len(sizes),) * 2
         )
-        heir = np.where(
+        receiver = np.where(
             np.diff(contact.indptr),
             np.ravel(contact.argmax(axis=1)),
             np.arange(len(sizes)),
         )
-        # A crumb that inherits waits for the next round, when it may be large enough.
+        # An island that receives another waits for the next round, when it may be large enough.
         waits = np.zeros(len(sizes), bool)
-        waits[heir[heir != np.arange(len(sizes))]] = True
-        flat[voxels] = np.where(waits, tissue, tissue[heir])[pieces[voxels]]
+        waits[receiver[receiver != np.arange(len(sizes))]] = True
+        flat[voxels] = np.where(waits, tissue, tissue[receiver])[pieces[voxels]]
 
 
 def drop_loose_bodies(labels: np.ndarray) -> int:
@@ -109,10 +109,11 @@ def seal_leaks(labels: np.ndarray, n_barriers: int) -> None:
     while len(cells):
         around = flat[cells[:, None] + offsets]
         bits = (around >= n_barriers) @ (1 << np.arange(8))
-        first = around.min(axis=1)
-        unlike = ((around < n_barriers) & (around != first[:, None])).any(axis=1)
-        last = around.max(axis=1, keepdims=True)
-        unlike &= ((around >= n_barriers) & (around != last)).any(axis=1)
+        lowest = around.min(axis=1, keepdims=True)
+        highest = around.max(axis=1, keepdims=True)
+        two_barriers = ((around < n_barriers) & (around != lowest)).any(axis=1)
+        two_conductors = ((around >= n_barriers) & (around != highest)).any(axis=1)
+        unlike = two_barriers & two_conductors
         cell, octant = np.nonzero(lesser[bits] & unlike[:, None])
         filled = cells[cell] + offsets[octant]
         # The kind of bone that is commonest nearby makes the fewest new leaks.

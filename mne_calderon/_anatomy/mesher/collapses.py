@@ -20,10 +20,11 @@ from ..._core.runtime.jit import bare_kernel
 from .clashes import normal_of, quality_of, triangle_at
 from .draft import GONE, Draft, Scratch, try_edit
 
-# How much more a change of volume weighs than a change of shape.
+# How much more a change of volume weighs than a change of shape. Lindstrom and Turk (1998)
+# keep the volume exactly, which a vertex among several tissues cannot. The value is a guess.
 _VOLUME = 100.0
-# The pull towards the middle of the neighbours: first weak, then strong if the
-# weak one gives poor triangles or a clash.
+# The pull towards the centroid of the neighbours: first weak, then strong if the
+# weak one gives poor triangles or a clash. Both are guesses.
 _PULLS = (0.01, 0.3)
 
 
@@ -31,8 +32,8 @@ _PULLS = (0.01, 0.3)
 def _gather(draft: Draft, scratch: Scratch, a: int, b: int) -> int:
     """List the triangles at ``a`` or ``b``, and what the collapse makes of them."""
     triangles, count = draft.triangles, 0
-    for end in range(1 + (a != b)):
-        vertex = b if end else a
+    for end in range(1 if a == b else 2):
+        vertex = a if end == 0 else b
         for i in range(draft.starts[vertex], draft.starts[vertex + 1]):
             t, n_ends = draft.around[i], 0
             if triangles[t, 0] == GONE:
@@ -57,6 +58,7 @@ def _keeps_topology(draft: Draft, scratch: Scratch, count: int, a: int, b: int) 
     junction_at_a = junction_at_b = False
     for i in range(count):
         t = slots[i]
+        # A bit for each compartment that the triangle touches.
         met = (1 << (draft.sides[t, 0] + 1)) | (1 << (draft.sides[t, 1] + 1))
         n_on_edge += scratch.rows[i, 0] == GONE
         for k in range(3):
@@ -74,13 +76,20 @@ def _keeps_topology(draft: Draft, scratch: Scratch, count: int, a: int, b: int) 
                         has_b = (x == b) | (y == b) | (z == b)
                         with_a, with_b = with_a + has_a, with_b + has_b
                         with_both += has_a & has_b
-                if with_a and with_b and (not with_both or with_a != 2 and with_b != 2):
+                # An edge with other than two triangles is a junction of compartments.
+                is_junction_ac = with_a != 0 and with_a != 2
+                is_junction_bc = with_b != 0 and with_b != 2
+                if with_a and with_b and not with_both:
                     return False
-                junction_at_a |= with_a != 0 and with_a != 2
-                junction_at_b |= with_b != 0 and with_b != 2
-    if n_on_edge == 0 or n_on_edge == 2 and junction_at_a and junction_at_b:
+                if is_junction_ac and is_junction_bc:
+                    return False
+                junction_at_a |= is_junction_ac
+                junction_at_b |= is_junction_bc
+    joins_two_junctions = n_on_edge == 2 and junction_at_a and junction_at_b
+    if n_on_edge == 0 or joins_two_junctions:
         return False
-    return met_by_a & ~met_by_b == 0 or met_by_b & ~met_by_a == 0
+    only_at_a, only_at_b = met_by_a & ~met_by_b, met_by_b & ~met_by_a
+    return only_at_a == 0 or only_at_b == 0
 
 
 @bare_kernel
@@ -91,7 +100,8 @@ def _place(
     points, planes, sides = draft.points, scratch.planes, draft.sides
     edge = sub(row(points, b), row(points, a))
     origin = add_scaled(row(points, a), edge, 0.5)
-    x = y = z = target = middle = (0.0, 0.0, 0.0)
+    # x, y and z are the rows of the normal equations, and target is their right side.
+    x = y = z = target = centroid = (0.0, 0.0, 0.0)
     size, compartments = 0.0, 0
     for i in range(count):
         t = scratch.slots[i]
@@ -102,26 +112,24 @@ def _place(
         x, y, z = add_scaled(x, n, n[0]), add_scaled(y, n, n[1]), add_scaled(z, n, n[2])
         target, size = add_scaled(target, n, level), size + dot(n, n)
         center = sub(combine(p, q, r, (1 / 3, 1 / 3, 1 / 3)), origin)
-        middle = add_scaled(middle, center, 1.5 / count)
+        centroid = add_scaled(centroid, center, 1.5 / count)
         compartments |= (1 << (sides[t, 0] + 1)) | (1 << (sides[t, 1] + 1))
-    side = -1
+    side = -1  # bit 0 is the air
     while compartments:
         if compartments & 1:
             n, level = (0.0, 0.0, 0.0), 0.0
             for i in range(count):
                 t = scratch.slots[i]
                 sign = 1.0 * (sides[t, 0] == side) - (sides[t, 1] == side)
-                n, level = (
-                    add_scaled(n, row(planes, i), sign),
-                    level + sign * planes[i, 3],
-                )
+                n = add_scaled(n, row(planes, i), sign)
+                level += sign * planes[i, 3]
             g = scaled(n, _VOLUME / count)
             x, y = add_scaled(x, g, n[0]), add_scaled(y, g, n[1])
             z, target = add_scaled(z, g, n[2]), add_scaled(target, g, level)
         compartments, side = compartments >> 1, side + 1
     spring = pull * size
     x, y = (x[0] + spring, x[1], x[2]), (y[0], y[1] + spring, y[2])
-    z, target = (z[0], z[1], z[2] + spring), add_scaled(target, middle, spring)
+    z, target = (z[0], z[1], z[2] + spring), add_scaled(target, centroid, spring)
     shift = combine(cross(y, z), cross(z, x), cross(x, y), target)
     shift = scaled(shift, 1 / max(dot(x, cross(y, z)), 1e-300))
     cost = size * (dot(edge, edge) * draft.curvature / 8) ** 2
@@ -187,11 +195,12 @@ def collapse_edges(
             before, after = _worst_qualities(draft, scratch, count, a, place)
             if cost > limits[i] or after < min(least_quality, 1.02 * before):
                 continue
-            n_dying = 0
+            n_removed = 0
             for j in range(count):
-                n_dying += scratch.rows[j, 0] == GONE
+                n_removed += scratch.rows[j, 0] == GONE
             if try_edit(draft, scratch, count, a, place):
                 draft.locked[a] = draft.locked[b] = a != b
-                n_gone, n_refused = n_gone + n_dying, n_refused - 1
+                n_gone += n_removed
+                n_refused -= 1
                 break
     return n_gone, n_refused

@@ -13,7 +13,7 @@ from ..images.volume import MAX_COMPARTMENTS
 from .simplify import simplify
 
 # Surfaces take turns to shrink by this factor, so that close ones make room for
-# each other.
+# each other. This and the gaps are guesses.
 _STEP = 4
 # The gap that is kept is a tenth of an edge, within these bounds in metres.
 _GAPS = 1e-5, 1e-4

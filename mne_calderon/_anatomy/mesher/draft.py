@@ -14,7 +14,7 @@ from .slabs import Slab
 #: The first vertex of a triangle that is gone.
 GONE = -1
 # Even a flat surface carries a varying field. It is meshed as if its radius of
-# curvature were this share of the head's length.
+# curvature were this share of the head's length, which is about 3 cm. The value is a guess.
 _FLATTEST = 0.14
 
 
@@ -114,9 +114,9 @@ def _sweeps_over(
             continue
         for j in range(n_found):
             d, e, f = triangle_at(points, triangles, scratch.found[j])
-            middle = combine(d, e, f, (1 / 3, 1 / 3, 1 / 3))
-            if 0 < dot(normal, sub(middle, a)) / height < 1:
-                ray = sub(middle, tip)
+            centroid = combine(d, e, f, (1 / 3, 1 / 3, 1 / 3))
+            if 0 < dot(normal, sub(centroid, a)) / height < 1:
+                ray = sub(centroid, tip)
                 if (
                     dot(normal_of(tip, a, b), ray) * height <= 0
                     and dot(normal_of(tip, b, c), ray) * height <= 0
@@ -152,8 +152,9 @@ def try_edit(
         stays = triangles[found[j], 0] != GONE
         for i in range(n_slots):
             stays &= found[j] != slots[i]
-        found[n_found] = found[j]
-        n_found += stays
+        if stays:
+            found[n_found] = found[j]
+            n_found += 1
     if _sweeps_over(points, triangles, scratch, n_slots, n_found, place, draft.gap):
         return False
     before, sound = row(points, apex), True

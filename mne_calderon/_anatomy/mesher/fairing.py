@@ -15,10 +15,13 @@ from ..._core.runtime.threads import run_tasks, shares
 from .boxes import spatial_order
 from .net import Net
 
+# The counts of steps are guesses. benchmarks/anatomy.py measures their result on spheres.
+# Two more rounds follow these, which only give volume back.
 _ROUNDS = 4
 _SMOOTHING_STEPS = 3
 # Volume is given back over about the root of this many voxels.
 _SPREADING_STEPS = 12
+# In voxels. A vertex that moved farther could pass the centre of a voxel.
 _REACH = 0.5
 
 
@@ -47,15 +50,16 @@ def _multiply(
     out: np.ndarray,
 ) -> None:
     """Take up to three columns in registers, where SciPy would loop over them."""
-    middle, last = x.shape[1] // 2, x.shape[1] - 1
+    # With fewer than three columns, some are computed twice.
+    second, last = x.shape[1] // 2, x.shape[1] - 1
     for i in range(len(out)):
         a = b = c = out.dtype.type(0)
         for k in range(starts[i], starts[i + 1]):
             j, value = columns[k], values[k]
             a += value * x[j, 0]
-            b += value * x[j, middle]
+            b += value * x[j, second]
             c += value * x[j, last]
-        out[i, 0], out[i, middle], out[i, last] = a, b, c
+        out[i, 0], out[i, second], out[i, last] = a, b, c
 
 
 def _by_rows(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
@@ -114,8 +118,9 @@ def _smooth(net: Net) -> np.ndarray:
     start = net.corners.astype(np.float32)
     points, first = net.points.astype(np.float32), area_vectors(start)
     for round_ in range(_ROUNDS + 2):
-        for _ in range(_SMOOTHING_STEPS * (round_ < _ROUNDS)):
-            points = smooth(points)
+        if round_ < _ROUNDS:
+            for _ in range(_SMOOTHING_STEPS):
+                points = smooth(points)
         points = np.clip(points, start - _REACH, start + _REACH)
         areas = area_vectors(points)
         simpson = (first + 4 * area_vectors((start + points) / 2) + areas) / 6
@@ -141,7 +146,10 @@ def fair(
         p @ affine[:3, :3].T + affine[:3, 3] for p in (net.points, _smooth(net))
     )
     order = spatial_order(net.corners[net.quads[:, 0]])
-    quads = net.quads[order, :: 1 if np.linalg.det(affine) > 0 else -1]
+    quads = net.quads[order]
+    if np.linalg.det(affine) < 0:  # a mirror turns the normals over
+        quads = quads[:, ::-1]
+    # Each quad is cut along its shorter diagonal.
     first, second = (
         np.linalg.norm(points[quads[:, k]] - points[quads[:, k + 2]], axis=1)
         for k in (0, 1)

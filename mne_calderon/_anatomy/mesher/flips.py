@@ -7,6 +7,8 @@ from ..._core.runtime.jit import bare_kernel
 from .clashes import normal_of, quality_of
 from .draft import Draft, Scratch, try_edit
 
+# A flip must raise the worse quality by this factor, so that no edge flips back and forth.
+# The value is a guess.
 _GAIN = 1.1
 
 
@@ -25,7 +27,9 @@ def flip_edges(
         for j in range(draft.starts[a], draft.starts[a + 1]):
             x, y, z = row(triangles, draft.around[j])
             if draft.around[j] != t and (x == b) | (y == b) | (z == b):
-                n_others, u, d = n_others + 1, draft.around[j], x + y + z - a - b
+                n_others += 1
+                u = draft.around[j]
+                d = x + y + z - a - b  # the third corner of u
         if n_others != 1 or locked[d]:
             continue
         joined = False

@@ -1,10 +1,10 @@
 """Mesh a labelled volume: clean, extract, fair, thin and simplify."""
 
-import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from mne.utils import logger
 from scipy import ndimage
 
 from ..._core.geometry.head import AIR, BRAIN, Role
@@ -16,20 +16,21 @@ from ..._core.runtime.limits import require_memory
 from ..._core.runtime.threads import progress_meter
 from ..images.volume import Volume
 from ..images.voxels import bounding_box
-from .cleaning import drop_crumbs, drop_loose_bodies, seal_leaks
+from .cleaning import drop_islands, drop_loose_bodies, seal_leaks
 from .fairing import fair
 from .net import extract_net
 from .simplify import simplify
 from .thinning import thin
 
-_logger = logging.getLogger("mne")
-# A crumb is below both this volume, in m³, and this count of voxels. If the budget
-# is too small for the pieces that remain, larger ones go.
-_CRUMB_VOLUME, _CRUMB_VOXELS, _CRUMB_GROWTH = 15e-9, 120, (1, 8, 64)
-# Surfaces stay this share of a voxel apart.
+# An island is below both this volume, in m³, and this count of voxels. If the budget
+# is too small for the pieces that remain, larger ones go. The volume is that of a ball
+# 3 mm across, which is about one triangle of a default mesh.
+_ISLAND_VOLUME, _ISLAND_VOXELS, _ISLAND_GROWTH = 15e-9, 120, (1, 8, 64)
+# Surfaces stay this share of a voxel apart. It is a guess.
 _GAP = 0.1
+# An estimate of the peak memory of meshing, for each face between voxels.
 _BYTES_PER_FACE = 1500
-# Edges double in length at this distance from the brain, in metres.
+# Edges double in length at this distance from the brain. It is a guess.
 _FALLOFF = 0.05
 # Cortical sources lie half as far from the brain's surface as from the skull, or less. So
 # the default mesh gives it half the area per triangle, whose cost grows with the fourth power.
@@ -59,7 +60,7 @@ class Meshed(NamedTuple):
     """A mesh, the tissues behind and in front of each triangle, and what was changed.
 
     The volumes, in m³, are those of the voxels that went to another tissue, of the
-    bodies apart from the head, and of the largest piece that counted as a crumb.
+    bodies apart from the head, and of the largest piece that counted as an island.
     ``offset`` is the root mean square of the distance that simplifying moved the surfaces.
     """
 
@@ -67,7 +68,7 @@ class Meshed(NamedTuple):
     sides: np.ndarray
     relabelled: float
     loose: float
-    crumb: float
+    island: float
     offset: float
 
 
@@ -135,21 +136,26 @@ def mesh_volume(
     sigmas = np.r_[conductivity, bath.conductivity if bath else 0.0]
     # Where voxels meet diagonally, bone passes first, then air, then the best conductor.
     is_barrier = (sigmas < BARRIER) | [role == Role.BONE for role in (*roles, None)]
-    tissues, n_barriers = np.lexsort((-sigmas, ~is_barrier)), int(is_barrier.sum())
+    tissues = np.lexsort((-sigmas, ~is_barrier))  # the tissue that has each rank
+    n_barriers = int(is_barrier.sum())
     ranked = np.ascontiguousarray(np.argsort(tissues).astype(np.uint8)[given])
     tissues[tissues == len(roles)] = AIR
     is_brain = np.array([role in BRAIN for role in (*roles, None)])
     brain = Volume(is_brain[given[::3, ::3, ::3]], affine * [3, 3, 3, 1])
-    # No tissue may vanish for being small, so its crumbs are also measured against it.
+    # No tissue may vanish for being small, so its islands are also measured against it.
     counts = np.bincount(ranked.ravel(), minlength=len(sigmas))
-    gap, voxel = least_gap(affine), abs(np.linalg.det(affine))
+    gap, voxel_volume = least_gap(affine), abs(np.linalg.det(affine))
     target, limit = (count + walls.n_triangles for count in budget)
-    _logger.info(f"Meshing {n_faces:,} voxel faces into {budget.target:,} triangles")
-    crumbs = min(_CRUMB_VOLUME, _CRUMB_VOXELS * voxel) * np.array(_CRUMB_GROWTH)
-    for attempt, crumb in enumerate(crumbs, 1):
-        with progress_meter("Meshing" + " again" * (attempt > 1)) as advance:
+    logger.info(f"Meshing {n_faces:,} voxel faces into {budget.target:,} triangles")
+    islands = min(_ISLAND_VOLUME, _ISLAND_VOXELS * voxel_volume) * np.array(
+        _ISLAND_GROWTH
+    )
+    for attempt, island in enumerate(islands, 1):
+        with progress_meter("Meshing" if attempt == 1 else "Meshing again") as advance:
             labels = ranked.copy()
-            drop_crumbs(labels, np.minimum(crumb / voxel, counts / 10), n_barriers)
+            drop_islands(
+                labels, np.minimum(island / voxel_volume, counts / 10), n_barriers
+            )
             n_loose = 0 if bath else drop_loose_bodies(labels)
             seal_leaks(labels, n_barriers)
             advance(0.1)
@@ -177,16 +183,16 @@ def mesh_volume(
         if own.sum() <= budget.limit:
             mesh = drop_unused(mesh.vertices, mesh.triangles[own])
             n_changed = np.count_nonzero(labels != ranked) - n_loose
-            changes = voxel * n_changed, voxel * n_loose, crumb
+            changes = voxel_volume * n_changed, voxel_volume * n_loose, island
             return Meshed(
                 mesh, sides[origins[own]], *changes, _offset(fine, weights, mesh)
             )
-        if attempt < len(crumbs):
-            _logger.info(
+        if attempt < len(islands):
+            logger.info(
                 f"These tissues need {own.sum():,} triangles, more than the "
                 f"{budget.limit:,} allowed. Starting again (try {attempt + 1} of "
-                f"{len(crumbs)}) without isolated pieces under "
-                f"{1e9 * crumbs[attempt]:.3g} mm³."
+                f"{len(islands)}) without isolated pieces under "
+                f"{1e9 * islands[attempt]:.3g} mm³."
             )
     raise ValueError(
         "n_triangles is too small: the shapes of these tissues, with their separate "

@@ -16,7 +16,8 @@ from ..._core.geometry.topology import label_groups
 OCTANTS = np.array(list(product((0, 1), repeat=3)))
 # Steps along the two other axes, counter-clockwise around an axis.
 _RING = ((0, 0), (1, 0), (1, 1), (0, 1))
-# The copies of a corner start this far towards the middle of their faces.
+# The copies of a corner start this far towards the centroid of their faces. Any share
+# between 0 and 1 parts them.
 _PARTING = 0.5
 
 
@@ -55,7 +56,10 @@ def _group_faces(cells: np.ndarray) -> np.ndarray:
         present = a != b, b != c, c != d, d != a
         through_ac, through_bd = passes(a, c, b, d), passes(b, d, a, c)
         for i, j in ((0, 1), (2, 3), (1, 2), (0, 3), (0, 2), (1, 3)):
-            parted = through_ac & (i // 2 != j // 2) | through_bd & (i + j != 3)
+            # Face i lies after voxel i of the ring. A passage through a and c leaves the
+            # faces of b together, and those of d. One through b and d does so for a and c.
+            around_b_or_d, around_a_or_c = i // 2 == j // 2, i + j == 3
+            parted = through_ac & (not around_b_or_d) | through_bd & (not around_a_or_c)
             rows = 12 * np.flatnonzero(present[i] & present[j] & ~parted)
             links.append([rows + faces[i], rows + faces[j]])
     groups = label_groups(12 * len(cells), *np.hstack(links)).reshape(-1, 12)
@@ -85,9 +89,9 @@ def extract_net(labels: np.ndarray) -> Net:
     corners = np.column_stack(np.unravel_index(used[owner], labels.shape)) + 0.5
     is_copy = np.bincount(owner)[owner] > 1
     at_copy, k = np.nonzero(is_copy[quads])
-    middles, moved = corners[quads[at_copy]].mean(axis=1), quads[at_copy, k]
+    centroids, moved = corners[quads[at_copy]].mean(axis=1), quads[at_copy, k]
     points, counts = corners.copy(), np.bincount(moved)[moved, None]
-    np.add.at(points, moved, _PARTING * (middles - corners[moved]) / counts)
+    np.add.at(points, moved, _PARTING * (centroids - corners[moved]) / counts)
     backwards = pairs[:, 0] > pairs[:, 1]
     quads[backwards] = quads[backwards, ::-1]
     return Net(corners, points, quads, np.sort(pairs, axis=1))

@@ -14,6 +14,7 @@ def split_patches(
 
     The compartment -1 surrounds all others.
     """
+    # A compartment's depth is the rank of its border's mean distance from the centre.
     reach = np.linalg.norm(mesh.centroids - mesh.centroids.mean(axis=0), axis=1)
     owners, areas = sides.ravel() + 1, np.repeat(mesh.areas, 2)
     moments = np.bincount(owners, areas * np.repeat(reach, 2))

@@ -1,4 +1,4 @@
-"""Three nested surfaces through a head's labels, along rays from the middle of its brain."""
+"""Three nested surfaces through a head's labels, along rays from its brain's centroid."""
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -8,11 +8,14 @@ from ..images.volume import Volume
 from ..images.voxels import values_at
 from ..segmentation.layers import BONE, CSF, SCALP
 
-# In metres. MNE's solver needs more room between surfaces than ours does.
+# MNE's solver needs more room between surfaces than ours does. The value is a guess.
 _LEAST_GAP = 2e-3
 # A surface's reach changes by no more than this for each step along it, which bounds
-# how slanted a facet is to its ray.
+# the slant of a facet to its ray at 56°. The value is a guess.
 _STEEPEST = 1.5
+# The two steps of Taubin's smoothing (1995), which takes out the staircase of the voxels
+# and shrinks nothing.
+_TAUBIN_STEPS = 0.5, -0.53
 
 
 def _neighbour_mean(sphere: Mesh) -> sparse.csr_array:
@@ -20,15 +23,16 @@ def _neighbour_mean(sphere: Mesh) -> sparse.csr_array:
     return sparse.csr_array((1 / np.bincount(ends[0])[ends[0]], tuple(ends)))
 
 
-def _gentle(reach: np.ndarray, sphere: Mesh, outwards: bool) -> np.ndarray:
-    """Take the cliffs out of a surface, by moving it one way only."""
+def _limit_slope(reach: np.ndarray, sphere: Mesh, outwards: bool) -> np.ndarray:
+    """Limit the slope of a surface, by moving it only outwards or only inwards."""
     a, b = np.r_[sphere.edges, sphere.edges[:, ::-1]].T
     steps = _STEEPEST * np.linalg.norm(sphere.vertices[a] - sphere.vertices[b], axis=1)
-    logs, before = np.log(reach) * (1 if outwards else -1), None
+    sign = 1 if outwards else -1
+    logs, before = sign * np.log(reach), None
     while before is None or (logs != before).any():
         before = logs.copy()
         np.maximum.at(logs, a, before[b] - steps)
-    return np.exp(logs if outwards else -logs)
+    return np.exp(sign * logs)
 
 
 def nested_shells(volume: Volume, sphere: Mesh) -> list[Mesh]:
@@ -50,12 +54,9 @@ def nested_shells(volume: Volume, sphere: Mesh) -> list[Mesh]:
             inside[distances < reaches[-1][:, None] / voxel] = 1
             inside = np.minimum.accumulate(inside, axis=1)
         reach = voxel * 0.5 * (inside.sum(axis=1) - 0.5)
-        for share in (
-            0.5,
-            -0.53,
-        ):  # this takes out the voxels' steps, and shrinks nothing
+        for share in _TAUBIN_STEPS:
             reach += share * (mean @ reach - reach)
-        reach = _gentle(reach, sphere, outwards=first == CSF)
+        reach = _limit_slope(reach, sphere, outwards=first == CSF)
         if reaches:
             under = Mesh(reaches[-1][:, None] * sphere.vertices, sphere.triangles)
             slant = (under.vertex_normals * sphere.vertices).sum(axis=1).clip(0.4)

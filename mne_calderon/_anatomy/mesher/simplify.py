@@ -14,10 +14,13 @@ from .draft import GONE, Draft, flattest_curvature, make_scratch, open_draft
 from .flips import flip_edges
 from .slabs import Share, claim, cut_slabs
 
+# These limits are guesses. They steer the speed and the shapes of the triangles, and no
+# value can make a mesh unsound.
 # Each pass offers this share of the edges, the cheapest.
 _SHARE = 0.25
 # The quality that a collapse must leave. The next is taken when passes stall.
 _QUALITIES = (0.4, 0.2, 0.1)
+# A pass that removes less than this share of the triangles has stalled.
 _STALLED = 0.003
 # A free pass removes about a fifth. Under this share, junctions and tunnels hold the rest.
 _STRAINED = 0.05
@@ -97,15 +100,19 @@ class _Simplifier:
             return True
         n_wanted = min(int(_SHARE * len(costs)), 2 * n_spare) + 2 * self.n_refused + 1
         last = min(n_wanted, len(costs)) - 1
-        dearest = np.partition(costs, last)[last]
-        self.limit, n_offered = 2 * dearest, np.count_nonzero(costs <= dearest)
+        highest_cost = np.partition(costs, last)[last]
+        self.limit, n_offered = (
+            2 * highest_cost,
+            np.count_nonzero(costs <= highest_cost),
+        )
 
         def edit(index: int) -> int:
             draft, edges, weights, costs = priced[index]
-            offered = np.flatnonzero(costs <= dearest)
+            offered = np.flatnonzero(costs <= highest_cost)
             offered = offered[np.argsort(costs[offered], kind="stable")]
             scratch, n_refused = make_scratch(draft), 0
-            n_left = -(-n_spare * len(offered) // n_offered)
+            # This slab's part of the triangles to remove, rounded up.
+            n_left = (n_spare * len(offered) + n_offered - 1) // n_offered
             for part in chunks(len(offered), len(offered) // 4):
                 batch = np.sort(offered[part])  # neighbours in turn stay in the cache
                 limits = self.limit / weights[batch]
@@ -127,10 +134,8 @@ class _Simplifier:
         poor = poor[np.argsort(quality[poor], kind="stable")]
         limits = self.limit / self.weights[draft.triangles[poor]].max(axis=1)
         flip_edges(draft, make_scratch(draft), poor, limits / 4)
-        draft, moved = (
-            self._open(share, draft.triangles),
-            np.unique(draft.triangles[poor]),
-        )
+        draft = self._open(share, draft.triangles)
+        moved = np.unique(draft.triangles[poor])
         pairs, limits = np.c_[moved, moved], self.limit / self.weights[moved]
         collapse_edges(draft, make_scratch(draft), pairs, limits / 4, 1.0, 1)
         self._close(share, draft)

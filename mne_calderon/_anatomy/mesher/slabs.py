@@ -10,8 +10,11 @@ import numpy as np
 
 from ..._core.runtime.jit import kernel
 
-# Smaller or more slabs would leave too much of the mesh frozen along the cuts.
+# Smaller or more slabs would leave too much of the mesh frozen along the cuts. Both
+# values are guesses.
 _FEWEST_TRIANGLES, _MOST_SLABS = 30_000, 8
+# How a triangle lies to a slab. Any other is marked 0.
+_NEAR, _INSIDE = 1, 2
 
 
 class Slab(NamedTuple):
@@ -52,15 +55,15 @@ def _mark(
     kinds: np.ndarray,
     frozen: np.ndarray,
 ) -> None:
-    """Write 1 for a triangle near the slab, and 2 for one that is wholly in it."""
+    """Mark the triangles near the slab, and those that are wholly in it."""
     for t in range(len(triangles)):
         a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
         x, y, z = points[a, slab.axis], points[b, slab.axis], points[c, slab.axis]
         low, high = min(x, y, z), max(x, y, z)
         if slab.low < low and high < slab.high:
-            kinds[t] = 2
+            kinds[t] = _INSIDE
         elif slab.low - gap < high and low < slab.high + gap:
-            kinds[t] = 1
+            kinds[t] = _NEAR
             frozen[a] = frozen[b] = frozen[c] = True
 
 
@@ -71,4 +74,4 @@ def claim(
     kinds, frozen = np.zeros(len(triangles), np.uint8), fixed.copy()
     _mark(points, triangles, slab, gap, kinds, frozen)
     members = np.flatnonzero(kinds)
-    return Share(slab, members, kinds[members] == 2, frozen)
+    return Share(slab, members, kinds[members] == _INSIDE, frozen)

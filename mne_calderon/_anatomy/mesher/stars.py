@@ -1,7 +1,7 @@
 """Merge a vertex with its neighbours, for all the stars of a fine mesh at once.
 
-``owner[v]`` is the middle of the star that holds vertex ``v``, or else ``v``. A star's
-values are kept in the row of its middle.
+``owner[v]`` is the centre vertex of the star that holds vertex ``v``, or else ``v``. A star's
+values are kept in the row of its centre.
 """
 
 import numpy as np
@@ -19,7 +19,8 @@ def mark_junctions(
     for t in range(len(triangles)):
         for k in range(3):
             v = triangles[t, k]
-            free[v] &= (seen[v] < 0) | (seen[v] == patches[t])
+            if seen[v] >= 0 and seen[v] != patches[t]:
+                free[v] = False
             seen[v] = patches[t]
 
 
@@ -32,7 +33,7 @@ def gather_stars(
     free: np.ndarray,
     owner: np.ndarray,
 ) -> None:
-    """Choose middles that are no neighbours, and give each free vertex to the nearest."""
+    """Choose centres that are not adjacent, and give each free vertex to the nearest."""
     for v in range(len(points)):
         if not free[v] or owner[v] != v:
             continue
@@ -87,7 +88,7 @@ def add_departures(
     """Measure each star, in three columns.
 
     They are its area, the integral over it of its place's squared height above the
-    triangles, and the count of triangles that it swallows.
+    triangles, and the count of triangles that merging it removes.
     """
     for t in range(len(triangles)):
         a, b, c = triangle_at(points, triangles, t)
@@ -99,7 +100,11 @@ def add_departures(
             out[star, 0] += size / 6
             out[star, 1] += size / 6 * height**2
         i, j, k = owner[triangles[t, 0]], owner[triangles[t, 1]], owner[triangles[t, 2]]
-        out[j if j == k else i, 2] += (i == j) | (j == k) | (k == i)
+        # A triangle with two corners in one star vanishes when that star merges.
+        if j == k:
+            out[j, 2] += 1
+        elif j == i or k == i:
+            out[i, 2] += 1
 
 
 @bare_kernel
@@ -112,7 +117,8 @@ def list_survivors(
         i, j, k = owner[triangles[t, 0]], owner[triangles[t, 1]], owner[triangles[t, 2]]
         merged[count, 0], merged[count, 1], merged[count, 2] = i, j, k
         origins[count] = t
-        count += (i != j) & (j != k) & (k != i)
+        if i != j and j != k and k != i:
+            count += 1
     return count
 
 

@@ -14,15 +14,19 @@ from . import stars
 from .clashes import find_clashes
 from .draft import flattest_curvature, triangles_around
 
+# These limits are guesses. They trade this step's speed against the work that it leaves
+# to ``simplify``, and no value can make a mesh unsound.
 # A star merges only if the final mesh is expected to have under this share of the
 # triangles that it leaves there, so that guarded collapses still shape every part.
 _FINAL_SHARE = 0.5
 # A merged vertex stays within this many gaps, or half a voxel, of the planes of its
 # triangles (root mean square). So it cannot pass over a piece of tissue.
 _REACH = 5
+# The worst triangle that a merge may leave, by ``Mesh.quality``.
 _LEAST_QUALITY = 0.15
 # Passes end with one that leaves more than this share of the triangles.
 _STALLED = 0.6
+# The number of steps in which a faulty vertex returns to the staircase of the voxels.
 _RETREATS = 4
 
 
@@ -61,9 +65,9 @@ class _Pass:
         squares = np.maximum(np.einsum("ij,ij->i", normals, normals), 1e-300)
         self.places[self.merged] -= normals * (swept / squares)[:, None]
 
-    def dissolve(self, middles: np.ndarray) -> np.ndarray:
+    def dissolve(self, centers: np.ndarray) -> np.ndarray:
         """Take back the marked stars, and mark their vertices."""
-        released = (middles & self.merged)[self.owner]
+        released = (centers & self.merged)[self.owner]
         listed = np.flatnonzero(released)
         self.owner[listed], self.places[listed] = listed, self.points[listed]
         self.merged[listed] = False
@@ -72,17 +76,17 @@ class _Pass:
     def choose(self, weights: np.ndarray, n_final: int, reach: float) -> None:
         """Keep the stars that are discs, nearly flat, and cheap for ``n_final`` triangles."""
         self.keep_volumes()
-        middles = np.flatnonzero((self.sizes > 0) & np.isfinite(weights))
-        area, squares, n_gone = self._summed(stars.add_departures, 3)[middles].T
+        centers = np.flatnonzero((self.sizes > 0) & np.isfinite(weights))
+        area, squares, n_gone = self._summed(stars.add_departures, 3)[centers].T
         floor = area * flattest_curvature(self.points) / 8
         heights = np.minimum(squares / area, reach**2)
-        costs = weights[middles] * area**2 * (heights + floor**2)
+        costs = weights[centers] * area**2 * (heights + floor**2)
         # The cost grows with the fourth power of the area, and ends alike everywhere.
         shares = costs**0.25
         shares *= n_final / max(2 * shares.sum(), 1e-300)
-        is_disc = n_gone == 2 * (self.sizes[middles] - 1)  # by Euler's formula
+        is_disc = n_gone == 2 * (self.sizes[centers] - 1)  # by Euler's formula
         refused = np.zeros(len(self.points), bool)
-        refused[middles] = (shares > _FINAL_SHARE) | (heights == reach**2) | ~is_disc
+        refused[centers] = (shares > _FINAL_SHARE) | (heights == reach**2) | ~is_disc
         self.dissolve(refused)
         self.keep_volumes()
         refused[:] = True
@@ -112,13 +116,12 @@ class _Pass:
         stars.rate_survivors(self.points, before, self.places, some, quality)
         faulty[listed[quality < _LEAST_QUALITY]] = True
         # Two stars that touch in two places would share an edge of four triangles.
-        sides = some * len(self.points) + np.roll(some, 1, axis=1)
-        ordered = np.sort(sides, axis=None)
-        twice = ordered[1:][ordered[1:] == ordered[:-1]]
-        twice = twice[
-            self.merged[np.array(divmod(twice, len(self.points)))].any(axis=0)
-        ]
-        faulty[listed[np.isin(sides, twice).any(axis=1)]] = True
+        edge_keys = some * len(self.points) + np.roll(some, 1, axis=1)
+        ordered = np.sort(edge_keys, axis=None)
+        repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+        starts, ends = np.divmod(repeated, len(self.points))
+        repeated = repeated[self.merged[starts] | self.merged[ends]]
+        faulty[listed[np.isin(edge_keys, repeated).any(axis=1)]] = True
         return faulty
 
     def mend(
@@ -138,15 +141,17 @@ class _Pass:
             if not suspect.any():
                 return triangles, origins
             faulty = triangles[self._faulty(triangles, origins, suspect, gap)]
-            sizes = self.sizes[faulty] * self.merged[faulty]
+            sizes = np.where(self.merged[faulty], self.sizes[faulty], 0)
             blamed = np.zeros(len(self.points), bool)
             blamed[faulty[np.arange(len(faulty)), sizes.argmax(axis=1)]] = True
             moved = np.unique(faulty[~sizes.any(axis=1)])
-            moved, changed = moved[n_steps[moved] > 0], self.dissolve(blamed)
+            moved = moved[n_steps[moved] > 0]
+            changed = self.dissolve(blamed)
             if safe is not None:
                 step = (safe[moved] - self.points[moved]) / n_steps[moved, None]
                 self.places[moved] = self.points[moved] = self.points[moved] + step
-                n_steps[moved], changed[moved] = n_steps[moved] - 1, True
+                n_steps[moved] -= 1
+                changed[moved] = True
 
 
 def thin(
@@ -162,7 +167,10 @@ def thin(
     The given one need only be sound with its vertices at ``safe``. The other arguments
     are those of ``simplify``.
     """
-    patches = (sides.astype(np.int64) + 1) @ [256, 1]
+    patches = (sides.astype(np.int64) + 1) @ [
+        256,
+        1,
+    ]  # one number for each pair of sides
     origins, n_before = np.arange(mesh.n_triangles), np.inf
     while mesh.n_triangles < _STALLED * n_before:
         state, n_before = _Pass(mesh, patches[origins], weights), mesh.n_triangles

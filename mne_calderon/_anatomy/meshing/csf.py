@@ -22,7 +22,7 @@ from ..mesher.mesher import Bath, mesh_volume
 from ..mesher.patches import split_patches
 from .tissues import NOTABLE, choose_budget, finished, report_mesh
 
-# A brain with this share outside the skull belongs to another model.
+# A brain with this share outside the skull belongs to another model. It is a guess.
 _MISPLACED = 0.2
 _USUAL_NAMES = {"outer_skin": "scalp", "outer_skull": "skull"}
 

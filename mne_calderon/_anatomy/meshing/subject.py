@@ -17,7 +17,7 @@ from ..segmentation.layers import FIRST_OF_BRAIN
 from .shells import three_shells
 from .tissues import choose_budget, mesh_tissues
 
-# Scalp and skull are smooth, and add this share to the brain's triangles.
+# Scalp and skull are smooth, and add this share to the brain's triangles. It is a guess.
 _AROUND_THE_BRAIN = 0.2
 
 

@@ -20,14 +20,17 @@ from ..mesher.mesher import Budget, Meshed, count_faces, mesh_volume
 from ..mesher.patches import split_patches
 
 # By default, a triangle replaces this area of voxel faces, in m², within these counts.
+# docs/benchmarks.md has the error that this leaves, on spheres and on real heads.
 _AREA_PER_TRIANGLE, _DEFAULT_RANGE = 10.5e-6, (35_000, 130_000)
-# Small pieces and tunnels may take more, up to this count.
+# Small pieces and tunnels may take more, up to this count. It is a guess at what an
+# ordinary computer can solve.
 _MOST_BY_DEFAULT = 320_000
 _FEWEST_TRIANGLES = 100
-# A share of a tissue, of the head or of the brain whose loss draws a warning.
+# A share of a tissue, of the head or of the brain whose loss draws a warning. It is a guess.
 NOTABLE = 0.05
-# Surfaces that simplifying moved this far, in metres, draw a warning.
-_BLURRED = 7e-4
+# Surfaces that simplifying moved this far draw a warning. It is about half of the thinnest
+# layer, the CSF over a gyrus.
+_LARGE_OFFSET = 7e-4
 
 
 def choose_budget(n_triangles: int | None, n_given: int, volume: Volume) -> Budget:
@@ -49,13 +52,13 @@ def choose_budget(n_triangles: int | None, n_given: int, volume: Volume) -> Budg
 
 def report_mesh(meshed: Meshed, volume: Volume, names: Sequence[str]) -> None:
     """Say how the mesh departs from the labels."""
-    mesh, voxel = meshed.mesh, abs(np.linalg.det(volume.affine))
-    wanted = voxel * np.bincount(
+    mesh, voxel_volume = meshed.mesh, abs(np.linalg.det(volume.affine))
+    wanted = voxel_volume * np.bincount(
         volume.labels[volume.labels != AIR], minlength=len(names)
     )
     logger.info(
         f"Relabelled {1e9 * meshed.relabelled:,.0f} mm³ of voxels, to remove isolated "
-        f"pieces under {1e9 * meshed.crumb:.3g} mm³ and to close leaks between diagonal "
+        f"pieces under {1e9 * meshed.island:.3g} mm³ and to close leaks between diagonal "
         "voxels."
     )
     if meshed.loose:
@@ -64,11 +67,13 @@ def report_mesh(meshed: Meshed, volume: Volume, names: Sequence[str]) -> None:
             f"Left out {1e9 * meshed.loose:,.0f} mm³ of tissue that is not connected to "
             "the rest of the head."
         )
+    # By the divergence theorem, the cones from the origin add up to each tissue's volume.
     cones = (mesh.centroids * mesh.normals).sum(axis=1) * mesh.areas / 3
     for tissue, name in enumerate(names):
         if not wanted[tissue]:
             continue
-        change = cones @ ((meshed.sides == tissue) @ [1, -1]) / wanted[tissue] - 1
+        behind, ahead = (meshed.sides == tissue).T
+        change = (cones[behind].sum() - cones[ahead].sum()) / wanted[tissue] - 1
         text = (
             f"The tissue {name!r} has {1e6 * wanted[tissue]:.1f} ml in the labels, and "
             f"meshing changed its volume by {100 * change:+.1f} %"
@@ -84,7 +89,7 @@ def report_mesh(meshed: Meshed, volume: Volume, names: Sequence[str]) -> None:
         f"Simplifying to {mesh.n_triangles:,} triangles moved the surfaces by "
         f"{1e3 * meshed.offset:.2f} mm (root mean square)"
     )
-    if meshed.offset > max(_BLURRED, np.cbrt(voxel) / 4):
+    if meshed.offset > max(_LARGE_OFFSET, volume.voxel / 4):
         warn(f"{text}, which distorts thin layers. Raise n_triangles.")
     else:
         logger.info(text)

@@ -1,1 +1,1 @@
-"""Write a new subject's folder."""
+"""Write a new subject's folder. Lengths are in mm, as in FreeSurfer's files."""

@@ -39,16 +39,22 @@ TO_SURFACE = np.array(
 )
 # The level of white matter in FreeSurfer's T1.mgz.
 _WHITE = 110
-# FreeSurfer's labels, by cerebrum or cerebellum, left or right, and grey or white.
-_LABELS, _STEM = np.array([[[3, 2], [42, 41]], [[8, 7], [47, 46]]]), 16
-# In mm. The sulci of an average cortex are wider than any real ones, but under twice this.
+# FreeSurfer's labels, by left or right, and then by grey or white.
+_CEREBRUM = np.array([[3, 2], [42, 41]])
+_CEREBELLUM = np.array([[8, 7], [47, 46]])
+_STEM = 16
+# The sulci of fsaverage are wider than any real ones, but under twice this.
 _SULCUS = 4
 # In MNI coordinates, the brain stem lies within this of the midline and in front of this.
+# Both are rough values for the pons.
 _STEM_HALF_WIDTH, _STEM_BACK = 18, -43
+# The MNI coordinates of a person's origin of surface RAS. They are a guess that leaves room
+# in the grid for the nose, and for most of the neck.
+_ORIGIN_IN_ATLAS = np.array([0.0, -10, -10])
 
 
 class Brain(NamedTuple):
-    """A T1 and an aseg on FreeSurfer's grid, and maps in mm.
+    """A T1 and an aseg on FreeSurfer's grid.
 
     ``center`` is the origin of surface RAS in scanner RAS, and ``warp`` leads from the
     atlas to scanner RAS.
@@ -62,7 +68,7 @@ class Brain(NamedTuple):
     @property
     def affine(self) -> np.ndarray:
         """The map from the indices to scanner RAS."""
-        return _around(self.center)
+        return _grid_affine(self.center)
 
     @property
     def talairach(self) -> np.ndarray:
@@ -74,7 +80,7 @@ class Brain(NamedTuple):
         return self.warp.from_atlas(mapped(MNI305_TO_MNI152, points)) - self.center
 
 
-def _around(center: np.ndarray) -> np.ndarray:
+def _grid_affine(center: np.ndarray) -> np.ndarray:
     affine = TO_SURFACE.copy()
     affine[:3, 3] += center
     return affine
@@ -93,39 +99,41 @@ def _hindbrain() -> Scan:
     cerebrum = _within("pial", to_fsaverage, atlas.mask.shape)
     rest = atlas.mask & ~dilated(cerebrum, 1) & (atlas.grey.places()[..., 2] < 0)
     core = largest_piece(opened(rest, 3))
-    nearer = ndimage.distance_transform_edt(~core) < ndimage.distance_transform_edt(
-        ~cerebrum
-    )
-    return atlas.grey.holding(nearer)
+    to_core = ndimage.distance_transform_edt(~core)
+    to_cerebrum = ndimage.distance_transform_edt(~cerebrum)
+    return atlas.grey.holding(to_core < to_cerebrum)
 
 
 def _as_aseg(tissues: np.ndarray, affine: np.ndarray, warp: Warp) -> np.ndarray:
     inside, aseg = tissues != AIR, np.zeros(SHAPE, np.uint8)
     places = warp.to_atlas(mapped(affine, np.argwhere(inside).astype(np.float32)))
-    behind, (x, y, _) = _hindbrain().at(places) > 0.5, places.T
-    labels = _LABELS[1 * behind, 1 * (x > 0), tissues[inside]]
-    labels[behind & (abs(x) < _STEM_HALF_WIDTH) & (y > _STEM_BACK)] = _STEM
+    x, y, _ = places.T
+    side, tissue = (x > 0).astype(int), tissues[inside]
+    in_hindbrain = _hindbrain().at(places) > 0.5
+    labels = np.where(in_hindbrain, _CEREBELLUM[side, tissue], _CEREBRUM[side, tissue])
+    labels[in_hindbrain & (abs(x) < _STEM_HALF_WIDTH) & (y > _STEM_BACK)] = _STEM
     aseg[inside] = labels
     return aseg
 
 
-def _as_bytes(t1: np.ndarray, tissues: np.ndarray) -> np.ndarray:
-    even = bias_corrected(t1.astype(np.float32), tissues == IN_WHITE)
-    return np.round(_WHITE * even).clip(0, 255).astype(np.uint8)
+def _normalised(t1: np.ndarray, tissues: np.ndarray) -> np.ndarray:
+    corrected = bias_corrected(t1.astype(np.float32), tissues == IN_WHITE)
+    return np.round(_WHITE * corrected).clip(0, 255).astype(np.uint8)
 
 
 def persons_brain(header: Header) -> Brain:
     """Segment a T1, and centre FreeSurfer's grid on the head."""
     image = read_t1(header, SCANNER_FRAME)
     volume, warp = find_brain(image)
-    # The template's origin leaves room for the nose, and takes in most of the neck.
-    center = np.round(mapped(warp.affine, np.array([0.0, -10, -10])))
-    affine = _around(center)
-    tissues, t1 = (
-        resampled(data, np.linalg.inv(MM @ own) @ affine, SHAPE, order, fill)
-        for data, own, order, fill in ((*volume, 0, AIR), (*image[:2], 1, 0))
+    center = np.round(mapped(warp.affine, _ORIGIN_IN_ATLAS))
+    affine = _grid_affine(center)
+    to_labels = np.linalg.inv(MM @ volume.affine) @ affine
+    to_image = np.linalg.inv(MM @ image.affine) @ affine
+    tissues = resampled(volume.labels, to_labels, SHAPE, order=0, fill=AIR)
+    t1 = resampled(image.data, to_image, SHAPE, order=1, fill=0)
+    return Brain(
+        _normalised(t1, tissues), _as_aseg(tissues, affine, warp), center, warp
     )
-    return Brain(_as_bytes(t1, tissues), _as_aseg(tissues, affine, warp), center, warp)
 
 
 def template_brain() -> Brain:
@@ -144,7 +152,7 @@ def template_brain() -> Brain:
     tissues[ribbon & (tissues == AIR)] = IN_GREY
     aseg = _as_aseg(tissues, TO_SURFACE, warp)
     # The atlas's cerebrum is about 2 mm larger than the one under fsaverage's scalp.
-    beyond = np.isin(aseg, _LABELS[0]) & ~dilated(closed(cortex, _SULCUS), 1)
+    beyond = np.isin(aseg, _CEREBRUM) & ~dilated(closed(cortex, _SULCUS), 1)
     aseg[beyond] = 0
     t1 *= filled(closed(aseg > 0, _SULCUS))
-    return Brain(_as_bytes(t1, tissues), aseg, np.zeros(3), warp)
+    return Brain(_normalised(t1, tissues), aseg, np.zeros(3), warp)

@@ -34,13 +34,12 @@ from ..registration.template import CREDIT, template_cortex
 from .brains import SIDES, Brain
 
 # FreeSurfer's name for each of fsaverage5's surfaces, and nilearn's.
-_WARPED, _AS_THEY_ARE = (
-    ("white", "pial"),
-    {"inflated": "infl", "sphere": "sphere", "sphere.reg": "sphere"},
-)
+_WARPED = "white", "pial"
+_AS_THEY_ARE = {"inflated": "infl", "sphere": "sphere", "sphere.reg": "sphere"}
+# The triangles of the scalp for coregistration, as many as in MNE's "medium" head surface.
 _DENSE = Budget(30_000, 60_000)
-# In metres. A fiducial that is farther from the skin lies where the face was removed.
-_NEAR_SKIN = 0.012
+# A fiducial that is farther from the skin lies where the face was removed. It is a guess.
+_NEAR_SKIN_METRES = 0.012
 
 
 def new_folder(
@@ -123,15 +122,15 @@ def _write_fiducials(path: Path, brain: Brain, scalp: Mesh | None) -> None:
     # One hemisphere often lies ahead of the other, but the ears mirror each other.
     across = unit(np.cross(from_mni[:3, 1], from_mni[:3, 2]))
     from_mni[:3, 0] = across * (across @ from_mni[:3, 0])
-    points = (mapped(from_mni, 1e3 * template_fiducials()) - brain.center) / 1e3
+    in_metres = (mapped(from_mni, 1e3 * template_fiducials()) - brain.center) / 1e3
     if scalp is not None:
-        found = nearest(scalp, points)
-        near = found.distances < _NEAR_SKIN
-        points[near] = scalp.points_at(found.triangles, found.weights)[near]
+        found = nearest(scalp, in_metres)
+        near = found.distances < _NEAR_SKIN_METRES
+        in_metres[near] = scalp.points_at(found.triangles, found.weights)[near]
     kind, frame = FIFF.FIFFV_POINT_CARDINAL, FIFF.FIFFV_COORD_MRI
     dig = [
         dict(kind=kind, ident=i, r=r, coord_frame=frame)
-        for i, r in enumerate(points, 1)
+        for i, r in enumerate(in_metres, 1)
     ]
     mne.io.write_fiducials(path, dig, frame, verbose="warning")
 
@@ -155,10 +154,8 @@ def write_subject(folder: Path, brain: Brain, t1: str | None) -> None:
         write_labels(mri / "head.mgz", tissues)
     geometry = surface_geometry(mri / "T1.mgz")
     _write_cortex(folder / "surf", brain, geometry)
-    shells, dense = (
-        nested_shells(tissues.volume, ico_sphere(4)),
-        _dense_scalp(tissues.volume),
-    )
+    shells = nested_shells(tissues.volume, ico_sphere(4))
+    dense = _dense_scalp(tissues.volume)
     for path, mesh in zip(surface_files(folder).values(), shells):
         mne.write_surface(
             path, 1e3 * mesh.vertices, mesh.triangles, volume_info=geometry
