@@ -24,6 +24,7 @@ from .._core.sensors.impedance import injectors, transfer
 from .._core.sensors.neighbours import Neighbours, Ranges
 from .bem import SymmetricBEM, as_bem, solving
 
+# A relative misfit, and a ratio of an interval's ends, that call for a warning. Our choice.
 _LARGEST_MISFIT, WIDEST_RATIO = 0.05, 2.0
 # Driven channels are not read, so a size only has to tell two sites apart.
 _POINT_RADIUS = 5e-5

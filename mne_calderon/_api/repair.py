@@ -25,6 +25,7 @@ from .._core.repair.separation import separate
 _UNSAFE = "These faults are not safe to repair automatically"
 _CURE = "Correct the segmentation, or edit the mesh there."
 _WIDEST_TOUCH_MM = 100
+# In metres. A larger min_thickness was probably meant in mm.
 _THICKNESS_RANGE = 1e-5, 0.01
 
 

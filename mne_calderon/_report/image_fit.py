@@ -56,7 +56,7 @@ def _edges(image: Image, threshold: float, center: np.ndarray) -> np.ndarray:
     voxels = np.moveaxis(apply_trans(np.linalg.inv(image.affine), points), -1, 0)
     values = map_coordinates(image.data, voxels, float, order=0, cval=np.nan)
     is_tissue = minimum_filter1d(values > threshold, _RUN, origin=_RUN // 2)
-    last = (is_tissue * np.arange(is_tissue.shape[1])).max(axis=1)
+    last = np.where(is_tissue, np.arange(is_tissue.shape[1]), 0).max(axis=1)
     each = np.arange(_N_RAYS)
     after = values[each, np.minimum(last + 1, is_tissue.shape[1] - 1)]
     return points[each, last][(after <= threshold) | (last == 0)]

@@ -54,10 +54,8 @@ def verdict(facts: Facts, pictures: Sequence[str | None]) -> str:
     count = len(facts.findings)
     mood, words = "success", "Nothing looks wrong with this head model."
     if count:
-        mood, words = (
-            "danger",
-            f"Check this head model before you use it: {count} warning{'s' * (count > 1)}.",
-        )
+        warnings = "1 warning" if count == 1 else f"{count} warnings"
+        mood, words = "danger", f"Check this head model before you use it: {warnings}."
     rest = (
         "No check compares the surfaces with the MRI in detail, so look at their "
         "outlines below."
@@ -135,7 +133,7 @@ def settings(facts: Facts) -> str:
     """List the conductivities, and how the head is solved."""
     solver, head = facts.solver, facts.head
     tissues = [
-        [name, role or "none", f"{sigma:g}", "yes" * (i in head.sources)]
+        [name, role or "none", f"{sigma:g}", "yes" if i in head.sources else ""]
         for i, (name, role, sigma) in enumerate(
             zip(head.names, head.roles, solver.conductor.conductivity)
         )

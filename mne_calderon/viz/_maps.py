@@ -185,7 +185,7 @@ def plot_scalp_potential(
                 "it in metres and MRI coordinates."
             )
         (solution,) = solver.solve([dipole_as_sensor(position, moment)])
-    values = 1e6 * solution[conductor.on_scalp] * (conductor.on_scalp != NONE)
+    values = np.where(conductor.on_scalp == NONE, 0, 1e6 * solution[conductor.on_scalp])
     figure, (row,) = make_panels(1)
     top = abs(values).max()
     draw_values(

@@ -95,7 +95,7 @@ class Sections:
             ax.add_collection(
                 LineCollection(segments, lw=self._width, label=name, **style)
             )
-        ax.margins(0.12 * (self.image is None))
+        ax.margins(0.12 if self.image is None else 0)
         ax.autoscale()
         ax.set_title(f"{PLANES[axis][0]}, {'xyz'[axis]} = {level_mm:.0f} mm")
 

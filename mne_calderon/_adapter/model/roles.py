@@ -92,7 +92,7 @@ def decide_roles(
             f"earlier releases guessed {repr(old.value) if old else 'none'}"
             for name, role, old in changed
         )
-        example = {name: role and role.value for name, role, _ in changed}
+        example = {name: role.value if role else None for name, role, _ in changed}
         warn(
             "A compartment's tissue type, which decides for example whether sources may "
             f"lie in it, is recognised from its whole name only: {found}. State the type "

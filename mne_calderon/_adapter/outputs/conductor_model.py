@@ -14,6 +14,7 @@ from .monopoles import fit_monopoles, vertex_spans
 
 # A FIF tag holds less than 2 GiB, and the matrix is one tag of 4-byte numbers.
 _MAX_VERTICES = 23_170
+# Relative errors of an export that call for a warning. They are our choice.
 _POOR_MEDIAN, _POOR_TAIL = 0.005, 0.05
 # Taking a difference magnifies the error of MNE's integration about this much.
 _GRADIOMETER_FACTOR = 3
@@ -33,9 +34,10 @@ def _check_exportable(conductor: Conductor) -> None:
             f"the brain to carry the symmetric solution. {_INSTEAD}"
         )
     if len(head.patches) != 3 or len({patch.outside for patch in head.patches}) != 3:
+        side_by_side = ", some side by side" if len(head.patches) == 3 else ""
         raise ValueError(
             "MNE's format holds three nested layers, but this model has the surfaces "
-            f"{list(head.names)}{', some side by side' * (len(head.patches) == 3)}. {_INSTEAD}"
+            f"{list(head.names)}{side_by_side}. {_INSTEAD}"
         )
     if n_vertices > _MAX_VERTICES:
         raise ValueError(

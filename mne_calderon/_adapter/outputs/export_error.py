@@ -30,7 +30,10 @@ def _probe_info(sites: np.ndarray, normals: np.ndarray) -> mne.Info:
     frames = np.hstack([first, np.cross(normals, first), normals])
     channels = iter(info["chs"])
     for kind, coil, height, tangential in _PROBES.values():
-        axes = np.roll(frames, 3 * tangential, axis=1) * (kind != "eeg")
+        if kind == "eeg":  # these numbers would be read as a reference electrode
+            axes = np.zeros_like(frames)
+        else:  # a coil measures along the last of its three axes
+            axes = np.roll(frames, 3, axis=1) if tangential else frames
         for loc, channel in zip(np.hstack([sites + height * normals, axes]), channels):
             channel.update(loc=loc, coil_type=coil)
     return info

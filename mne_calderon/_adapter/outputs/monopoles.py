@@ -22,6 +22,7 @@ from ..._core.solvers.refinement import solve
 # In triangle radii: deep enough that one sample per vertex resolves the field.
 _FIT_DEPTH = 0.9
 _REGULARIZATION = 1e-6
+# The export is tested with sources this far under the inner skull, in metres.
 _TEST_DEPTH = 5e-3
 _N_TEST_SENSORS, _N_TEST_SOURCES = 32, 250
 

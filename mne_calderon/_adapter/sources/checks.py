@@ -112,7 +112,8 @@ def _warn_of_cortex_in_white_matter(head: Head, sources: Sources) -> None:
     homes = head.compartment_of[sources.domains[sources.is_cortical]]
     white = set(head.with_role(Role.WHITE))
     if set(head.sources) - white and (n_deep := np.isin(homes, list(white)).sum()):
-        (warn if n_deep > _MEDIAL_WALL * len(homes) else logger.info)(
+        tell = warn if n_deep > _MEDIAL_WALL * len(homes) else logger.info
+        tell(
             f"{n_deep} of {len(homes)} sources of a cortical surface stay in white "
             f"matter, with no grey matter within {1e3 * REACH:g} mm. Their lead field "
             "can be twice that of cortex. Some are expected on the medial wall; if they "
@@ -122,7 +123,7 @@ def _warn_of_cortex_in_white_matter(head: Head, sources: Sources) -> None:
 
 def _are_shallow(head: Head, points: np.ndarray, radii: float) -> np.ndarray:
     # A surface from voxels is less exact than its facets, so finer ones would not help.
-    reach = radii * head.mesh.radii * (head.on_triangles("voxel") == 0)
+    reach = np.where(head.on_triangles("voxel") == 0, radii * head.mesh.radii, 0.0)
     found = nearest(head.mesh, points, within=reach.max())
     return found.distances < reach[found.triangles]
 
@@ -199,9 +200,11 @@ def report_sources(head: Head, sources: Sources) -> None:
     # A cortex is expected to need moves, and is judged as a whole.
     is_cortical = sources.is_cortical[sources.kept]
     is_notable = has_strays or (moves[~is_cortical] > _VOXEL).any()
-    (warn if is_notable else logger.info)(" ".join(parts))
+    tell = warn if is_notable else logger.info
+    tell(" ".join(parts))
     if n_shallow := _are_shallow(head, sources.points, _SHALLOW).sum():
-        (warn if n_shallow > _SPECK * is_cortical.sum() else logger.info)(
+        tell = warn if n_shallow > _SPECK * is_cortical.sum() else logger.info
+        tell(
             f"{n_shallow} of {len(moves)} sources are too shallow for the mesh: closer to a "
             "surface than a fifth of a triangle's edge, where the lead field loses "
             "accuracy. Use finer surfaces or refine, or else raise mindist."

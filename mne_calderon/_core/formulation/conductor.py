@@ -64,7 +64,7 @@ class Conductor:
             np.full(boundary.mesh.n_vertices, root),
             np.where(boundary.flipped, 1, -1) / root,
         ]
-        return np.maximum(indices, 0), factors * (indices != NONE)
+        return np.maximum(indices, 0), np.where(indices == NONE, 0.0, factors)
 
     @cached_property
     def walls(self) -> Walls:

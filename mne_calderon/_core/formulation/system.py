@@ -138,7 +138,11 @@ class System:
                     result = result[:, : len(matrix.order)].copy()
                 return rows, result, levels
 
-            for part in (run_tasks if shared else map)(product, self._terms):
+            # Lazily in one thread, since each product reuses the scratch of the last.
+            parts = (
+                run_tasks(product, self._terms) if shared else map(product, self._terms)
+            )
+            for part in parts:
                 _scatter_add(*part, first, y)
 
         run_tasks(add_terms, range(0, n_vectors, width))

@@ -100,10 +100,9 @@ def _measure_pairs(
 def find_contacts(first: Mesh, second: Mesh, within: float = TOUCHING) -> Contacts:
     """List the pairs of triangles closer than ``within``, other than neighbours."""
     pairs = np.column_stack(neighbours(first, second, margin=within)).astype(np.int64)
-    labels = (
-        first.triangles,
-        second.triangles + first.n_vertices * (first is not second),
-    )
+    # Two meshes share no vertex, so the second's are numbered after the first's.
+    offset = 0 if first is second else first.n_vertices
+    labels = first.triangles, second.triangles + offset
     if first is second:
         pairs = np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1)
     out = np.full((len(pairs), 4), np.inf)

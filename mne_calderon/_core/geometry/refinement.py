@@ -80,10 +80,10 @@ def _arcs(head: Head) -> _Arcs:
 
 
 def _subdivide(head: Head, curved: bool) -> Head:
-    middles = head.mesh.vertices[head.mesh.edges].mean(axis=1)
+    midpoints = head.mesh.vertices[head.mesh.edges].mean(axis=1)
     if curved:
-        middles += _arcs(head).bulges
-    return head.with_mesh(split_in_four(head.mesh, middles))
+        midpoints += _arcs(head).bulges
+    return head.with_mesh(split_in_four(head.mesh, midpoints))
 
 
 def _straddle(head: Head) -> Head:

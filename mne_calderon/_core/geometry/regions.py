@@ -10,7 +10,8 @@ import numpy as np
 
 from .head import BRAIN, Head, Role
 
-#: Tissue below this conductivity, in S/m, is a barrier to current, as bone is.
+#: Tissue below this conductivity, in S/m, is a barrier to current, as bone is. It lies
+#: between the usual values of the skull, up to 0.04, and of white matter, 0.14.
 BARRIER = 0.1
 # Fat conducts poorly too, but better than this, and lies outside the bone.
 _COMPACT_BONE = 0.02

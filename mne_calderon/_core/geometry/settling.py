@@ -10,7 +10,7 @@ from .queries import nearest
 
 #: By default, points farther out than this, in metres, stay where they are.
 REACH = 3e-3
-# The depths to try. The last is less than the gap that a meshed head keeps.
+# The depths to try, in metres. The last is less than the gap that a meshed head keeps.
 _DEPTHS = (7e-4, 3e-4, 1e-5)
 
 

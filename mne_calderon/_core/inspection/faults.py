@@ -10,6 +10,7 @@ from ..geometry import topology
 from ..geometry.head import Head
 from ..geometry.mesh import Mesh
 
+#: A triangle is a sliver below this ``Mesh.quality``, which is 1 if it is equilateral.
 SLIVER = 0.02
 _DESCRIPTIONS = {
     "hole": "has a hole {size} across",

@@ -32,7 +32,8 @@ def _unmatched_edges(head: Head, mesh: Mesh, directed: bool) -> Iterator[Fault]:
     for compartment, name in enumerate(head.names):
         signs = (head.sides == compartment) @ [1, -1]
         sums = np.bincount(mesh.side_edges.ravel(), (signs[:, None] * forward).ravel())
-        edges = mesh.edges[(sums if directed else sums % 2) != 0]
+        unmatched = sums if directed else sums % 2
+        edges = mesh.edges[unmatched != 0]
         loops = topology.label_groups(mesh.n_vertices, *edges.T)[edges[:, 0]]
         for loop in topology.split_by_label(edges, loops):
             kind = "non-manifold" if directed else "open"

@@ -11,8 +11,9 @@ from ..geometry.subdivision import icosphere
 
 #: The range of each layer's median over the upper head, in metres, from a young child to old
 #: age. Segmentations of adults have 6.5 to 10.5 mm of scalp, 5 to 7.5 of bone, 1 to 3 of CSF.
+#: The margins around those figures are our guess.
 USUAL = {Role.SCALP: (3e-3, 13e-3), Role.BONE: (2e-3, 10e-3), Role.CSF: (0.0, 5e-3)}
-# The lowest direction from the middle of the brain that counts as the upper head.
+# The upper head lies this far above level from the brain's centre, as a sine (6°).
 _LOWEST = 0.1
 
 
@@ -43,11 +44,17 @@ def measure_layers(head: Head) -> Layers:
         reach = np.linalg.norm(feet - center, axis=1, keepdims=True)
         points = center + reach * unit(points - center)
     dome, thickness = Mesh(feet, corners.reshape(-1, 3)), {}
-    under = {Role.SCALP: bone and bone + cavity, Role.BONE: bone and cavity}
-    for role, region in (under | {Role.CSF: bone and fluid and brain}).items():
-        if region:
-            surface = head.outline(region)
-            found = nearest(surface, feet)
-            thickness[role] = found.distances
-            feet = surface.points_at(found.triangles, found.weights)
+    # For each layer, the compartments that lie under it.
+    under = {}
+    if bone:
+        under[Role.SCALP] = bone + cavity
+    if bone and cavity:
+        under[Role.BONE] = cavity
+    if bone and fluid and brain:
+        under[Role.CSF] = brain
+    for role, region in under.items():
+        surface = head.outline(region)
+        found = nearest(surface, feet)
+        thickness[role] = found.distances
+        feet = surface.points_at(found.triangles, found.weights)
     return Layers(dome, thickness)

@@ -14,10 +14,10 @@ def split_edges(
     mesh: Mesh, chosen: np.ndarray, points: np.ndarray
 ) -> tuple[Mesh, np.ndarray]:
     """Put a new vertex on each chosen edge. Also return each triangle's parent."""
-    middles = np.full(len(mesh.edges), -1)
-    middles[chosen] = mesh.n_vertices + np.arange(len(points))
+    midpoints = np.full(len(mesh.edges), -1)
+    midpoints[chosen] = mesh.n_vertices + np.arange(len(points))
     vertices, triangles = np.vstack([mesh.vertices, points]), mesh.triangles
-    pending, parents = middles[mesh.side_edges], np.arange(mesh.n_triangles)
+    pending, parents = midpoints[mesh.side_edges], np.arange(mesh.n_triangles)
     while (todo := (pending >= 0).any(axis=1)).any():
         lengths = np.linalg.norm(Mesh(vertices, triangles[todo]).sides, axis=2)
         longest = np.where(pending[todo] >= 0, lengths, -1).argmax(axis=1)

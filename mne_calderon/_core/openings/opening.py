@@ -38,9 +38,8 @@ def bone_in_the_way(head: Head, bone: Collection[int], cone: Cone) -> np.ndarray
     low, high = np.maximum(distances.min(axis=1), 1e-9), distances.max(axis=1)
     margins = mesh.radii * cone.depth / low + 0.01 * abs(cone.outline).max()
     near = on_bone & (cone.level(mesh.centroids) < margins)
-    low -= (
-        mesh.radii**2 / low
-    )  # the middle of a triangle may be closer than its corners
+    # The middle of a triangle may be closer than its corners.
+    low -= mesh.radii**2 / low
     # Find the first distance in the brain at which no bone crosses the cone.
     steps = np.arange(cone.depth, 0, -1e-3)[:, None]
     steps = steps[((steps < low[near]) | (steps > high[near])).all(axis=1)]
@@ -57,13 +56,11 @@ def _graded(
     parents = np.arange(mesh.n_triangles)
     while True:
         ends = mesh.vertices[mesh.edges]
-        middles, lengths = (
-            ends.mean(axis=1),
-            np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1),
-        )
-        above = abs(cone.distance(middles) - cone.depth)
+        midpoints = ends.mean(axis=1)
+        lengths = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
+        above = abs(cone.distance(midpoints) - cone.depth)
         above[_bone_edges(mesh, on_bone[parents])] = 0
-        gaps = np.hypot(cone.level(middles), above) - lengths / 2
+        gaps = np.hypot(cone.level(midpoints), above) - lengths / 2
         too_long = lengths > length + _GROWTH * np.maximum(gaps, 0)
         if not too_long.any():
             return mesh, parents

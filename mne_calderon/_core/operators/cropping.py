@@ -97,13 +97,16 @@ def crop(
     table, top, at, n_bands = np.empty((n_rows, 5), np.int64), 0, 0, 0
     for k in range(len(pairs)):
         other, height = pairs[k, 0], heights[k]
-        block, band, shift, lengths[0] = panel[top : top + height], height, 0, width
+        block, band, shift = panel[top : top + height], height, 0
+        lengths[0] = width
         if rank and ranks[other] and other != own:
             down = numbers[starts[other] : starts[other + 1]].reshape(-1, height)
             turned = np.dot(down, across[top : top + height])
             area = _fill_lengths(turned, errors[k] ** 2, lengths)
             if own >= n_clusters or area <= _WORTH_TURNING * block.size:
-                block, band, shift = turned, _BAND, n_clusters * (own < n_clusters)
+                block, band = turned, _BAND
+                if own < n_clusters:
+                    shift = n_clusters
             else:
                 lengths[0] = width
         for first in range(0, len(block), band):
@@ -111,6 +114,8 @@ def crop(
             entry, steps[n_bands] = table[n_bands], _store(rows, length, values[at:])
             entry[0], entry[1], entry[2] = other + shift, own + shift, first
             entry[3], entry[4] = len(rows), length
-            n_bands, at = n_bands + (length > 0), at + len(rows) * length
+            if length > 0:  # else the next band takes this one's place
+                n_bands += 1
+                at += len(rows) * length
         top += height
     return values[:at], table[:n_bands], steps[:n_bands]

@@ -36,7 +36,8 @@ def make_leaves(
     """Put the clusters into arrays."""
     spans = np.array([(c.span.start, c.span.stop) for c in clusters], np.int64)
     n_hats = np.diff(np.r_[0, np.cumsum(order < domain.mesh.n_vertices)][spans])[:, 0]
-    supports = [c.support[: 0 if c.children else None] for c in clusters]
+    # Only a leaf lists its triangles.
+    supports = [c.support[:0] if c.children else c.support for c in clusters]
     starts = np.cumsum([0, *map(len, supports)])
     whole = Selection(np.arange(len(places)), places, domain.triangles, domain.flipped)
     return Leaves(spans, n_hats.copy(), starts, np.concatenate(supports), whole, scales)
