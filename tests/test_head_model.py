@@ -1,6 +1,7 @@
 """A head model is a list of dicts that knows its subject, its frame and its fiducials."""
 
 import copy
+import json
 import pickle
 
 import mne
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from helpers import at_depths, lead_field, percent_error, small_head
 from mne.io.constants import FIFF
+from nibabel.affines import apply_affine
 from numpy.testing import assert_allclose
 from phantoms import DrawnHead, ball_aseg
 
@@ -45,6 +47,11 @@ def subjects(tmp_path, images):
     images["aseg"].to_filename(tmp_path / "s/mri/aseg.mgz")
     write_marks(tmp_path / "s/bem/s-fiducials.fif")
     return tmp_path
+
+
+@pytest.fixture(scope="module")
+def template_bem():
+    return mc.make_bem_solution(mc.template_head(2))
 
 
 def shells(*args, **options):
@@ -149,6 +156,92 @@ def test_edits_of_the_dicts_count():
     assert model.names == ["inner_skull"]
     del model[0]["rr"]
     assert "cannot be read" in repr(model)
+
+
+@pytest.mark.parametrize(
+    "edit, cure",
+    [
+        ("model.conductivity[1] = 1", "make_bem_model"),
+        ("model.conductivity[1:][0] = 1", "make_bem_model"),
+        ("model.conductivity *= 2", "make_bem_model"),
+        ("model.names[0] = 'skin'", "make_bem_model"),
+        ("model.names.sort()", "make_bem_model"),
+        ("model.fiducials.update(lpa=0)", "fit_montage"),
+        ("model.fiducials['lpa'][0] += 1", "fit_montage"),
+        ("del model.fiducials['lpa']", "fit_montage"),
+        ("model.frame['subject'] = 's'", "for each surf"),
+        ("model.frame['fiducials']['lpa'][0] = 0", "for each surf"),
+        ("bem.conductivity[1] = 1", "with_conductivity"),
+        ("bem.names.pop()", "make_bem_model"),
+        ("bem.surfs[1]['sigma'] = 1", "with_conductivity"),
+        ("bem.surfs[1].update(sigma=1)", "with_conductivity"),
+    ],
+)
+def test_an_edit_that_would_be_lost_is_refused(edit, cure, template_bem):
+    with pytest.raises((TypeError, ValueError), match=f"read-only.*{cure}"):
+        exec(edit, dict(model=template_bem.surfs, bem=template_bem))
+
+
+@pytest.mark.oldest
+def test_what_is_read_only_reads_and_copies_as_a_plain_value(template_bem):
+    model, sigmas = template_bem.surfs, template_bem.conductivity
+    assert json.loads(json.dumps([model.frame, model.names])) == [
+        model.frame,
+        model.names,
+    ]
+    assert repr(sigmas) == repr(np.array([0.3, 0.006, 0.3]))
+    assert type(2 * sigmas) is np.ndarray and type(sigmas.max()) is np.float64
+    for derived in (
+        np.array(sigmas),
+        sigmas.astype(float),
+        sigmas[[0, 1]],
+        np.sort(sigmas),
+    ):
+        derived[0] = 1
+        derived *= 2
+    for duplicate in (
+        copy.copy,
+        copy.deepcopy,
+        lambda value: value.copy(),
+        lambda value: pickle.loads(pickle.dumps(value)),
+    ):
+        values = sigmas, model.names, model.fiducials, model.frame, model[1]
+        copies = own, _, marks, frame, skull = [duplicate(value) for value in values]
+        assert list(map(type, copies)) == [np.ndarray, list, dict, dict, dict]
+        np.testing.assert_equal(copies, list(values))
+        own[1] = marks["lpa"][0] = frame["fiducials"]["lpa"][0] = skull["sigma"] = 0.02
+    assert template_bem.conductivity[1] == model.conductivity[1] == 0.006
+    # The cures that the errors name.
+    own = copy.deepcopy(model)
+    own[1]["sigma"] = 0.02
+    named = mc.make_bem_model(model, dict(zip(model.names, own.conductivity)))
+    assert named.conductivity.tolist() == [0.3, 0.02, 0.3]
+    assert mne.make_bem_solution(model)["nsol"] == 3 * 162
+
+
+def test_a_grid_keeps_the_models_subject(subjects, monkeypatch):
+    monkeypatch.delenv("SUBJECTS_DIR", raising=False)
+    model, t1 = shells("s", subjects), nibabel.load(subjects / "s/mri/T1.mgz")
+    for where, shape in ((subjects, t1.shape), (None, (256, 256, 256))):
+        src = mc.setup_volume_source_space(model, 20.0, subjects_dir=where)
+        assert src[0]["subject_his_id"] == "s"
+        peak = 1.0 * (np.arange(src[0]["nuse"]) == 50)
+        stc = mne.VolSourceEstimate(peak[:, None], [src[0]["vertno"]], 0, 1, "s")
+        image = stc.as_volume(src, mri_resolution=True)
+        values = np.asarray(image.dataobj)[..., 0]
+        assert values.shape == shape
+        voxels = np.nonzero(values)
+        center = np.average(voxels, axis=1, weights=values[voxels])
+        expected = 1e3 * (src[0]["rr"][src[0]["vertno"][50]] + SCANNER)
+        assert_allclose(apply_affine(image.affine, center), expected, atol=0.1)
+    (light,) = mc.setup_volume_source_space(model, 20.0, mri=False)
+    assert light["subject_his_id"] == "s" and light["interpolator"].nnz == light["np"]
+    moved = t1.affine + np.outer([0, 9, 0, 0], [0, 0, 0, 1])
+    nibabel.MGHImage(np.asarray(t1.dataobj), moved).to_filename(
+        subjects / "s/mri/T1.mgz"
+    )
+    with pytest.warns(RuntimeWarning, match="lies 9.0 mm from that of the head model"):
+        mc.setup_volume_source_space(model, 20.0, subjects_dir=subjects)
 
 
 @pytest.mark.parametrize("order", ["RAS", "PSR", "ALI"])

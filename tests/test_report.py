@@ -13,8 +13,10 @@ from phantoms import FOUR_TISSUES, four_spheres
 
 import mne_calderon as mc
 from mne_calderon._anatomy.folders.bem_surfaces import subject_surfaces
+from mne_calderon._api.bem import as_bem
 from mne_calderon._cli import main
 from mne_calderon._cohort import job
+from mne_calderon._report import prose
 from mne_calderon._report.facts import gather
 from mne_calderon._report.index import Entry, write_index
 
@@ -182,7 +184,7 @@ def test_an_unfitted_cap(head):
     assert findings(head, *mc.fit_montage(biosemi(), head)) == []
 
 
-def test_a_hole_in_the_vault(head):
+def test_a_hole_in_the_vault():
     image, where = four_spheres(3.0), np.array([30.0, 20, 76])
     assert findings(mc.mesh_segmentation(image, FOUR_TISSUES, n_triangles=4000)) == []
     labels = np.array(image.dataobj)
@@ -193,13 +195,39 @@ def test_a_hole_in_the_vault(head):
         holed = mc.mesh_segmentation(
             nibabel.Nifti1Image(labels, image.affine), FOUR_TISSUES, n_triangles=4000
         )
-    burr = np.array([-62.0, -12, 60])
-    for model, place in (
-        (holed, where),
-        (mc.add_skull_opening(head, burr / 1e3, 0.005), burr),
-    ):
+    # An opening beside it, which was cut on purpose, neither counts nor hides it.
+    opened = mc.add_skull_opening(holed, [0.03, -0.002, 0.078], 0.008)
+    for model in (holed, opened):
         (found,) = (f for f in findings(model) if "hole" in f.text)
-        assert np.linalg.norm(1e3 * found.place - place) < 15
+        assert "has 1 hole" in found.text
+        assert np.linalg.norm(1e3 * found.place - where) < 15
+
+
+BURR = np.array([-0.062, -0.012, 0.06])
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        (BURR, 0.005),
+        (BURR, 0.04, 0.0),
+        (
+            [[0.06, -0.05, 0], [0.06, 0, 0], [0.06, 0, 0.02], [0.06, -0.05, 0.05]],
+            None,
+            1.8,
+        ),
+    ],
+    ids=["burr hole", "plate", "outline"],
+)
+def test_an_opening_that_was_cut_on_purpose_is_no_finding(head, shape, tmp_path):
+    model = mc.add_skull_opening(head, *shape)
+    as_bem(mc.repair_surfaces(model), None).save(tmp_path / "a-bem.npz")
+    facts = gather(tmp_path / "a-bem.npz", *[None] * 5)
+    assert facts.findings == [] and "holes in the skull" in facts.checked
+    assert "cm² was cut through the skull" in prose.methods(facts)
+    if shape[1] == 0.005:
+        (found,) = findings([dict(patch, openings=[]) for patch in model])
+        assert "hole" in found.text and np.linalg.norm(found.place - BURR) < 0.015
 
 
 @pytest.mark.slow

@@ -1,12 +1,14 @@
 import json
 from pathlib import Path
 
+import mne
 import numpy as np
 import pytest
 from helpers import (
     at_depths,
     electrodes,
     lead_field,
+    magnetometers,
     percent_error,
     small_head,
     sources,
@@ -16,6 +18,8 @@ from patched_heads import HOLED, holed_sphere
 
 import mne_calderon as mc
 from mne_calderon._core.operators import head_operators
+from mne_calderon._core.sensors.loads import dipole_as_sensor
+from mne_calderon._core.sensors.matching import match_sensors
 
 DIPOLES = at_depths([40, 30], 3)
 VERSION_1 = Path(__file__).parent / "data" / "version-1-bem.npz"
@@ -41,6 +45,61 @@ def test_round_trip_needs_no_assembly(cap, tmp_path, monkeypatch):
         ).max()
         < 1e-3
     )
+
+
+def recording_of_every_kind(rng):
+    """Return electrodes, contacts with a reference, two kinds of coil, and a trans."""
+    kinds = ["eeg"] * 4 + ["seeg"] * 3
+    electric = electrodes(np.r_[0.09 * spiral(4), 0.04 * spiral(3)], kinds)
+    electric["chs"][-1]["loc"][3:6] = electric["chs"][-1]["loc"][:3] + [0.0021, 0, 0]
+    coils = magnetometers(0.125 * spiral(6), spiral(6), 3024)
+    coils["chs"][0]["coil_type"] = 3012  # a planar gradiometer
+    raws = [mne.io.RawArray(np.zeros((i["nchan"], 1)), i) for i in (coils, electric)]
+    info = raws[0].add_channels(raws[1:], force_update_info=True).info
+
+    def pose(*frames):
+        shift = mne.transforms.translation(*rng.normal(0, 5e-4, 3))
+        return mne.Transform(
+            *frames, shift @ mne.transforms.rotation(*rng.normal(size=3))
+        )
+
+    info["dev_head_t"] = pose("meg", "head")
+    return info, pose("head", "mri")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_positions_read_back_from_fif_files_need_no_solve(seed, tmp_path):
+    info, trans = recording_of_every_kind(np.random.default_rng(seed))
+    bem = mc.make_bem_solution(small_head(1))
+    gain = lead_field(bem, info, DIPOLES, trans)
+    files = [tmp_path / f"{name}.fif" for name in ("a-info", "a-trans", "b-trans")]
+    mne.io.write_info(files[0], info)
+    mne.write_trans(files[1], trans)
+    mne.write_trans(files[2], mne.transforms.invert_transform(trans))
+    assert (mne.read_trans(files[1])["trans"] != trans["trans"]).any()
+    for _ in range(2):  # what was read can be saved again
+        bem.save(tmp_path / "a-bem.npz", overwrite=True)
+        bem = mc.read_bem_solution(tmp_path / "a-bem.npz")
+    for given in [(info, files[1]), (files[0], trans), (files[0], files[2])]:
+        found = lead_field(bem, given[0], DIPOLES, given[1])
+        assert percent_error(found, gain, False).max() < 1e-4
+    assert bem._solver.operators.nbytes == 0 and len(bem._solver.solutions) == 13
+
+
+def test_a_sensor_that_moved_or_turned_at_all_is_solved():
+    info, trans = recording_of_every_kind(np.random.default_rng(0))
+    bem = mc.make_bem_solution(small_head(1))
+    lead_field(bem, info, DIPOLES, trans)
+    for count, (name, index) in enumerate([("E0", 0), ("E6", 4), ("M1", 2)], 14):
+        info["chs"][info.ch_names.index(name)]["loc"][index] += 1e-6
+        lead_field(bem, info, DIPOLES, trans)
+        assert len(bem._solver.solutions) == count
+    info["chs"][2]["loc"][9:12] += 1e-5 * info["chs"][2]["loc"][3:6]  # a coil's axis
+    lead_field(bem, info, DIPOLES, trans)
+    assert len(bem._solver.solutions) == 17
+    # A dipole is two points 20 µm apart, which a turn of 0.3° moves by only 0.05 µm.
+    upright, tilted = (dipole_as_sensor(DIPOLES[0], np.r_[x, 0, 1]) for x in (0, 0.005))
+    assert match_sensors([tilted, upright], [upright]) == [-1, 0]
 
 
 def test_version_1_still_opens():
@@ -110,6 +169,18 @@ def test_version_4_still_opens():
     assert frame["fiducials"]["nasion"] == [0, 0.09, 0]
 
 
+@pytest.mark.oldest
+def test_version_5_still_opens():
+    """The file holds small_head(1) with an opening, solved for three electrodes."""
+    bem = mc.read_bem_solution(VERSION_1.with_name("version-5-bem.npz"))
+    info = electrodes(np.float32(0.09) * np.eye(3))  # a rounded copy of those
+    gain = lead_field(bem, info, DIPOLES)
+    assert bem._solver.operators.nbytes == 0
+    assert percent_error(gain, lead_field(bem.surfs, info, DIPOLES)).max() < 0.01
+    (opening,) = bem.surfs[0]["openings"]
+    assert opening["radius"] == pytest.approx(0.018, rel=0.05)
+
+
 def test_a_refined_file_of_version_1_keeps_its_own_rule():
     """Its facets do not straddle a surface, so new electrodes are read linearly too."""
     bem = mc.read_bem_solution(VERSION_1.with_name("version-1-refined-bem.npz"))
@@ -135,9 +206,9 @@ def test_bad_files(tmp_path):
     np.savez(path, x=np.arange(3))
     with pytest.raises(ValueError, match="not a file written by"):
         mc.read_bem_solution(path)
-    header = json.dumps(dict(format="mne-calderon-bem", version=5)).encode()
+    header = json.dumps(dict(format="mne-calderon-bem", version=6)).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="version 5, newer.*Upgrade"):
+    with pytest.raises(ValueError, match="version 6, newer.*Upgrade"):
         mc.read_bem_solution(path)
 
 

@@ -247,6 +247,19 @@ def test_shifts_are_those_of_fit_dipole(
     assert_allclose(sample_sweep.dipole_shift(**kinds), fitted, rtol)
 
 
+def test_a_sweep_knows_its_sensors_when_they_come_back_from_a_file(sweep, tmp_path):
+    mne.io.write_info(tmp_path / "a-info.fif", CAP)
+    evoked = mne.EvokedArray(
+        np.ones((32, 1)), mne.io.read_info(tmp_path / "a-info.fif")
+    )
+    evoked.set_eeg_reference(projection=True)
+    kinds = dict(meg=True, eeg=True, intracranial=True)
+    recording = sweep._recording(evoked, mne.make_ad_hoc_cov(CAP), None, **kinds)
+    assert sweep._rows(recording) == list(range(32))
+    with pytest.raises(TypeError, match="read-only.*sweep_conductivity"):
+        sweep.ranges["skull"] = 0.001, 0.1
+
+
 def test_the_skull_moves_nothing_for_meg_in_a_sphere(spheres):
     info = magnetometers(0.12 * spiral(60), spiral(60))
     sweep = mc.sweep_conductivity(info, None, sources(DIPOLES), spheres)

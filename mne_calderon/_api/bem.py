@@ -11,6 +11,7 @@ from mne.utils import logger, verbose, warn
 
 from .._adapter.base.files import PathLike, existing_file, writable_file
 from .._adapter.base.private_mne import check_option, validate_type
+from .._adapter.base.read_only import PartlyReadOnly, read_only
 from .._adapter.base.running import count_threads, running
 from .._adapter.model.compartments import check_conductivity, find_compartments
 from .._adapter.model.head_model import HeadModel, head_model
@@ -21,6 +22,8 @@ from .._adapter.outputs.conductor_model import export_conductor_model
 from .._adapter.outputs.storage import read_solution, write_solution
 from .._core.formulation.costs import SOLVERS, require_room_for_meshes
 from .._core.sensors.sensor_solver import SensorSolver, SolveInfo
+
+_NEW_CONDUCTIVITY = "Use bem = bem.with_conductivity({name: S/m})."
 
 
 class SymmetricBEM:
@@ -51,18 +54,33 @@ class SymmetricBEM:
 
     @property
     def surfs(self) -> HeadModel:
-        """A copy of the head model as it is solved, after any tidying and refinement."""
-        return head_model(self._solver.conductor)
+        """A copy of the head model as it is solved, after any tidying and refinement.
+
+        No edit of it reaches this solution, so its conductivities are read-only; see
+        :meth:`with_conductivity`.
+        """
+        cure = (
+            f"{_NEW_CONDUCTIVITY} For a head model of your own to edit, use "
+            "copy.deepcopy(bem.surfs)."
+        )
+        return HeadModel(
+            PartlyReadOnly(surf).fixing(("sigma", "sigma_outside"), cure)
+            for surf in head_model(self._solver.conductor)
+        )
 
     @property
     def names(self) -> list[str]:
         """The compartments, in the order in which the surfaces first name them."""
-        return list(self._solver.conductor.head.names)
+        cure = (
+            "Name the compartments in mne_calderon.make_bem_model, or edit its copy()."
+        )
+        return read_only(list(self._solver.conductor.head.names), cure)
 
     @property
     def conductivity(self) -> np.ndarray:
         """The conductivity of each compartment, in S/m."""
-        return self._solver.conductor.conductivity.copy()
+        cure = f"{_NEW_CONDUCTIVITY} For an array of your own to edit, call its copy()."
+        return read_only(self._solver.conductor.conductivity, cure)
 
     @property
     def n_unknowns(self) -> int:
@@ -322,7 +340,8 @@ def make_bem_solution(
     count_threads(n_jobs)
     if tol is not None and not 0 < tol < 1:
         raise ValueError(f"tol must be between 0 and 1, got {tol}")
-    bem = _build(surfs, solver, tol and float(tol), int(refine), n_jobs)
+    tol = None if tol is None else float(tol)
+    bem = _build(surfs, solver, tol, int(refine), n_jobs)
     with solving(bem, n_jobs) as core:
         core.assemble()
     logger.info(f"Made {bem}")

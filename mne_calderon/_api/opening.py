@@ -19,6 +19,7 @@ from .._core.geometry.regions import find_skull
 from .._core.openings.cone import Cone, aim_cone
 from .._core.openings.opening import bone_in_the_way, cut_opening
 
+# In metres. The finest drills for depth electrodes make a hole several times as wide.
 _SMALLEST_RADIUS = 2e-4
 # A share of the opening that may keep another filling without a warning.
 _NEGLIGIBLE = 0.02
@@ -127,6 +128,12 @@ def add_skull_opening(
             sigmas = check_conductivity(
                 [*sigmas, conductivity], head.names, "conductivity"
             )
+        sentence = f"An opening of {1e4 * cone.area:.2f} cm² was cut through the skull."
+        head = replace(
+            head,
+            origin=f"{head.origin} {sentence}".strip(),
+            openings=(*head.openings, cone.as_opening()),
+        )
         inspection = cut_opening(head, bone, cone, fill)
     require_sound(
         inspection,

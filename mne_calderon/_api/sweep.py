@@ -9,6 +9,7 @@ import numpy as np
 from mne.utils import logger, verbose, warn
 
 from .._adapter.base.private_mne import validate_type
+from .._adapter.base.read_only import read_only
 from .._adapter.channels.evoked import (
     WhitenedEvoked,
     ad_hoc_covariance,
@@ -18,6 +19,7 @@ from .._adapter.channels.evoked import (
 )
 from .._adapter.model.ranges import find_tissue, read_ranges, read_values
 from .._core.sensors.dipole_shifts import DipoleShifts
+from .._core.sensors.matching import match_sensors
 from .._core.sensors.sweep import Sweep
 from .bem import solving
 from .calibration import ConductivityFit
@@ -64,7 +66,11 @@ class ConductivitySweep:
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The lowest and highest conductivity of each tissue, in S/m."""
-        return dict(zip(self._names, map(tuple, self._sweep.ranges.limits.tolist())))
+        limits = map(tuple, self._sweep.ranges.limits.tolist())
+        cure = (
+            "Give other ranges to mne_calderon.sweep_conductivity, or edit its copy()."
+        )
+        return read_only(dict(zip(self._names, limits)), cure)
 
     @property
     def error(self) -> float:
@@ -95,10 +101,7 @@ class ConductivitySweep:
         )
 
     def _rows(self, recording: WhitenedEvoked) -> list[int]:
-        row_of = {s.digest(): i for i, s in enumerate(self._problem.channels.sensors)}
-        rows = [
-            row_of.get(sensor.digest(), -1) for sensor in recording.channels.sensors
-        ]
+        rows = match_sensors(recording.channels.sensors, self._problem.channels.sensors)
         if -1 in rows:
             raise ValueError(
                 f"evoked has {rows.count(-1)} sensors that this sweep lacks, or has in "

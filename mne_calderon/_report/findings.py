@@ -24,10 +24,14 @@ from .image_fit import ImageFit
 LAYER_NAMES = {Role.SCALP: "scalp", Role.BONE: "skull", Role.CSF: "CSF"}
 _MOST_FAULTS = 6
 # Pads, a removed face, fissures and a cut field of view spoil less of the upper head.
+# This share and the next are our guesses.
 _MISFIT = 1 / 3
 # The ventricles and the wide spaces around the brain hold under this share of a grid.
 _MANY_STRAYS = 0.1
 _VOXEL = 1e-3
+# A hole is found where it is narrowest, which may be at either face of the bone: up to half
+# of the thickest usual skull from an opening's middle.
+_HALF_SKULL = USUAL[Role.BONE][1] / 2
 
 
 class Finding(NamedTuple):
@@ -42,7 +46,7 @@ def of_faults(faults: Sequence[Fault]) -> list[Finding]:
     """Word the first faults of the surfaces."""
     return [
         Finding(
-            f"{fault}.{' It cannot be solved.' * fault.fatal}",
+            f"{fault}. It cannot be solved." if fault.fatal else f"{fault}.",
             np.array(fault.position_mm) / 1e3,
         )
         for fault in faults[:_MOST_FAULTS]
@@ -64,14 +68,21 @@ def of_layers(layers: Layers) -> list[Finding]:
             place = layers.dome.vertices[
                 typical[layers.dome.vertices[typical, 2].argmax()]
             ]
-            found.append(
-                Finding(role == Role.CSF and describe_thick_csf(layers) or text, place)
-            )
+            if role == Role.CSF:
+                text = describe_thick_csf(layers) or text
+            found.append(Finding(text, place))
     return found
 
 
+def _is_in_opening(head: Head, place: np.ndarray) -> bool:
+    return any(
+        np.linalg.norm(place - center) < np.hypot(radius, _HALF_SKULL) + _VOXEL
+        for center, radius in head.openings
+    )
+
+
 def of_exposure(head: Head) -> list[Finding]:
-    """Look for holes in the skull, and for air on the brain."""
+    """Look for holes in the skull that were not cut on purpose, and for air on the brain."""
     inner = np.isin(head.sides, head.with_role(*BRAIN, Role.CSF, Role.INTRACRANIAL))
     is_bone = np.isin(head.sides, head.with_role(Role.BONE))
     if (inner | is_bone)[inner.any(axis=1)].all():  # bone lies all round
@@ -82,7 +93,8 @@ def of_exposure(head: Head) -> list[Finding]:
     found, bare = [], find_air_on_brain(volume, roles)
     if message := describe_air(bare):
         found.append(Finding(message, bare[0].position))
-    if holes := find_holes(volume, roles)[0]:
+    holes, _ = find_holes(volume, roles)
+    if holes := [hole for hole in holes if not _is_in_opening(head, hole.position)]:
         found.append(Finding(describe_holes(holes), holes[0].position))
     return found
 

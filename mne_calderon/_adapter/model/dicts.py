@@ -9,7 +9,7 @@ from mne.io.constants import FIFF
 
 from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.frame import UNRECORDED, Frame
-from ..._core.geometry.head import AIR, Head, Patch
+from ..._core.geometry.head import AIR, Head, Opening, Patch
 from ..._core.geometry.mesh import Mesh
 from .compartments import check_conductivity
 from .frames import common_frame, frame_from_dict, frame_to_dict
@@ -44,6 +44,19 @@ def are_patches(surfs: _Surfs, argument: str) -> bool:
     return True
 
 
+def openings_to_dicts(openings: Sequence[Opening]) -> list[dict[str, Any]]:
+    """Describe openings in plain types."""
+    return [dict(center=list(one.center), radius=one.radius) for one in openings]
+
+
+def openings_from_dicts(given: _Surfs) -> tuple[Opening, ...]:
+    """Read what ``openings_to_dicts`` wrote, taking each opening once."""
+    openings = (
+        Opening(tuple(map(float, one["center"])), float(one["radius"])) for one in given
+    )
+    return tuple(dict.fromkeys(openings))
+
+
 def _head(
     patches: Sequence[Patch], names: Sequence[str], surfs: _Surfs, roles: Any
 ) -> Head:
@@ -56,7 +69,10 @@ def _head(
     decided = decide_roles(names, stated, patches[0].closed)
     origin = " ".join(dict.fromkeys(str(s["origin"]) for s in surfs if s.get("origin")))
     frame = common_frame(frames)
-    return Head(tuple(patches), tuple(names), decided, frame, origin=origin)
+    openings = openings_from_dicts([o for s in surfs for o in s.get("openings", ())])
+    return Head(
+        tuple(patches), tuple(names), decided, frame, origin=origin, openings=openings
+    )
 
 
 def closed_head(
@@ -152,17 +168,20 @@ def to_dicts(conductor: Conductor) -> list[dict[str, Any]]:
     """Return new dictionaries in MNE's layout, which ``read_model`` takes back."""
     head, sigmas = conductor.head, [*conductor.conductivity.tolist(), 0.0]
     # A closed surface may be called "air", but among patches that is the outside.
-    names = [f"air {i}" if n == "air" else n for i, n in enumerate(head.names)] + [
-        "air"
-    ]
+    names = [f"air {i}" if n == "air" else n for i, n in enumerate(head.names)]
+    names.append("air")
     # What holds for the whole model is one object in all dicts, so one edit is enough.
     shared: dict[str, Any] = dict(
         coord_frame=FIFF.FIFFV_COORD_MRI,
         frame=frame_to_dict(head.frame),
-        roles={name: role and role.value for name, role in zip(names, head.roles)},
+        roles={
+            name: role.value if role else None for name, role in zip(names, head.roles)
+        },
     )
     if head.origin:
         shared.update(origin=head.origin)
+    if head.openings:
+        shared.update(openings=openings_to_dicts(head.openings))
     if head.sources and not head.of_closed_surfaces:
         shared.update(sources=[names[i] for i in head.sources])
     if any(patch.voxel for patch in head.patches):

@@ -11,8 +11,11 @@ from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.head import Head
 from ..._core.inspection.faults import Fault, Inspection
 from ..._core.inspection.heads import inspect_head
+from ..base.read_only import read_only
 from .dicts import read_model, to_dicts
 from .frames import frame_to_dict
+
+_COPY_HINT = "For a copy of your own to edit, call its copy()."
 
 
 class _Verdict(NamedTuple):
@@ -36,8 +39,9 @@ class HeadModel(list[dict[str, Any]]):
     """A head model: surfaces, with their conductivities, frame and fiducials.
 
     Every function that builds a head model returns one. It is a list of dicts, like the
-    result of :func:`mne.make_bem_model`, and may be edited: every edit takes effect, since
-    the attributes are read from the dicts. The surfaces are checked again if they changed.
+    result of :func:`mne.make_bem_model`, and every edit of those dicts takes effect. The
+    surfaces are checked again if they changed. The attributes are read from the dicts, and
+    are read-only.
 
     Parameters
     ----------
@@ -67,12 +71,13 @@ class HeadModel(list[dict[str, Any]]):
         head = conductor.head
         layers = zip(head.names, conductor.conductivity)
         parts = [
-            *[head.subject] * bool(head.subject),
             ", ".join(f"{name} {sigma:g}" for name, sigma in layers) + " S/m",
             f"{head.n_triangles:,} triangles in {head.frame}",
             "no fiducials" if head.fiducials is None else "with fiducials",
         ]
-        return f"<HeadModel | {' | '.join(map(str, parts))}>"
+        if head.subject:
+            parts.insert(0, str(head.subject))
+        return f"<HeadModel | {' | '.join(parts)}>"
 
     def copy(self) -> "HeadModel":
         """Return a shallow copy, which holds the same dicts, as a list's copy does.
@@ -94,17 +99,24 @@ class HeadModel(list[dict[str, Any]]):
     @property
     def names(self) -> list[str]:
         """The compartments, in the order in which the surfaces first name them."""
-        return list(read_model(self).head.names)
+        cure = "To rename compartments, use mne_calderon.make_bem_model."
+        return read_only(list(read_model(self).head.names), f"{cure} {_COPY_HINT}")
 
     @property
     def conductivity(self) -> np.ndarray:
         """The conductivity of each compartment, in S/m."""
-        return read_model(self).conductivity
+        cure = (
+            "Use mne_calderon.make_bem_model(model, {name: S/m, ...}), or for closed "
+            "surfaces set model[i]['sigma']."
+        )
+        return read_only(read_model(self).conductivity, f"{cure} {_COPY_HINT}")
 
     @property
     def frame(self) -> dict[str, Any]:
         """The coordinate frame: its ``kind``, and its transform ``to_scanner`` or None."""
-        return frame_to_dict(read_model(self).head.frame)
+        cure = "Edit surf['frame'] for each surf in the model."
+        frame = frame_to_dict(read_model(self).head.frame)
+        return read_only(frame, f"{cure} {_COPY_HINT}")
 
     @property
     def subject(self) -> str | None:
@@ -114,8 +126,14 @@ class HeadModel(list[dict[str, Any]]):
     @property
     def fiducials(self) -> dict[str, np.ndarray] | None:
         """``"lpa"``, ``"nasion"`` and ``"rpa"`` in metres and the model's frame, or None."""
-        points = self.frame["fiducials"]
-        return points and {name: np.array(point) for name, point in points.items()}
+        if (points := self.frame["fiducials"]) is None:
+            return None
+        cure = (
+            "Give fiducials to mne_calderon.fit_montage, or edit "
+            "surf['frame']['fiducials'] for each surf in the model."
+        )
+        arrays = {name: np.array(point) for name, point in points.items()}
+        return read_only(arrays, f"{cure} {_COPY_HINT}")
 
 
 def head_model(

@@ -15,19 +15,42 @@ from ..._core.geometry.head import Head, Patch, Role
 from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.regions import inside_of
 from ..._core.operators.fineness import EXACT
+from ..._core.sensors.loads import COIL, Sensor
 from ..._core.sensors.sensor_solver import SensorSolver, SolveInfo
 from ..base.files import atomic_write
-from ..model.dicts import USUAL_VOXEL
+from ..model.dicts import USUAL_VOXEL, openings_from_dicts, openings_to_dicts
 from ..model.frames import frame_from_dict, frame_to_dict
 from ..model.roles import old_role
 
-_FORMAT, _VERSION = "mne-calderon-bem", 4
+_FORMAT, _VERSION = "mne-calderon-bem", 5
+
+
+def _pack_sensors(solver: SensorSolver) -> tuple[list[tuple[str, int]], np.ndarray]:
+    """Return each sensor's kind and number of points, and a row for each point."""
+    sensors = [solver.sensors[key] for key in solver.solutions if key in solver.sensors]
+    rows = [np.zeros((0, 6))]
+    for sensor in sensors:
+        three_weights = np.pad(
+            sensor.weights, [(0, 0), (0, 3 - sensor.weights.shape[1])]
+        )
+        rows.append(np.hstack([sensor.points, three_weights]))
+    return [(sensor.kind, len(sensor.points)) for sensor in sensors], np.vstack(rows)
+
+
+def _unpack_sensors(shapes: list[tuple[str, int]], rows: np.ndarray) -> list[Sensor]:
+    ends = np.cumsum([count for _, count in shapes], dtype=int)
+    sensors = []
+    for (kind, _), part in zip(shapes, np.split(rows, ends)):
+        weights = part[:, 3:] if kind == COIL else part[:, 3:4]
+        sensors.append(Sensor(kind, part[:, :3].copy(), weights.copy()))
+    return sensors
 
 
 def write_solution(path: Path, solver: SensorSolver) -> None:
     """Store the geometry, the settings and the solved sensors."""
     conductor, head, last = solver.conductor, solver.conductor.head, solver.last_solve
-    header = dict(
+    shapes, points = _pack_sensors(solver)
+    header: dict[str, Any] = dict(
         format=_FORMAT,
         version=_VERSION,
         names=list(head.names),
@@ -35,18 +58,25 @@ def write_solution(path: Path, solver: SensorSolver) -> None:
         sources=list(head.sources),
         roles=list(head.roles),
         origin=head.origin,
+        openings=openings_to_dicts(head.openings),
         frame=frame_to_dict(head.frame),
         patches=[dict(zip(Patch._fields[1:], patch[1:])) for patch in head.patches],
         refine=head.refinements,
         solver=solver.method,
         tol=solver.tol,
         sensors=list(solver.solutions),
-        last_solve=last and dict(solver=last.solver, residuals=last.residuals.tolist()),
+        sensor_shapes=shapes,
+        last_solve=None,
     )
+    if last is not None:
+        header["last_solve"] = dict(
+            solver=last.solver, residuals=last.residuals.tolist()
+        )
     rows = np.array(list(solver.solutions.values()), np.float32)
     arrays: dict[str, Any] = dict(
         header=np.frombuffer(json.dumps(header).encode(), np.uint8),
         solutions=rows.reshape(-1, conductor.unknowns.size),
+        sensor_points=points,
     )
     for prefix, stage in (("given", head.unrefined or head), ("solved", head)):
         for i, patch in enumerate(stage.patches):
@@ -70,6 +100,7 @@ def _read_head(header: dict[str, Any], arrays: Any, prefix: str) -> Head:
         frame_from_dict(header["frame"]),
         tuple(header["sources"]),
         origin=header["origin"],
+        openings=openings_from_dicts(header.get("openings", [])),
     )
 
 
@@ -86,7 +117,9 @@ def _migrate_version_2(header: dict[str, Any]) -> None:
     """Its three flags held for every patch, and its roles were guessed from the names."""
     closed, segmented = header["layered"], header["segmented"]
     facts = dict(
-        closed=closed, voxel=USUAL_VOXEL * segmented, straddles=header["smooth"]
+        closed=closed,
+        voxel=USUAL_VOXEL if segmented else 0.0,
+        straddles=header["smooth"],
     )
     header.update(
         patches=[
@@ -116,6 +149,9 @@ def _restore(header: dict[str, Any], arrays: Any) -> SensorSolver:
     if rows.shape != (len(header["sensors"]), conductor.unknowns.size):
         raise ValueError("the solutions do not match the surfaces")
     solver.solutions.update(zip(header["sensors"], rows))
+    if header["version"] >= 5:
+        sensors = _unpack_sensors(header["sensor_shapes"], arrays["sensor_points"])
+        solver.sensors.update((sensor.digest(), sensor) for sensor in sensors)
     if last := header["last_solve"]:
         residuals = np.array(last["residuals"])
         solver.last_solve = SolveInfo(last["solver"], len(residuals) - 1, residuals)

@@ -95,7 +95,9 @@ def with_csf(
         "skull."
     )
     head = Head(tuple(patches), tuple(names), tuple(all_roles), frame)
-    model = finished(replace(head, origin=origin.strip()), sigmas)
+    model = finished(
+        replace(head, origin=origin.strip(), openings=given.head.openings), sigmas
+    )
     if message := describe_thick_csf(measure_layers(read_model(model).head)):
         warn(message)
     return model

@@ -182,7 +182,7 @@ def build_anatomy(anatomy: Anatomy, study: Study, n_jobs: int | None) -> list[st
             )
         else:
             # A map onto the subject's T1 would add 150 MB to every Forward.
-            src = setup_volume_source_space(anatomy.bem, study.spacing)
+            src = setup_volume_source_space(anatomy.bem, study.spacing, mri=False)
             src[0]["subject_his_id"] = folder.name
         with atomic_write(anatomy.src) as draft:
             mne.write_source_spaces(draft, src)

@@ -15,7 +15,7 @@ from .mesh import Mesh, join
 from .queries import cast_rays
 from .topology import drop_unused, turned, weld
 
-__all__ = ["AIR", "BRAIN", "TOUCHING", "Head", "Patch", "Role"]
+__all__ = ["AIR", "BRAIN", "TOUCHING", "Head", "Opening", "Patch", "Role"]
 
 #: Points and surfaces closer than this, in metres, touch.
 TOUCHING = 1e-6
@@ -59,6 +59,13 @@ class Patch(NamedTuple):
     default_size: bool = False
 
 
+class Opening(NamedTuple):
+    """A hole that was cut on purpose: the ball around its rim, halfway through the bone."""
+
+    center: tuple[float, ...]
+    radius: float
+
+
 @dataclass(frozen=True, eq=False)
 class Head:
     """The geometry, names, roles and frame, which no conductivity changes.
@@ -77,6 +84,7 @@ class Head:
     refinements: int = 0
     #: How it was made, in sentences for a report.
     origin: str = ""
+    openings: tuple[Opening, ...] = ()
 
     @property
     def of_closed_surfaces(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ..geometry.head import Head
+from ..geometry.head import Head, Opening
 from ..geometry.mesh import Mesh, unit
 from ..geometry.planar import polygon_encloses
 from ..geometry.queries import nearest
@@ -59,9 +59,8 @@ class Cone:
         gaps = abs(offsets - shares * self._sides)
         rows, side = np.arange(len(flat)), gaps.argmin(axis=1)
         along = self._starts[side] + shares[rows, side] * abs(self._sides[side])
-        return np.where(polygon_encloses(self.outline, flat), -1, 1) * gaps[
-            rows, side
-        ], along
+        signs = np.where(polygon_encloses(self.outline, flat), -1, 1)
+        return signs * gaps[rows, side], along
 
     def level(self, points: np.ndarray) -> np.ndarray:
         """Return about the distance to the cone at the skull, negative inside."""
@@ -95,6 +94,13 @@ class Cone:
         """Return the directions from the apex to points of the plane."""
         local = np.c_[flat.real, flat.imag, np.full(len(flat), self.depth)]
         return unit(local) @ self.frame
+
+    def as_opening(self) -> Opening:
+        """Return the ball around the outline, where the cone passes the skull."""
+        center = self.apex + self.depth * self.frame[2]
+        rim = self.apex + self.depth * self.rays(self.outline)
+        radius = np.linalg.norm(rim - center, axis=1).max()
+        return Opening(tuple(center.tolist()), float(radius))
 
     def samples(self) -> np.ndarray:
         """Return some hundred points of the plane that fill the outline evenly."""

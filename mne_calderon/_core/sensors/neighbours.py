@@ -58,7 +58,10 @@ class Neighbours:
 
     def _guesses(self, logs: np.ndarray, is_own: bool) -> list[np.ndarray]:
         if not self._solved:
-            known = [self._lenders[0].solutions.get(s.digest()) for s in self._sensors]
+            own = self._lenders[0]
+            known = [
+                own.solutions.get(s.digest()) for s in own.as_solved(self._sensors)
+            ]
             found = [solution for solution in known if solution is not None]
             return found if is_own and len(found) == len(known) else []
         nodes, solutions = zip(*self._solved)

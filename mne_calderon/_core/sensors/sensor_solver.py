@@ -17,6 +17,7 @@ from ..runtime.threads import chunks, run_long_tasks
 from ..solvers.refinement import solve
 from .lead_field import LeadField
 from .loads import Sensor, sensor_loads
+from .matching import match_sensors
 
 _logger = logging.getLogger("mne")
 # Solutions for earlier sensors are kept up to this size, the oldest going first.
@@ -48,6 +49,8 @@ class SensorSolver:
         self.conductor, self.method, self.tol = conductor, method, tol
         self.operators = operators or Operators(conductor.head, self.fineness)
         self.solutions: dict[str, np.ndarray] = {}
+        #: The sensors of the solutions. Files before version 5 have only their keys.
+        self.sensors: dict[str, Sensor] = {}
         self.last_solve: SolveInfo | None = None
         if method in self.methods:
             self.methods[method].require_suitable()
@@ -133,9 +136,20 @@ class SensorSolver:
 
         histories = run_long_tasks(solve_block, blocks, "Solving", side_by_side)
         length = max(map(len, histories))
-        worst = np.max([h + h[-1:] * (length - len(h)) for h in histories], axis=0)
+        # A block that ended early keeps its last residual.
+        worst = np.max(
+            [np.pad(h, (0, length - len(h)), "edge") for h in histories], axis=0
+        )
         self.last_solve = SolveInfo(name, length - 1, worst)
         _logger.info(f"    Residual {worst[-1]:.1e} after {length - 1} iteration(s)")
+
+    def as_solved(self, sensors: Sequence[Sensor]) -> list[Sensor]:
+        """Replace each sensor that is a rounded copy of a solved one by that one."""
+        solved = [self.sensors[key] for key in self.solutions if key in self.sensors]
+        return [
+            sensor if index < 0 or sensor.digest() in self.solutions else solved[index]
+            for sensor, index in zip(sensors, match_sensors(sensors, solved))
+        ]
 
     def solve(
         self,
@@ -148,19 +162,23 @@ class SensorSolver:
 
         With ``guesses``, one for each sensor, the solver starts from those.
         """
+        sensors = self.as_solved(sensors)
         keys = [sensor.digest() for sensor in sensors]
         new = {k: sensor for k, sensor in zip(keys, sensors) if k not in self.solutions}
         if new:
             plan, starts = self.plan(len(new), output), dict(zip(keys, guesses))
             self._solve_new(new, plan, starts, tol or self.fineness.tol)
-        for key in keys:
+        self.sensors.update(zip(keys, sensors))
+        for key in keys:  # the latest go last
             self.solutions[key] = self.solutions.pop(key)
         capacity = max(len(keys), _CACHE_BYTES // (4 * self.conductor.unknowns.size))
         for key in list(self.solutions)[:-capacity]:
             del self.solutions[key]
+            self.sensors.pop(key, None)
         return [self.solutions[key] for key in keys]
 
     def lead_field(self, sensors: Sequence[Sensor], output: float = 0) -> LeadField:
         """Solve for the sensors not seen before, and return their lead field."""
+        sensors = self.as_solved(sensors)
         solutions = self.solve(sensors, output)
         return LeadField(self.conductor, sensors, solutions, self.fineness)

@@ -48,11 +48,14 @@ class Readings:
         sizes = np.exp(np.tensordot(weights, self._logs, 1))
         return shapes * sizes[self._kind_of, :, None]
 
-    def error_per_doubt(self, interpolation: Interpolation) -> float:
-        """Leave out each node in turn. Return the median error of the worst kind."""
+    def error_scale(self, interpolation: Interpolation) -> float:
+        """Return the factor from the power function to the median relative error.
+
+        It is found by leaving out each node in turn, and is that of the worst kind of sensor.
+        """
         some = slice(None, None, -(-self._logs[0].shape[1] // _N_PROBES))
         shapes, logs = (
-            np.tensordot(interpolation.misses, [one[:, some] for one in part], 1)
+            np.tensordot(interpolation.leave_one_out, [one[:, some] for one in part], 1)
             for part in (self._shapes, self._logs)
         )
         squares = self._members @ (shapes**2).sum(axis=3) + logs**2
@@ -61,7 +64,7 @@ class Readings:
 
 
 class Sweep:
-    """Solve where the doubt is greatest, until the estimated error is small everywhere."""
+    """Solve where the estimated error is greatest, until it is small everywhere."""
 
     def __init__(
         self,
@@ -78,6 +81,7 @@ class Sweep:
         own, grid = solver.conductor.conductivity, polynomials.grid()
         values = np.array([own[list(some)].max() for some in ranges.compartments])
         self._readings, self._tol = Readings(sensors), tol
+        self._sensors = {sensor.digest(): sensor for sensor in sensors}
         self._solved: list[tuple[np.ndarray, dict[str, np.ndarray]]] = []
         nodes: list[np.ndarray] = []
         #: The estimated median error, at the worst values.
@@ -91,9 +95,9 @@ class Sweep:
             del solved  # and its preconditioner
             nodes.append(np.log(values))
             self._interpolation = Interpolation(polynomials, np.array(nodes))
-            doubts = self._interpolation.doubt(grid)
-            self._error_per_doubt = self._readings.error_per_doubt(self._interpolation)
-            values = np.exp(grid[doubts.argmax()])
+            powers = self._interpolation.power_function(grid)
+            self._error_scale = self._readings.error_scale(self._interpolation)
+            values = np.exp(grid[powers.argmax()])
             if len(nodes) > 2 * len(values):  # fewer say nothing of the curvature
                 self.error = self.error_at(values)
 
@@ -102,6 +106,7 @@ class Sweep:
         conductivity, solutions = self._solved[node]
         solver = self._solver.with_conductivity(conductivity)
         solver.solutions.update(solutions)
+        solver.sensors.update(self._sensors)
         return solver
 
     @property
@@ -119,7 +124,7 @@ class Sweep:
 
     def error_at(self, values: np.ndarray) -> float:
         """Estimate the median error for these values of the tissues."""
-        between = self._error_per_doubt * self._interpolation.doubt(np.log(values))
+        between = self._error_scale * self._interpolation.power_function(np.log(values))
         return float(np.hypot(between, _ERROR_PER_RESIDUAL * self._tol))
 
     def at(self, values: np.ndarray, readings: Readings | None = None) -> np.ndarray:

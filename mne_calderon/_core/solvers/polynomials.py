@@ -55,16 +55,21 @@ class Interpolation:
         self._polynomials, self._terms = polynomials, polynomials.terms(nodes)
         inverse = np.linalg.pinv(np.c_[self._terms, _NOISE * np.eye(len(nodes))])
         self._inverse, gram = inverse[: -len(nodes)], inverse.T @ inverse
-        #: Turns the values into what the other nodes miss of each, over their doubt there.
-        self.misses = gram / np.sqrt(np.diag(gram))[:, None]
-        self.misses[:, 0] -= self.misses.sum(axis=1)
+        #: Turns the values into each node's leave-one-out residual, divided by the power
+        #: function that the other nodes have there.
+        self.leave_one_out = gram / np.sqrt(np.diag(gram))[:, None]
+        # Each row sums to 0, as a constant is interpolated exactly.
+        self.leave_one_out[:, 0] -= self.leave_one_out.sum(axis=1)
 
     def weights(self, point: np.ndarray) -> np.ndarray:
         """Return the weight of each node at a point."""
         weights = self._polynomials.terms(point) @ self._inverse
         return weights + (1 - weights.sum()) / len(weights)
 
-    def doubt(self, points: np.ndarray) -> np.ndarray:
-        """Return a number for each point, to which the error there is proportional."""
+    def power_function(self, points: np.ndarray) -> np.ndarray:
+        """Return the error at each point for a function of unit norm, at worst.
+
+        The name is that of kernel interpolation. It is 0 at the nodes.
+        """
         terms = self._polynomials.terms(points)
         return np.linalg.norm(terms - terms @ self._inverse @ self._terms, axis=-1)
