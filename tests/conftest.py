@@ -3,7 +3,7 @@ import os
 import matplotlib
 import mne
 import pytest
-from fetch_data import DATA, hint
+from fetch_data import DATA, SOURCES, hint
 from helpers import electrodes, small_head, spiral
 
 import mne_calderon as mc
@@ -12,31 +12,42 @@ matplotlib.use("agg")
 mne.set_log_level("warning")
 
 
+def find_data(name):
+    """Return a file of the test data, or a folder with all that is fetched into it."""
+    inside = [
+        f for files in SOURCES.values() for f in files if f.startswith(f"{name}/")
+    ]
+    for needed in [*inside, name]:
+        if not (DATA / needed).exists():
+            stop = pytest.fail if os.environ.get("CI") else pytest.skip
+            stop(f"No {needed} in the test data, {DATA}; {hint(needed)}")
+    return DATA / name
+
+
+class SharedData:
+    """``data / name`` is ``data_file(name)``. Give the whole name in one step."""
+
+    def __truediv__(self, name):
+        return find_data(name)
+
+
 @pytest.fixture(scope="session")
 def data_file():
-    def find(name):
-        if not (DATA / name).is_file():
-            stop = pytest.fail if os.environ.get("CI") else pytest.skip
-            stop(f"No {name} in the test data, {DATA}; {hint(name)}")
-        return DATA / name
-
-    return find
+    return find_data
 
 
 @pytest.fixture(scope="session")
-def data(data_file):
-    return data_file("sample-ave.fif.gz").parent
+def data():
+    return SharedData()
 
 
 @pytest.fixture(scope="session")
 def sample_model(data):
-    models = {}
+    models, subjects = {}, (data / "subjects/sample/bem").parents[1]
 
     def load(ico):
         if ico not in models:
-            models[ico] = mne.make_bem_model(
-                "sample", ico=ico, subjects_dir=data / "subjects"
-            )
+            models[ico] = mne.make_bem_model("sample", ico=ico, subjects_dir=subjects)
         return models[ico]
 
     return load

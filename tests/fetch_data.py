@@ -26,6 +26,8 @@ SOURCES = dict(
         **{(name := f"subjects/sample/bem/{s}.surf"): name for s in _SURFACES},
         "subjects/fsaverage/mri/aseg.mgz": "subjects/fsaverage/mri/aseg.mgz",
         "sample-trans.fif": "MEG/sample/sample_audvis_trunc-trans.fif",
+        "reference/sample-talairach.xfm": "subjects/sample/mri/transforms/talairach.xfm",
+        "reference/sample-fiducials.fif": "subjects/sample/bem/sample-fiducials.fif",
     },
     sample={
         "subjects/sample/mri/aseg.mgz": "subjects/sample/mri/aseg.mgz",

@@ -37,7 +37,7 @@ def error_by_depth(gain, dipoles, n_depths):
 def test_sample_head_matches_openmeeg(
     data, sample_model, sample_info, sample_trans, ico, solver
 ):
-    reference = np.load(data / "reference" / f"openmeeg-sample-ico{ico}-eeg.npz")
+    reference = np.load(data / f"reference/openmeeg-sample-ico{ico}-eeg.npz")
     bem = mc.make_bem_solution(sample_model(ico), solver=solver)
     gain = lead_field(bem, sample_info, reference["rr"], sample_trans, meg=False)
     errors = percent_error(gain, reference["gain"])
@@ -88,7 +88,7 @@ def test_csf_in_sign_and_units(thickness):
 def test_sloreta_finds_sources_simulated_by_openmeeg(
     data, sample_bem, sample_info, sample_trans
 ):
-    reference = np.load(data / "reference" / "openmeeg-sample-ico3-eeg.npz")
+    reference = np.load(data / "reference/openmeeg-sample-ico3-eeg.npz")
     info = mne.pick_info(sample_info, mne.pick_types(sample_info, eeg=True, exclude=[]))
     fwd = mc.make_forward_solution(
         info, sample_trans, sources(reference["rr"]), sample_bem

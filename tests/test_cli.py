@@ -17,6 +17,7 @@ def run(*words):
     return main([str(word) for word in words])
 
 
+@pytest.mark.oldest
 def test_demo(tmp_path, capsys):
     assert run("demo", "-o", tmp_path, "--ico", 3) == 0
     assert (

@@ -253,6 +253,7 @@ def test_a_workers_memory_limit_is_respected(study):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.oldest
 def test_a_worker_that_joins_late_gets_the_waiting_subjects(tmp_path, monkeypatch):
     """The first subject holds its worker until the other three are done elsewhere."""
     started, finished = threading.Event(), threading.Semaphore(0)

@@ -111,6 +111,7 @@ def test_agrees_with_mne_on_the_exported_model(
     assert_allclose(mne.read_dipole(tmp_path / "a.bdip").pos, ours.pos, atol=1e-6)
 
 
+@pytest.mark.oldest
 def test_intracranial_and_scalp_together(small_bem):
     info = electrodes(
         np.vstack([0.07 * spiral(12), 0.092 * spiral(12)]), ["seeg"] * 12 + ["eeg"] * 12

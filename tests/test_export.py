@@ -28,9 +28,8 @@ import json, sys
 sys.modules["mne_calderon"] = None  # importing it is now an error
 import mne, numpy as np
 mne.set_log_level("error")
-folder, data = sys.argv[1:]
-bem, trans = f"{folder}/a-bem-sol.fif", f"{data}/sample-trans.fif"
-info = mne.io.read_info(f"{data}/sample-ave.fif.gz")
+folder, recording, trans = sys.argv[1:]
+bem, info = f"{folder}/a-bem-sol.fif", mne.io.read_info(recording)
 fwd = mne.make_forward_solution(info, trans, f"{folder}/a-src.fif", bem)
 np.save(f"{folder}/gain.npy", fwd["sol"]["data"])
 
@@ -48,14 +47,15 @@ print(json.dumps(mne.transforms.apply_trans(mne.read_trans(trans), dipole.pos[0]
 def test_stock_mne_uses_the_exported_file(
     data, sample_model, sample_info, sample_trans, tmp_path
 ):
-    points = np.load(data / "reference" / "openmeeg-sample-ico4-eeg.npz")["rr"]
+    points = np.load(data / "reference/openmeeg-sample-ico4-eeg.npz")["rr"]
     bem = mc.make_bem_solution(sample_model(4))
     model = bem.to_mne()
     assert type(model) is mne.bem.ConductorModel
     mne.write_bem_solution(tmp_path / "a-bem-sol.fif", model)
     del model
     sources(points).save(tmp_path / "a-src.fif")
-    command = [sys.executable, "-c", STOCK_MNE, tmp_path, data]
+    files = data / "sample-ave.fif.gz", data / "sample-trans.fif"
+    command = [sys.executable, "-c", STOCK_MNE, tmp_path, *files]
     fitted = json.loads(
         subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
     )

@@ -88,6 +88,7 @@ def test_a_stimulation_field_on_cortex(
 
 @pytest.mark.parametrize("kind", ["surface", "volume", "mixed"])
 @pytest.mark.parametrize("mindist", [0, 7])
+@pytest.mark.oldest
 def test_same_structure_as_mne(
     kind,
     mindist,
@@ -132,6 +133,7 @@ def test_same_structure_as_mne(
     assert_allclose(turned[0]["source_nn"], turned[1]["source_nn"], atol=1e-9)
 
 
+@pytest.mark.oldest
 def test_downstream_functions(data, cortex, sample_trans, sample_bem):
     evoked = mne.read_evokeds(data / "sample-ave.fif.gz", 0).pick(["meg", "eeg"])
     cov = mne.read_cov(data / "sample-cov.fif.gz")

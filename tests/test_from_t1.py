@@ -108,6 +108,7 @@ def test_a_cut_scalp_is_named_and_continued(scan, t1, aseg, plain, way, cause):
     assert (found[lost] == 2).sum() < (plain[lost] == 2).sum() + 0.2 * lost.sum()
 
 
+@pytest.mark.oldest
 def test_a_child_draws_a_note(data_file):
     child = nibabel.load(data_file("t1/child-3y.nii.gz"))
     with catch_logging(verbose="info") as log:

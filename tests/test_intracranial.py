@@ -109,6 +109,7 @@ def test_one_call_serves_all_kinds(small_bem, mixed):
 @pytest.mark.parametrize("name", ["a-fwd.fif", "a-fwd.fif.gz", "a-fwd.h5"])
 @pytest.mark.parametrize("long_names", [False, True])
 @allow_shallow()
+@pytest.mark.oldest
 def test_saving_keeps_rows_and_types(small_bem, mixed, tmp_path, name, long_names):
     if long_names:
         mne.rename_channels(mixed, {"E0": "left hippocampus contact 1"})

@@ -36,9 +36,7 @@ def test_against_sarvas(spheres_ico4, n_layers, radius):
 @pytest.mark.slow
 def test_sample_head_against_mne(data, sample_model, sample_info, sample_trans):
     """MNE's one-layer solver at ico-4; the benchmarks also compare three layers."""
-    src = sources(
-        np.load(data / "reference" / "openmeeg-sample-ico4-eeg.npz")["rr"][::4]
-    )
+    src = sources(np.load(data / "reference/openmeeg-sample-ico4-eeg.npz")["rr"][::4])
     inner = sample_model(4)[-1:]
     peer = mne.make_bem_solution([dict(inner[0])])
     theirs = mne.make_forward_solution(sample_info, sample_trans, src, peer, eeg=False)
@@ -68,6 +66,7 @@ def compare_with_mne(info, **options):
     return ours
 
 
+@pytest.mark.oldest
 def test_ctf_compensation(data, tmp_path):
     raw = mne.io.read_raw_fif(data / "ctf_comp_raw.fif")
     plain, third = (

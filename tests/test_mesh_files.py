@@ -114,7 +114,7 @@ def test_decimation_of_the_sample_head(data, sample_info, sample_trans):
         for n in ("inner_skull", "outer_skull", "outer_skin")
     ]
     surfs = mc.make_bem_model(paths, [0.3, 0.006, 0.3], n_triangles=1500)
-    reference = np.load(data / "reference" / "openmeeg-sample-ico4-eeg.npz")
+    reference = np.load(data / "reference/openmeeg-sample-ico4-eeg.npz")
     gain = lead_field(surfs, sample_info, reference["rr"], sample_trans, meg=False)
     assert np.median(percent_error(gain, reference["gain"])) < 2
 

@@ -104,6 +104,7 @@ def test_a_hole_in_the_labels_stays_open():
     assert "csf/scalp" in [patch["name"] for patch in model]
 
 
+@pytest.mark.oldest
 def test_crumbs_and_loose_bodies_go_and_are_logged(capsys):
     labels = np.zeros((30, 20, 20), np.uint8)
     labels[:20], labels[3:17, 3:17, 3:17], labels[6:14, 6:14, 6:14] = 1, 2, 3
@@ -210,6 +211,7 @@ def test_decimation_sweeps_no_small_surface_out():
     np.testing.assert_allclose(winding_numbers(corners, centers), 1)
 
 
+@pytest.mark.oldest
 def test_decimation_of_patches():
     holed = mc.add_skull_opening(small_head(3), (0, 0, 0.085), 0.02)
     conductivity = {f"surface {i}": sigma for i, sigma in enumerate((0.3, 0.006, 0.3))}

@@ -69,7 +69,7 @@ def test_untidy_surfaces_give_the_same_lead_field(small_bem, cap, kind):
 
 
 def test_untidy_sample_head(data, sample_model, sample_info, sample_trans):
-    reference = np.load(data / "reference" / "openmeeg-sample-ico3-eeg.npz")
+    reference = np.load(data / "reference/openmeeg-sample-ico3-eeg.npz")
     surfs = [
         UNTIDY["triangle soup"](UNTIDY["mixed winding and order"](s))
         for s in sample_model(3)

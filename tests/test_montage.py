@@ -60,6 +60,7 @@ def test_standard_caps_land_on_their_namesakes(name):
     assert len(errors) >= 64 and np.median(errors) < 3 and errors.max() < 7
 
 
+@pytest.mark.oldest
 def test_names_that_lie_are_not_trusted(biosemi):
     small, large = places_of("biosemi64"), places_of("biosemi128")
     distances, twins = KDTree(list(small.values())).query(list(large.values()))
@@ -139,6 +140,7 @@ def test_digitised_electrodes_are_not_snapped_to_their_names(biosemi, template_p
     assert np.median(gaps(found, biosemi)) > 6
 
 
+@pytest.mark.oldest
 def test_names_stand_in_for_fiducials(biosemi, template_points):
     points = 0.9 * template_points @ Rotation.random(random_state=0).as_matrix()
     assert gaps(fitted(digitised(points, None, list(biosemi))), biosemi).max() < 1

@@ -195,6 +195,7 @@ def test_nifti_files_on_any_grid_give_the_same_head_in_their_frame(images, shell
     assert max(moves(expected, found, -0.02)) < 0.6
 
 
+@pytest.mark.oldest
 def test_the_whole_head_its_saved_labels_and_its_lead_field(subjects):
     path = subjects / "labels.mgz"
     model = mc.subject_head("s", subjects, n_triangles=5000, save_labels=path)
