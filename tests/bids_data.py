@@ -12,7 +12,7 @@ import numpy as np
 from mne.transforms import apply_trans
 
 from mne_calderon._anatomy.folders.folder import folder_frame
-from mne_calderon._placement.scalp.rigid_fit import distance_between
+from mne_calderon._core.scalp.poses import distance_between
 
 T1 = "subjects/sample/mri/T1.mgz"
 

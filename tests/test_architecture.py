@@ -12,12 +12,12 @@ PACKAGE = Path(mc.__file__).parent
 ARCHITECTURE = Path(__file__).parents[1] / "docs" / "architecture.md"
 # Every folder of the package. A module imports only from its own and from earlier ones.
 LAYERS = """
-    _core.runtime _core.geometry _core.inspection _core.repair _core.openings
+    _core.runtime _core.geometry _core.scalp _core.inspection _core.repair _core.openings
     _core.operators _core.solvers _core.formulation _core.sensors
     _adapter.base _adapter.model _adapter.channels _adapter.sources _adapter.outputs
     _anatomy.images _anatomy.folders _anatomy.registration _anatomy.segmentation
     _anatomy.labels _anatomy.mesher _anatomy.meshing _anatomy.subjects
-    _placement.scalp _placement.caps _placement.files _placement.checks _placement.placing
+    _placement.caps _placement.files _placement.checks _placement.placing
     _api analytic viz _report _cohort _cohort.bids _cli
 """.split()  # noqa: SIM905
 ENTRY_POINTS = {"__init__", "__main__"}

@@ -12,21 +12,22 @@ from mne_calderon._anatomy.folders.folder import subject_scalp, template_scalp
 from mne_calderon._core.geometry.frame import head_frame
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import project_onto
+from mne_calderon._core.scalp.fitting import Digitised
+from mne_calderon._core.scalp.poses import distance_between
 from mne_calderon._placement.caps.placement import Target
 from mne_calderon._placement.placing.coregistration import (
     BY_LANDMARKS,
-    coregister,
     digitised_points,
+    register_digitised,
     warn_of_doubts,
 )
-from mne_calderon._placement.scalp.rigid_fit import Digitised, distance_between
 
 NONE = np.zeros((0, 3))
 
 
 def fit(given, target, landmarks=None):
     brain = 0.8 * target.scalp.vertices[target.scalp.vertices[:, 2] > 0][::10]
-    found = coregister(given, target, brain, landmarks)
+    found = register_digitised(given, target, landmarks)
     warn_of_doubts(found, "")
     return found, brain
 
@@ -116,7 +117,7 @@ def test_a_removed_face_does_not_move_the_fit(template):
         ),
         (lambda d: Digitised(*(0.8 * p for p in d)), "poor, as .* inside the scalp"),
         (lambda d: Digitised(*(1.15 * p for p in d)), "poor, as .* outside the scalp"),
-        (lambda d: d._replace(fiducials=d.fiducials[::-1]), "poor"),
+        (lambda d: d._replace(landmarks=d.landmarks[::-1]), "poor"),
         (lambda d: d._replace(electrodes=1e3 * d.electrodes), "poor"),
     ],
 )
@@ -135,7 +136,7 @@ def test_landmarks_go_first_unless_they_are_wrong(data, sample, sample_info):
         digitised_points(sample_info, True),
         true_trans(data, data / "subjects/sample"),
     )
-    marks = apply_affine(true, given.fiducials)
+    marks = apply_affine(true, given.landmarks)
     found, _ = fit(given, sample, marks)
     assert found.method == BY_LANDMARKS and np.allclose(found.head_mri, true, atol=1e-5)
     for wrong, message in (

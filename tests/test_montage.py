@@ -18,7 +18,7 @@ from mne_calderon._cli import main
 from mne_calderon._core.geometry.mesh import Mesh, unit
 from mne_calderon._core.geometry.queries import project_onto
 from mne_calderon._core.operators import head_operators
-from mne_calderon._placement.caps.ten_twenty import measure_places
+from mne_calderon._core.scalp.ten_twenty import measure_places
 
 BUILTIN = [n for n in mne.channels.get_builtin_montages() if "artinis" not in n]
 DIPOLES = [[0, -0.02, 0.03], [0.02, 0.0, 0.02]]

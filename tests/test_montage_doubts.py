@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 import mne_calderon as mc
 from mne_calderon._cohort.job import Job, _current_record
+from mne_calderon._core.scalp.poses import Pose
 from mne_calderon._placement.caps import placement
-from mne_calderon._placement.scalp.fitting import Pose
 
 NAMES, POINTS, MARKS = person()
 
@@ -59,7 +59,7 @@ def test_a_diverged_fit_is_not_returned(monkeypatch):
     with pytest.raises(ValueError, match="do not agree with each other"):
         fitted(digitised(np.random.default_rng(0).normal(0.05, 0.1, (64, 3)), MARKS))
     collapsed = Pose(np.full(3, 1e-3), np.eye(3), HEAD[0]["rr"][0])
-    monkeypatch.setattr(placement, "fit_pose", lambda *args: collapsed)
+    monkeypatch.setattr(placement, "fit_scaled", lambda *args: collapsed)
     with pytest.raises(ValueError, match="do not agree with each other"):
         fitted(digitised(POINTS, MARKS))
 

@@ -8,6 +8,7 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
 from .._adapter.base.running import caught_warnings
+from .._adapter.channels.alignment import FEWEST_DIGITISED, better_shift
 from .._adapter.channels.info import INTRACRANIAL, list_names
 from .._adapter.channels.sensors import read_channels
 from .._anatomy.labels.checks import place_of
@@ -16,11 +17,8 @@ from .._core.geometry.head import Head
 from .._core.geometry.mesh import unit
 from .._core.geometry.queries import nearest
 from .._core.geometry.regions import has_scalp
-from .._placement.scalp.fitting import best_shift
 from .findings import Finding
 
-# In metres. A careful coregistration is good to 2 to 5 mm. Fewer points cannot tell.
-_SHIFTED, _FEWEST_POINTS = 0.008, 16
 # Coils lie about 20 mm behind the wall of a dewar, and on-scalp sensors 6 mm in their housing.
 _IN_DEWAR, _IN_HOUSING, _ON_SCALP_COILS = 0.02, 0.006, range(8000, 9000)
 # A head of any size is put up against the helmet. This is room for hair, a cap and slumping,
@@ -131,9 +129,9 @@ def _of_helmet(
     ]
 
 
-def _of_shift(points: np.ndarray, head: Head) -> list[str]:
-    shift = best_shift(points, head.scalp)
-    if np.linalg.norm(shift) < _SHIFTED:
+def _of_shift(points: np.ndarray, head_mri: np.ndarray, head: Head) -> list[str]:
+    in_head = apply_trans(np.linalg.inv(head_mri), points)
+    if (shift := better_shift(in_head, in_head[:0], head_mri, head.scalp)) is None:
         return []
     return [
         f"The digitised points would fit the scalp better if moved by "
@@ -154,8 +152,8 @@ def check_sensors(
         found[_CHECKS["meg"]] = _of_helmet(
             info, points_of(sensors.meg), head_mri[:3, 2], head
         )
-    if len(sensors.on_scalp) >= _FEWEST_POINTS and not found.get(_CHECKS["eeg"]):
-        found["the coregistration"] = _of_shift(sensors.on_scalp, head)
+    if len(sensors.on_scalp) >= FEWEST_DIGITISED and not found.get(_CHECKS["eeg"]):
+        found["the coregistration"] = _of_shift(sensors.on_scalp, head_mri, head)
     return {
         check: [Finding(text, None, True) for text in texts]
         for check, texts in found.items()

@@ -48,6 +48,14 @@ def names_of(info: mne.Info, **kinds: bool) -> list[str]:
     return [info["ch_names"][i] for i in mne.pick_types(info, exclude=[], **kinds)]
 
 
+def dig_points(info: mne.Info, kind: int) -> np.ndarray:
+    """Return the digitised points of one kind that have a position."""
+    points = np.reshape(
+        [p["r"] for p in info["dig"] or () if p["kind"] == kind], (-1, 3)
+    )
+    return points[np.isfinite(points).all(axis=1) & points.any(axis=1)].astype(float)
+
+
 def list_names(names: Sequence[str]) -> str:
     """Name channels in a message, each once."""
     names = list(dict.fromkeys(names))

@@ -19,7 +19,7 @@ from ..._anatomy.folders.talairach import read_talairach
 from ..._api.bem import solving
 from ..._core.geometry.head import Head
 from ..._placement.placing.coregistration import MARK, Registration
-from ..._placement.placing.recording import Placed, Wearer, place_sensors
+from ..._placement.placing.recording import Placed, place_sensors
 from ..record import keep_current
 from .anatomy import Anatomy, Study, build_anatomy
 from .derivative import write_json
@@ -86,8 +86,7 @@ def _place(recording: Recording, anatomy: Anatomy, head: Head) -> Placed:
                 f"The landmarks of {recording.t1.name} are not used, as the subject "
                 f"{anatomy.folder} was made from another scan. {MARK}"
             )
-    wearer = Wearer(head, not anatomy.is_template, landmarks)
-    return place_sensors(recording.info, recording.electrodes, wearer)
+    return place_sensors(recording.info, recording.electrodes, head, landmarks)
 
 
 def _read_head(bem: Any) -> Head:

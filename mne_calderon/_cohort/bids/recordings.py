@@ -16,6 +16,7 @@ from ..._adapter.base.files import PathLike, decode_text
 from ..._adapter.base.private_mne import unlocked
 from ..._adapter.channels.info import (
     INTRACRANIAL,
+    dig_points,
     list_names,
     names_of,
     without_channels,
@@ -27,7 +28,6 @@ from ..._placement.caps.names import lacking_electrodes
 from ..._placement.files.coordsystem import entities, inherited
 from ..._placement.files.reading import load_montage
 from ..._placement.placing.coregistration import may_be_digitised
-from ..._placement.placing.montage import dig_points
 from ..._placement.placing.recording import Electrodes
 from .dataset import check_fetched, import_mne_bids
 

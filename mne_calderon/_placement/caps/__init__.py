@@ -1,1 +1,1 @@
-"""The 10-20 rule, the standard caps, and the names of their electrodes."""
+"""The standard caps, their axes, and how a cap goes onto a head."""

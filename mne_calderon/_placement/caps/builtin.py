@@ -9,12 +9,12 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 
+from ..._adapter.channels.names import plain
 from ..._anatomy.folders.fiducials import cardinal_points
 from ..._core.geometry.frame import head_frame
-from ..scalp.fitting import FEWEST_TO_STRETCH, Pose, affine, similarity
+from ..._core.scalp.poses import FEWEST_TO_STRETCH, Pose, match_affinely, similarity
 from .nets import net_size
 from .placement import Cap, PointMap, bent
-from .ten_twenty import plain
 
 # As a share of the distance between the ears. No digitiser repeats itself this well.
 _SAME = 1e-3
@@ -83,7 +83,7 @@ def _overlays(cap: Cap, builtin: Cap) -> Iterator[Pose]:
         yield similarity(cap.points[own], builtin.points[theirs])
         # SPM stretched EGI's nets onto its template, and EEGLAB passes those on.
         if len(own) > FEWEST_TO_STRETCH and net_size(cap.names):
-            yield affine(cap.points[own], builtin.points[theirs])
+            yield match_affinely(cap.points[own], builtin.points[theirs])
 
 
 def _merit(cap: Cap, builtin: Cap, pose: Pose) -> tuple[int, int] | None:

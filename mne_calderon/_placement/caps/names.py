@@ -8,8 +8,8 @@ import numpy as np
 from mne.utils import logger, warn
 
 from ..._adapter.channels.info import list_names
+from ..._adapter.channels.names import bare, plain
 from .nets import net_size, vertex_names
-from .ten_twenty import bare, plain
 
 
 def _compact(name: str) -> str:

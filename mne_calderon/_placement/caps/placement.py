@@ -8,18 +8,22 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy.interpolate import RBFInterpolator
 
+from ..._adapter.channels.names import plain
 from ..._core.geometry.frame import head_frame
 from ..._core.geometry.mesh import Mesh, unit
 from ..._core.geometry.spheres import Sphere, best_sphere, drawn_on_sphere
-from ..scalp.dome import Dome
-from ..scalp.fitting import Pose, fit_pose, similarity
-from .ten_twenty import measure_places, plain
+from ..._core.scalp.dome import Dome
+from ..._core.scalp.fitting import Digitised, fit_scaled
+from ..._core.scalp.poses import Pose, similarity
+from ..._core.scalp.ten_twenty import measure_places
 
 PointMap = Callable[[np.ndarray], np.ndarray]
 # From between the ears, the template's inion is this far above the plane of its fiducials.
 _INION = np.radians(3.0)
-# A name is true within this share of the head's radius: a tenth of the way over the head.
+# A name is true within this share of the head's radius, which is one step of the 10-10 system.
 _NEAR = 0.35
+# Scalp, skull and CSF take up about a fifth of an adult head's radius.
+_CORTEX = 0.8
 FEWEST_NAMES = 6
 
 
@@ -54,10 +58,15 @@ class Placement(NamedTuple):
 
 
 class Target:
-    """A scalp and its three fiducials, which an inion may follow."""
+    """A scalp and its three fiducials, which an inion may follow.
 
-    def __init__(self, scalp: Mesh, landmarks: np.ndarray) -> None:
-        self.scalp, self.fiducials = scalp, landmarks[:3]
+    ``is_own`` says that it may be the scalp of the person who was recorded.
+    """
+
+    def __init__(
+        self, scalp: Mesh, landmarks: np.ndarray, is_own: bool = False
+    ) -> None:
+        self.scalp, self.fiducials, self.is_own = scalp, landmarks[:3], is_own
         self.frame, self.dome = head_frame(landmarks), Dome(scalp, landmarks)
         self._inion = landmarks[3:]
 
@@ -66,9 +75,10 @@ class Target:
         """The places of the 10-20 rule, by their plain names."""
         inion = self._inion
         if len(inion) == 0:
-            way = self.frame[:3, :3] @ [0, -np.cos(_INION), np.sin(_INION)]
+            backwards = self.frame[:3, :3] @ [0, -np.cos(_INION), np.sin(_INION)]
             line = (
-                self.frame[:3, 3] + np.outer(np.linspace(0.3, 2, 400), way) * self.width
+                self.frame[:3, 3]
+                + np.outer(np.linspace(0.3, 2, 400), backwards) * self.width
             )
             inion = line[[np.linalg.norm(self.dome(line) - line, axis=1).argmin()]]
         return measure_places(self.dome, np.r_[self.fiducials, inion])
@@ -82,6 +92,12 @@ class Target:
     def radius(self) -> float:
         """The size of the upper head."""
         return best_sphere(np.array(list(self.places.values()))).radius
+
+    @property
+    def cortex(self) -> np.ndarray:
+        """Points at about the depth of the cortex, over which transforms are compared."""
+        offsets = np.array(list(self.places.values())) - self.dome.center
+        return self.dome.center + _CORTEX * offsets
 
     def anchors(self, cap: Cap) -> tuple[np.ndarray, np.ndarray] | None:
         """Pair electrodes with this head's places, if their names can be trusted."""
@@ -100,7 +116,7 @@ def names_of_places(
 def agree(placed: np.ndarray, places: np.ndarray, radius: float) -> np.ndarray:
     """Mark the names to trust. If most of a cap's are out of place, the rest are by chance."""
     near = np.linalg.norm(placed - places, axis=1) < _NEAR * radius
-    return near & (near.sum() >= 0.75 * len(near))
+    return near if near.sum() >= 0.75 * len(near) else np.zeros_like(near)
 
 
 def named_anchors(
@@ -149,17 +165,15 @@ def fit_layout(cap: Cap, target: Target) -> Placement:
         assert anchors is not None
         given, wanted = anchors
         own = np.eye(4)
-        own[:3, :3] = similarity(given, wanted).turn.T @ target.frame[:3, :3]
+        own[:3, :3] = similarity(given, wanted).rotation.T @ target.frame[:3, :3]
     to_own = np.linalg.inv(own)
     skin = np.r_[cap.points, cap.shape]
     # Noses, chins and necks differ far more between people than the rest does.
-    heights = apply_affine(
-        np.linalg.inv(target.frame), similarity(given, wanted)(skin)
-    )[:, 2]
-    points = apply_affine(to_own, skin[heights >= min(heights.max(), 0)])
-    pose = fit_pose(
-        points, apply_affine(to_own, given), wanted, target.scalp, target.radius
-    )
+    roughly_placed = similarity(given, wanted)(skin)
+    heights = apply_affine(np.linalg.inv(target.frame), roughly_placed)[:, 2]
+    upper = skin[heights >= min(heights.max(), 0)]
+    digitised = Digitised(apply_affine(to_own, given), apply_affine(to_own, upper))
+    pose = fit_scaled(digitised, target.scalp, wanted, target.radius)
     return Placement(lambda points: pose(apply_affine(to_own, points)), pose)
 
 
@@ -184,9 +198,9 @@ def place_by_rule(cap: Cap, target: Target) -> Placement:
     else:
         placement = fit_layout(cap, target)
     points, places = names_of_places(cap, target.places)
-    if (
-        len(points)
-        and (true := agree(placement.warp(points), places, target.radius)).any()
-    ):
-        return drawn_to(placement, points[true], places[true], target)
-    return placement
+    if len(points) == 0:
+        return placement
+    true = agree(placement.warp(points), places, target.radius)
+    if not true.any():
+        return placement
+    return drawn_to(placement, points[true], places[true], target)

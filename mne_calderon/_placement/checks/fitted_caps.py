@@ -4,12 +4,13 @@ import numpy as np
 from mne.utils import warn
 
 from ..._adapter.channels.info import list_names
+from ..._adapter.channels.names import plain
 from ..._anatomy.folders.fiducials import NAMES
 from ..._core.geometry.queries import nearest
 from ..caps.placement import Cap, Placement, PointMap, Target, names_of_places
-from ..caps.ten_twenty import plain
 
-# In metres. Two heads of one size differ by about 3 mm, and a fiducial by 5 to 10.
+# The limits in this module are our own estimates. These are in metres: two heads of one size
+# differ by about 3 mm, and a fiducial by 5 to 10.
 _POOR, _WILD, _ASTRAY = 0.006, 0.025, 0.02
 # The radius of the upper head, from a premature baby to the largest adult.
 _RADII = 0.04, 0.125

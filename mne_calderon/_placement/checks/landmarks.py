@@ -5,19 +5,19 @@ from mne.utils import logger, warn
 from nibabel.affines import apply_affine
 
 from ..._core.geometry.frame import head_frame
+from ..._core.scalp.poses import similarity
 from ..caps.axes import (
     ASKEW,
+    angle_between,
     assumed_fiducials,
     fiducials_on_sphere,
     from_als,
     has_head_axes,
-    turn_between,
 )
 from ..caps.placement import FEWEST_NAMES, Cap, Target, agree, names_of_places
-from ..scalp.fitting import similarity
 
 # As a share of the distance between the ears. Fiducials that are marked on another part of the
-# ear are up to 25 mm from where the names put them.
+# ear are up to 25 mm from where the names put them, as on MNE's sample subject.
 _APART = 0.3
 # A head shape is as large as its cap to within this factor, and units differ by 10 or more.
 _OTHER_UNIT = 4
@@ -30,7 +30,7 @@ _ADD = (
 def has_made_up_fiducials(cap: Cap) -> bool:
     """For a montage with none, MNE puts three on the axes, all at one distance.
 
-    Those of a standard cap lie so too, but on its sphere and under the middle of that.
+    Those of a standard cap lie so too, but on its sphere and under its centre.
     """
     if cap.fiducials is None or not cap.in_head_frame:
         return False
@@ -85,14 +85,16 @@ def _true_to_names(marks: np.ndarray, implied: np.ndarray) -> np.ndarray | None:
 
     def suits(trial: np.ndarray, apart: float) -> bool:
         width = np.linalg.norm(implied[0] - implied[2])
-        return turn_between(trial, implied) < ASKEW and bool(gap(trial) < apart * width)
+        return angle_between(trial, implied) < ASKEW and bool(
+            gap(trial) < apart * width
+        )
 
     if suits(marks, _APART):
         return marks
     turned = next((t for t in _quarter_turns(marks) if suits(t, _APART / 2)), None)
     warn(
         "The electrodes' names and the fiducials disagree: by its names, the cap is "
-        f"rotated by {np.degrees(turn_between(marks, implied)):.0f}° relative to the "
+        f"rotated by {np.degrees(angle_between(marks, implied)):.0f}° relative to the "
         "fiducials. "
         + (
             "The fit uses the names and ignores the fiducials"
@@ -109,7 +111,7 @@ def _true_to_shape(cap: Cap, marks: np.ndarray) -> np.ndarray:
     """Turn a nasion on x, as in EEGLAB's axes, to y, where a head frame has it."""
     points = _in_own_frame(cap.points, marks)
     suits = has_head_axes(points)
-    is_left_behind = turn_between(from_als(marks), _ON_AXES) < ASKEW
+    is_left_behind = angle_between(from_als(marks), _ON_AXES) < ASKEW
     if cap.in_head_frame and is_left_behind and not suits:
         warn(
             "The fiducials are rotated by 90° relative to the electrodes, as happens in "
@@ -184,12 +186,12 @@ def with_assumed_fiducials(cap: Cap, target: Target) -> Cap:
             ", and that the equator of the electrodes' sphere passes through Fpz and T7"
         )
         placed = similarity(marks, target.fiducials)(named)
-        suits = (
-            0 < agree(placed, places, target.radius).sum() == sum(map(bool, cap.names))
-        )
+        n_true = agree(placed, places, target.radius).sum()
+        suits = n_true > 0 and n_true == sum(map(bool, cap.names))
     else:
         marks, is_at_ears = assumed_fiducials(cap.points, target)
-        text += ", from an origin between the ears" * is_at_ears
+        if is_at_ears:
+            text += ", from an origin between the ears"
     if suits:
         logger.info(
             f"{text}, as the "

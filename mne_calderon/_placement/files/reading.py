@@ -32,9 +32,9 @@ _ROLES = dict(
     unused="centroid|total|ini(on)?|fid.*|cardinal.*",
 )
 _MARKS = "lpa", "nasion", "rpa"
-# In metres: MNE's radius for a cap that has none, and the middle of real heads' radii.
+# In metres: MNE's radius for a cap that has none, and a real head's, as a round figure.
 _STANDARD, _USUAL = 0.095, 0.085
-# Two takes of one point differ by no more than this, in metres.
+# Two takes of one point differ by no more than this, in metres. It is a guess.
 _RETAKE = 0.01
 _WAYS = {
     RAS: "x points to the right ear, y to the nose and z up",

@@ -9,25 +9,21 @@ from mne.utils import warn
 from nibabel.affines import apply_affine
 
 from ..._adapter.base.running import caught_warnings
+from ..._adapter.channels.info import dig_points
 from ..._anatomy.folders.fiducials import cardinal_points
 from ..._core.geometry.frame import head_frame
 from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.queries import nearest
+from ..._core.scalp.fitting import Digitised, fit_rigid, heights_over
+from ..._core.scalp.poses import distance_between, match_rigidly
 from ..caps.builtin import recognise
 from ..caps.nets import vertex_of_standard_net
 from ..caps.placement import FEWEST_NAMES, Cap, Target
 from ..checks.landmarks import has_made_up_fiducials, reconciled
-from ..scalp.rigid_fit import (
-    Digitised,
-    distance_between,
-    fit_to_scalp,
-    heights_over,
-    match_rigidly,
-)
-from .montage import dig_points
 
-# All in metres. Sound digitisations scatter by 1 to 3 mm about their common height, which
-# runs from a stylus pressed into the skin to the top of a tall electrode.
+# All in metres, and our own estimates. Sound digitisations scatter by 1 to 3 mm about
+# their common height, which runs from a stylus pressed into the skin to the top of a tall
+# electrode.
 _SCATTER, _HEIGHTS = 0.004, (-0.005, 0.012)
 # Labs put the ears up to 25 mm apart, and an estimate from a template adds its own error.
 _ASTRAY = 0.04
@@ -84,7 +80,7 @@ def _judged(
 ) -> Registration:
     """Add the residual, which is that of the fiducials if there are hardly any other points."""
     astray = np.linalg.norm(
-        apply_affine(found.head_mri, given.fiducials) - marks, axis=1
+        apply_affine(found.head_mri, given.landmarks) - marks, axis=1
     )
     residual, fault = float(np.median(astray)), ""
     if astray.max() > _ASTRAY:
@@ -115,28 +111,29 @@ def _flaw(landmarks: np.ndarray, placed: np.ndarray, scalp: Mesh) -> str:
     return ""
 
 
-def coregister(
-    given: Digitised, target: Target, brain: np.ndarray, landmarks: np.ndarray | None
+def register_digitised(
+    given: Digitised, target: Target, landmarks: np.ndarray | None = None
 ) -> Registration:
-    """Go by the image's landmarks unless they are plainly wrong, and else by the scalp.
-
-    Transforms are compared over the points ``brain``.
-    """
-    fit = fit_to_scalp(given, target.scalp, target.fiducials, brain)
+    """Go by the image's landmarks unless they are plainly wrong, and else by the scalp."""
+    matrix, uncertainty = fit_rigid(
+        given, target.scalp, target.fiducials, target.cortex
+    )
     method = f"a fit of {len(given.without_face().skin)} digitised points to the scalp"
-    fitted = Registration(fit.matrix, method, uncertainty=fit.uncertainty)
+    fitted = Registration(matrix, method, uncertainty=uncertainty)
     fitted = _judged(fitted, given, target.scalp, target.fiducials)
     if landmarks is None:
         return fitted
-    matrix = match_rigidly(given.fiducials, landmarks)
+    matrix = match_rigidly(given.landmarks, landmarks).matrix
     marked = Registration(matrix, BY_LANDMARKS)
     marked = _judged(marked, given, target.scalp, landmarks)
-    is_sure = not fitted.fault and fit.uncertainty < _UNCERTAIN
-    flaw = _flaw(landmarks, apply_affine(matrix, given.fiducials), target.scalp)
-    if flaw := flaw or marked.fault * is_sure:
+    is_sure = not fitted.fault and uncertainty < _UNCERTAIN
+    flaw = _flaw(landmarks, apply_affine(matrix, given.landmarks), target.scalp)
+    if is_sure and not flaw:  # otherwise the digitised points may be what is wrong
+        flaw = marked.fault
+    if flaw:
         warn(f"The landmarks in the T1w's sidecar are not used, as {flaw}. {MARK}")
         return fitted
-    apart = distance_between(marked.head_mri, fitted.head_mri, brain)
+    apart = distance_between(marked.head_mri, fitted.head_mri, target.cortex)
     if is_sure and apart > _DISAGREE:
         warn(
             f"The landmarks in the T1w's sidecar put the brain {1e3 * apart:.0f} mm from where "

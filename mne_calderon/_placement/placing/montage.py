@@ -10,7 +10,12 @@ from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 
 from ..._adapter.base.private_mne import unlocked
-from ..._adapter.channels.info import INTRACRANIAL, has_reference, name_picks
+from ..._adapter.channels.info import (
+    INTRACRANIAL,
+    dig_points,
+    has_reference,
+    name_picks,
+)
 from ..._anatomy.folders.fiducials import NAMES, cardinal_points
 from ..._core.geometry.queries import nearest, project_onto
 from ..caps.builtin import cap_of_montage, recognise
@@ -42,7 +47,7 @@ _SCALE_MRI = (
 )
 
 
-class _Worn(NamedTuple):
+class _CapChannels(NamedTuple):
     """A cap, and the channels that are on it with their electrodes and references."""
 
     cap: Cap
@@ -55,7 +60,7 @@ def _eeg_picks(info: mne.Info) -> np.ndarray:
     picks = mne.pick_types(info, eeg=True, exclude=[])
     has_meg = len(mne.pick_types(info, meg=True, exclude=[])) > 0
     if len(picks) == 0:
-        cure = f" MEG sensors cannot be moved. {_SCALE_MRI}" * has_meg
+        cure = f" MEG sensors cannot be moved. {_SCALE_MRI}" if has_meg else ""
         raise ValueError(f"info has no EEG channels.{cure}")
     if has_meg:
         warn(
@@ -68,14 +73,6 @@ def _eeg_picks(info: mne.Info) -> np.ndarray:
     return picks
 
 
-def dig_points(info: mne.Info, kind: int) -> np.ndarray:
-    """Return the digitised points of one kind that have a position."""
-    points = np.reshape(
-        [p["r"] for p in info["dig"] or () if p["kind"] == kind], (-1, 3)
-    )
-    return points[np.isfinite(points).all(axis=1) & points.any(axis=1)].astype(float)
-
-
 def _dropped_electrodes(info: mne.Info, points: np.ndarray) -> np.ndarray:
     """List those that the digitisation keeps of dropped channels, unless it is out of date."""
     known, same = dig_points(info, FIFF.FIFFV_POINT_EEG), 1e-5 * abs(points).max()
@@ -85,7 +82,7 @@ def _dropped_electrodes(info: mne.Info, points: np.ndarray) -> np.ndarray:
     return known[KDTree(taken).query(known)[0] > same]
 
 
-def _own_cap(info: mne.Info, picks: np.ndarray) -> _Worn:
+def _own_cap(info: mne.Info, picks: np.ndarray) -> _CapChannels:
     """Take the positions that the recording has."""
     points = np.array([info["chs"][pick]["loc"][:3] for pick in picks])
     placed = np.isfinite(points).all(axis=1) & points.any(axis=1)
@@ -111,7 +108,7 @@ def _own_cap(info: mne.Info, picks: np.ndarray) -> _Worn:
         dig_points(info, FIFF.FIFFV_POINT_EXTRA),
         channels[0]["coord_frame"] != FIFF.FIFFV_COORD_UNKNOWN,
     )
-    return _Worn(
+    return _CapChannels(
         cap,
         picks,
         points,
@@ -121,7 +118,7 @@ def _own_cap(info: mne.Info, picks: np.ndarray) -> _Worn:
 
 def _given_cap(
     info: mne.Info, picks: np.ndarray, montage: mne.channels.DigMontage
-) -> _Worn:
+) -> _CapChannels:
     """Take all of a montage, so that a few channels land where they do in the whole cap."""
     electrodes, references = (
         find_electrodes(info, montage),
@@ -130,7 +127,7 @@ def _given_cap(
     cap = cap_of_montage(montage)
     places = dict(zip(cap.names, cap.points))
     points = np.array([places[name] for name in electrodes])
-    return _Worn(
+    return _CapChannels(
         cap, picks, points, [places[name] if name else None for name in references]
     )
 

@@ -24,10 +24,12 @@ from ..._anatomy.folders.subject import is_template_head
 from ..._core.geometry.frame import FIDUCIALS, IMAGE, Frame, head_frame
 from ..._core.geometry.head import Head
 from ..._core.geometry.queries import nearest
+from ..._core.geometry.topology import orient
 from ..._core.inspection.heads import outer_surface
-from ..._placement.caps.placement import Target
+from ..caps.placement import Target
 
-# In metres. Estimates from a Talairach transform are off the skin by up to the first.
+# In metres, and our own estimates. Fiducials from a Talairach transform are off the
+# skin by up to the first.
 _DOUBTFUL, _WRONG = 0.015, 0.035
 # A point that was marked on the skin lies this close to a model's scalp.
 _ON_THE_SKIN = 0.005
@@ -55,7 +57,8 @@ def _may_be_in_surface_ras(given: Any, frame: Frame) -> bool:
 
 def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target:
     """Read the argument ``fiducials``, which by default are the model's or the template's."""
-    scalp, points = outer_surface(head), head.fiducials
+    scalp, points = orient(outer_surface(head)), head.fiducials
+    is_own = not is_template_head(head)
     if given is not None or points is None:
         given = TEMPLATE if given is None else given
         points = _read(given, subjects_dir, head.frame)
@@ -69,13 +72,12 @@ def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target
         raise ValueError(
             f"Two fiducials are only {1e3 * sides.min():.0f} mm apart. {GIVE_FIDUCIALS}"
         )
-    if (
-        head_frame(points)[2, 2] < 0
-    ):  # every frame of a model has its third axis upwards
+    # Every frame of a model has its third axis upwards.
+    if head_frame(points)[2, 2] < 0:
         raise ValueError(
             "The fiducials have left and right swapped. Exchange lpa and rpa."
         )
-    if isinstance(given, str) and given == TEMPLATE and not is_template_head(head):
+    if isinstance(given, str) and given == TEMPLATE and is_own:
         warn(
             "The fiducials are the template's, but the head model is not the template, "
             f"so the cap may be misplaced by centimetres. {GIVE_FIDUCIALS}"
@@ -87,4 +89,4 @@ def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target
         )
     elif gaps.max() > _DOUBTFUL:
         warn(f"{text} {GIVE_FIDUCIALS}")
-    return Target(scalp, points)
+    return Target(scalp, points, is_own)

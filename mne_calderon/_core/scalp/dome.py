@@ -4,12 +4,13 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..._core.geometry.frame import head_frame
-from ..._core.geometry.mesh import Mesh, unit
-from ..._core.geometry.spheres import best_sphere
+from ..geometry.frame import head_frame
+from ..geometry.mesh import Mesh, unit
+from ..geometry.spheres import best_sphere
 
 _DEGREE = 7
-# What stands out from the smooth shape by more than this share of its size is an ear or nose.
+# What stands out from the smooth shape by more than this share of its size, about 2 mm, is
+# taken for an ear or the nose. This and the degree are our own estimates.
 _BUMP = 0.02
 
 
@@ -25,7 +26,7 @@ def _powers(directions: np.ndarray) -> np.ndarray:
 
 
 class Dome:
-    """A scalp as a tape measure feels it: a smooth distance from its middle, with no ears."""
+    """A scalp as a tape measure feels it: a smooth distance from its centre, with no ears."""
 
     def __init__(self, scalp: Mesh, fiducials: np.ndarray) -> None:
         frame = head_frame(fiducials)
@@ -37,14 +38,12 @@ class Dome:
         weights = areas
         for _ in range(4):
             root = np.sqrt(weights)
-            self._factors = np.linalg.lstsq(design * root[:, None], reach * root, 1e-5)[
-                0
-            ]
-            weights = (
-                areas / (1 + ((design @ self._factors / reach - 1) / _BUMP) ** 2) ** 2
-            )
+            solved = np.linalg.lstsq(design * root[:, None], reach * root, 1e-5)
+            self._factors = solved[0]
+            bumps = design @ self._factors / reach - 1
+            weights = areas / (1 + (bumps / _BUMP) ** 2) ** 2
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Move points onto the dome, along rays from its middle."""
+        """Move points onto the dome, along rays from its centre."""
         directions = unit(points - self.center)
         return self.center + directions * (_powers(directions) @ self._factors)[:, None]

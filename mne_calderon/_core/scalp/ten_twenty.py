@@ -1,34 +1,18 @@
 """The 10-20 rule, with its places at every 5 % (Oostenveld and Praamstra, 2001)."""
 
-import re
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 
-from ..._core.geometry.mesh import unit
+from ..geometry.mesh import unit
 
 Surface = Callable[[np.ndarray], np.ndarray]
 _ROWS = "AFp AF AFF F FFC FC FCC C CCP CP CPP P PPO PO POO".split()  # noqa: SIM905
 _COLUMNS = "7 7h 5 5h 3 3h 1 1h".split()  # noqa: SIM905
 # The three rings, from the highest: the front row, the column, and the back row.
 _RINGS = ("Fp", "7", "O"), ("NFp", "9h", "OI"), ("N", "9", "I")
-_OLD = dict(t3="t7", t4="t8", t5="p7", t6="p8", o9="i1", o10="i2")
-_REFERENCES = "ref|le|avg?|car|[am][12]|a1[+_]?a2|m1[+_]?m2"
 _SAMPLES = 64
-
-
-def bare(name: str) -> str:
-    """Strip a channel's name of its letter case, its type and a usual reference."""
-    return re.sub(
-        rf"^eeg[\s_-]+|\s*[-:]\s*({_REFERENCES})$", "", name.casefold().strip(". ")
-    )
-
-
-@lru_cache(maxsize=4096)
-def plain(name: str) -> str:
-    """Spell a channel's name as the places are: in lower case, and the new way."""
-    return _OLD.get(bare(name), bare(name))
 
 
 def _sides(row: str, column: str) -> tuple[str, str]:
@@ -38,7 +22,7 @@ def _sides(row: str, column: str) -> tuple[str, str]:
 
 
 def _arc(surface: Surface, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """Sample the surface over the circle from a through b to c. The middle sample is b."""
+    """Sample the surface over the circle from a through b to c. The central sample is b."""
     normal = np.cross(b - a, c - a)
     rows = np.array([b - a, c - a, normal])
     center = a + np.linalg.solve(rows, (rows**2).sum(axis=1) * [0.5, 0.5, 0])
@@ -85,3 +69,11 @@ def measure_places(surface: Surface, landmarks: np.ndarray) -> dict[str, np.ndar
             marks = _divided(half[: _SAMPLES + 1], len(_COLUMNS))
             places |= {_sides(row, c)[side]: p for c, p in zip(_COLUMNS, marks)}
     return {name.casefold(): point for name, point in places.items()}
+
+
+@cache
+def ideal_places() -> dict[str, np.ndarray]:
+    """Return the places on a unit sphere, whose equator has the ears, nasion and inion."""
+    return measure_places(
+        unit, np.array([[-1, 0, 0], [0, 1, 0], [1, 0, 0], [0, -1.0, 0]])
+    )

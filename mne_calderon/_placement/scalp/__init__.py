@@ -1,1 +1,0 @@
-"""The shape of a scalp, and the fit of points to it."""
