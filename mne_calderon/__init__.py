@@ -23,6 +23,7 @@ from ._api.montage import fit_montage, read_montage
 from ._api.opening import add_skull_opening
 from ._api.positions import iter_forward_solutions
 from ._api.repair import RepairReport, repair_surfaces
+from ._api.sloreta import apply_sloreta
 from ._api.subject import make_subject, subject_head
 from ._api.sweep import ConductivitySweep, sweep_conductivity
 from ._api.template import template_head
@@ -43,6 +44,7 @@ __all__ = [
     "add_skull_opening",
     "add_to_report",
     "analytic",
+    "apply_sloreta",
     "check_surfaces",
     "estimate_error",
     "fit_conductivity",
