@@ -95,7 +95,7 @@ def without_neck(subject):
 
 
 def with_default_skull(subject, **options):
-    with patch.object(whole_head, "find_skull", default_skull):
+    with patch.object(whole_head, "trace_skull", default_skull):
         return mc.subject_head(subject, SUBJECTS, verbose="error", **options)
 
 
@@ -234,7 +234,7 @@ def lesions():
         ("6 mm of atrophy", scan.atrophy(6)),
     ):
         shares = [share_of_csf(scan, lost, with_aseg) for with_aseg in (True, False)]
-        with patch.object(whole_head, "find_skull", default_skull):
+        with patch.object(whole_head, "trace_skull", default_skull):
             shares.append(share_of_csf(scan, lost, True))
         rows.append([label, *(f"{100 * share:.0f}" for share in shares)])
     header = ["Brain lost to", "With an aseg, %", "T1 alone, %", "Default skull, %"]

@@ -1,10 +1,12 @@
 import os
+import time
 
 import matplotlib
 import mne
 import pytest
 from fetch_data import DATA, SOURCES, hint
 from helpers import electrodes, small_head, spiral
+from phantoms import AtlasHead
 
 import mne_calderon as mc
 
@@ -71,6 +73,50 @@ def sample_bem(sample_model):
 @pytest.fixture(scope="session")
 def sample_mne_bem(sample_model):
     return mne.make_bem_solution([dict(surf) for surf in sample_model(3)])
+
+
+@pytest.fixture(scope="session")
+def make_subject_once(tmp_path_factory):
+    """Return ``make_subject`` for a folder that all tests and workers share, and only read."""
+    base = tmp_path_factory.getbasetemp()
+    subjects = (
+        base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    ) / "subjects"
+    subjects.mkdir(exist_ok=True)
+
+    def make(t1, name):
+        lock = subjects / f"{name}.lock"
+        while not (subjects / name).is_dir():
+            try:
+                lock.mkdir()
+            except FileExistsError:
+                time.sleep(0.2)
+                continue
+            try:
+                if not (subjects / name).is_dir():
+                    mc.make_subject(t1, name, subjects)
+            finally:
+                lock.rmdir()
+        return subjects / name
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def atlas_head():
+    return AtlasHead()
+
+
+@pytest.fixture(scope="session")
+def made_subject(make_subject_once, atlas_head):
+    """The folder of ``sub-01``, made from the synthetic T1 of ``atlas_head``."""
+    return make_subject_once(atlas_head.t1, "sub-01")
+
+
+@pytest.fixture(scope="session")
+def made_template(make_subject_once):
+    """The folder of ``template``, beside that of ``sub-01``."""
+    return make_subject_once(None, "template")
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,14 @@
 """Label volumes of known shape, for the tests and the benchmarks."""
 
+import gzip
+import tarfile
+from pathlib import Path
+
 import nibabel
 import numpy as np
+from scipy import ndimage
 
+from mne_calderon._anatomy.registration.template import load_atlas
 from mne_calderon._anatomy.segmentation.skull import usual_skull
 
 # From the inside out: brain, 3 mm of CSF, skull and scalp.
@@ -147,6 +153,59 @@ class DrawnHead:
         return found
 
 
+class AtlasHead:
+    """The average brain under a drawn skull, on voxels of 2 mm. It needs no test data."""
+
+    #: From the atlas to the scanner, in mm. Few people's brains are as large as the atlas's.
+    MOVE = nibabel.affines.from_matvec(0.9 * np.eye(3), [4.0, 31.0, -17.0])
+
+    def __init__(self):
+        atlas, room = load_atlas(), 8
+        grey, white, brain = (
+            np.pad(values, room)
+            for values in (atlas.grey.values, atlas.white.values, atlas.mask)
+        )
+        self.affine = self.MOVE @ atlas.grey.affine
+        self.affine[:3, 3] -= room * np.diag(self.affine)[:3]
+        self.brain = grey + white > 0.5
+        outline = ndimage.gaussian_filter(1.0 * brain, 2) > 0.4
+        heights = ndimage.distance_transform_edt(~outline, 1.8)
+        # CSF, the inner table, marrow, the outer table, galea, fat and skin.
+        edges = [0, 2.5, 4.5, 6.5, 8.5, 10, 13, 15, 17]
+        outside = np.interp(heights, edges, [20, 15, 8, 30, 8, 60, 140, 60, 1])
+        inside = np.select([~self.brain, white > grey], [20, 100], 62)
+        self.t1 = self.image(np.where(outline, inside, outside))
+
+    def image(self, data):
+        return nibabel.Nifti1Image(data.astype(np.uint8), self.affine)
+
+    def ball(self, mni, radius):
+        """Mark a ball around a place in the atlas."""
+        places = nibabel.affines.apply_affine(
+            self.affine, np.indices(self.brain.shape).T
+        )
+        center = nibabel.affines.apply_affine(self.MOVE, mni)
+        return distance(*places.T, center) < radius
+
+
+def subject_of_format_1(folder):
+    """Unpack the subject that release 24e657c made of a blocky copy of ``AtlasHead``.
+
+    It lacks the cortex, the head surfaces and brain.mgz. Its images are kept unzipped, since
+    the archive then has a third of the size.
+    """
+    with tarfile.open(
+        Path(__file__).parent / "data/version-1-subject.tar.xz"
+    ) as archive:
+        for member in archive:
+            content = archive.extractfile(member).read()
+            (path := folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(
+                gzip.compress(content, 1) if path.suffix == ".mgz" else content
+            )
+    return folder
+
+
 def spoiled(image, seed=0, bias=0.3, noise=0.03, white=100.0):
     """Add a bias that runs ``bias`` either way across a head, and Rician noise."""
     rng, data = np.random.default_rng(seed), np.asarray(image.dataobj, np.float32)
@@ -160,5 +219,5 @@ def spoiled(image, seed=0, bias=0.3, noise=0.03, white=100.0):
 
 
 def default_skull(image, envelope, skin, *_):
-    """Stand in for ``find_skull``, without a look at the image."""
+    """Stand in for ``trace_skull``, without a look at the image."""
     return usual_skull(envelope, skin)

@@ -79,7 +79,7 @@ def is_found(head, shells):
 def test_the_default_thicknesses_alone_miss_the_drawn_skulls(layers, monkeypatch):
     head = DrawnHead(layers=layers)
     assert is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
-    monkeypatch.setattr(whole_head, "find_skull", default_skull)
+    monkeypatch.setattr(whole_head, "trace_skull", default_skull)
     assert not is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
 
 

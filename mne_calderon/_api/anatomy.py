@@ -11,7 +11,7 @@ from .._adapter.model.head_model import HeadModel
 from .._adapter.model.roles import check_roles, decide_roles
 from .._adapter.model.soundness import sound_conductor
 from .._anatomy.labels.checks import check_labels
-from .._anatomy.labels.tissues import choose_conductivity, read_tissues
+from .._anatomy.labels.tissues import HEAD_ROLES, choose_conductivity, read_tissues
 from .._anatomy.meshing.csf import with_csf
 from .._anatomy.meshing.tissues import choose_budget, mesh_tissues
 
@@ -38,17 +38,19 @@ def mesh_segmentation(
     Parameters
     ----------
     image : path-like | nibabel.spatialimages.SpatialImage | dict
-        A volume of labels, or a dict of probability maps by tissue name. An ``.mgz``
+        A volume of labels, a dict of probability maps by tissue name, a subject's ``m2m``
+        folder of SimNIBS, or FieldTrip's segmentation in a ``.mat`` file. An ``.mgz``
         gives a head model in FreeSurfer's surface RAS, and any other image one in the
         frame of its affine, in metres.
     tissues : dict | 'simnibs' | 'head' | None
         The name of each label; several may share one. ``"air"`` insulates, and is the
         default for 0. ``'simnibs'`` names the labels of SimNIBS's charm, and ``'head'``
-        those that :func:`subject_head` saves. Use ``None`` for probability maps.
+        those that :func:`subject_head` saves. Use ``None`` for probability maps, and to
+        take the names that an ``m2m`` folder or a ``.mat`` file gives.
     conductivity : dict | None
         In S/m by name. There are defaults for brain, grey, white, csf, skull, bone,
-        compact_bone, spongy_bone, scalp, eyes, blood, muscle, cartilage and fat, and for
-        any tissue that ``roles`` gives a type.
+        compact_bone, spongy_bone, scalp, eyes, blood, muscle, cartilage, fat and lesion,
+        and for any tissue that ``roles`` gives a type.
     n_triangles : int | None
         The largest number of triangles in the head model. ``None`` chooses it from the
         area of the tissue boundaries: up to 130,000, or 320,000 if they are very irregular.
@@ -93,7 +95,10 @@ def mesh_segmentation(
     validate_type(n_triangles, ("int-like", None), "n_triangles")
     with running(n_jobs):
         found = read_tissues(image, tissues, t1)
-        decided = decide_roles(found.names, check_roles(roles, found.names))
+        preset = HEAD_ROLES if tissues == "head" else {}
+        decided = decide_roles(
+            found.names, {**preset, **check_roles(roles, found.names)}
+        )
         sigmas = choose_conductivity(found.names, decided, conductivity)
         check_labels(found.volume, decided)
         origin = "The head model was meshed from a segmentation."

@@ -10,10 +10,13 @@ from .._adapter.base.files import PathLike, atomic_write, writable_file
 from .._adapter.base.private_mne import check_option, validate_type
 from .._adapter.base.running import running
 from .._adapter.model.head_model import HeadModel
+from .._adapter.model.roles import LESION
 from .._anatomy.folders.inputs import find_subject
+from .._anatomy.folders.subject import read_subject
+from .._anatomy.images.frames import SCANNER_FRAME
+from .._anatomy.images.lesion_mask import read_lesion
 from .._anatomy.images.reading import open_image
-from .._anatomy.labels.tissues import label_endings, write_labels
-from .._anatomy.labels.whole_head import label_subject
+from .._anatomy.labels.head_file import head_labels, label_endings, write_labels
 from .._anatomy.meshing.subject import mesh_shells, mesh_subject, subject_conductivity
 from .._anatomy.registration.template import load_atlas
 from .._anatomy.subjects.brains import persons_brain, template_brain
@@ -27,6 +30,7 @@ def subject_head(
     *,
     t1: Any = None,
     aseg: Any = None,
+    lesion: Any = None,
     white: bool = False,
     conductivity: Mapping[str, float] | None = None,
     n_triangles: int | None = None,
@@ -44,6 +48,9 @@ def subject_head(
     their surfaces cannot cross. Where the image does not show the skull, default thickness
     ratios are used, and the log says where.
 
+    A subject of :func:`make_subject` already has these labels, in ``mri/head.mgz``. They are
+    read from there, with any corrections that you made, unless you give ``t1`` or ``aseg``.
+
     Parameters
     ----------
     subject : str | None
@@ -56,11 +63,15 @@ def subject_head(
     aseg : path-like | nibabel.spatialimages.SpatialImage | None
         The brain in that image, in place of the subject's aseg: FreeSurfer's labels, a
         brain mask, or labels of CSF, grey and white matter in any order.
+    lesion : path-like | nibabel.spatialimages.SpatialImage | None
+        The mask of a tumour, stroke or cavity, in register with the T1 and on any grid. Its
+        part inside the skull becomes the compartment ``"lesion"``, which holds no sources.
     white : bool
         Whether to keep white matter apart from grey.
     conductivity : dict | None
         In S/m, for ``"scalp"`` (0.43), ``"skull"`` (0.01), ``"csf"`` (1.79), and
         ``"brain"`` (0.33) or with ``white`` ``"grey"`` (0.33) and ``"white"`` (0.14).
+        A ``"lesion"`` has the 1.79 of a cavity; give a tumour or a fresh stroke its own.
         With ``shells`` there is no CSF, and the defaults are MNE's 0.3, 0.006 and 0.3.
     n_triangles : int | None
         The largest number of triangles in the head model. ``None`` is 42,000 to 60,000
@@ -112,12 +123,24 @@ def subject_head(
             "With shells=True the head model has three layers and no white matter, and "
             "ico sets the number of triangles. Leave white and n_triangles out."
         )
-    files = find_subject(subject, subjects_dir, t1, aseg)
+    if shells and lesion is not None:
+        raise ValueError(
+            "With shells=True the head model has three layers, and no compartment for a "
+            "lesion. Leave shells or lesion out."
+        )
+    files = find_subject(subject, subjects_dir, t1, aseg, lesion)
     endings = label_endings(files.frame)
     path = writable_file(save_labels, overwrite, endings) if save_labels else None
-    sigmas = subject_conductivity(conductivity, white, shells)
+    has_labels = files.subject is not None and files.subject.has_labels
+    may_have_lesion = has_labels or lesion is not None
+    sigmas = subject_conductivity(conductivity, white, shells, may_have_lesion)
     with running(n_jobs):
-        labelled = label_subject(files, white)
+        labelled = head_labels(files, white)
+        if LESION in (conductivity or {}) and LESION not in labelled.tissues.names:
+            raise ValueError(
+                f"conductivity has {LESION!r}, but this head has none. Give its mask as "
+                "lesion (--lesion)."
+            )
         if path:
             write_labels(path, labelled.tissues)
         if shells:
@@ -131,6 +154,8 @@ def make_subject(
     subject: str,
     subjects_dir: PathLike | None = None,
     *,
+    aseg: Any = None,
+    lesion: Any = None,
     overwrite: bool = False,
     n_jobs: int | None = None,
     verbose: Any = None,
@@ -144,6 +169,9 @@ def make_subject(
     and not the person's, so use loose or free source orientations. This needs the ``mri``
     extra.
 
+    Existing ``trans`` files stay valid: a subject that is made again from the same image
+    keeps its surface RAS, and otherwise a conformed ``T1.mgz`` keeps its own.
+
     Parameters
     ----------
     t1 : path-like | nibabel.spatialimages.SpatialImage | None
@@ -153,6 +181,12 @@ def make_subject(
         The name of the new subject.
     subjects_dir : path-like | None
         The folder of subjects, which is made if need be. The default is ``SUBJECTS_DIR``.
+    aseg : path-like | nibabel.spatialimages.SpatialImage | None
+        The brain in that image, from another program: FreeSurfer's labels, a brain mask, or
+        labels of CSF, grey and white matter. Give it if the registration fails without it.
+    lesion : path-like | nibabel.spatialimages.SpatialImage | None
+        The mask of a tumour, stroke or cavity in that image. It takes no part in the
+        registration, and :func:`subject_head` makes it the compartment ``"lesion"``.
     overwrite : bool
         Whether to replace a subject that this function made, with all files in its folder.
         Any other folder, such as a subject of FreeSurfer, is never replaced.
@@ -201,12 +235,23 @@ def make_subject(
     ... )  # doctest: +SKIP
     """
     validate_type(subject, str, "subject")
-    header = None if t1 is None else open_image(t1, "t1")
+    if t1 is None and aseg is not None:
+        raise ValueError(
+            "aseg is the brain in a T1-weighted image, so give that as t1 too"
+        )
+    image = None if t1 is None else open_image(t1, "t1")
+    labels = None if aseg is None else open_image(aseg, "aseg")
+    mask = None if lesion is None else read_lesion(lesion, SCANNER_FRAME)
     load_atlas()  # without the extra, fail before a folder is made
-    folder = new_folder(subject, subjects_dir, overwrite, header)
+    folder = new_folder(subject, subjects_dir, overwrite, (t1, aseg, lesion))
     with running(n_jobs):
-        brain = template_brain() if header is None else persons_brain(header)
+        if image is None:
+            brain = template_brain()
+        else:
+            brain = persons_brain(image, labels, mask, read_subject(folder))
         with atomic_write(folder) as draft:
-            write_subject(draft, brain, header and header.name)
+            write_subject(
+                draft, brain, image and image.name, labels and labels.name, mask
+            )
     logger.info(f"Wrote the subject {subject!r} to {folder}")
     return folder

@@ -133,6 +133,19 @@ def _add_head(parser: argparse.ArgumentParser, choice: Any) -> None:
     )
 
 
+def _add_masks(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--aseg", metavar="FILE", help="an aseg, brain mask or tissue labels for the T1"
+    )
+    add(
+        "--lesion",
+        metavar="FILE",
+        help="the mask of a tumour, stroke or cavity in the T1, which becomes the "
+        "compartment 'lesion'",
+    )
+
+
 def _add_subject_command(subparsers: Any) -> None:
     parser = _add_command(
         subparsers, "subject", "Make a subject for MNE from a T1, without FreeSurfer."
@@ -146,6 +159,7 @@ def _add_subject_command(subparsers: Any) -> None:
     )
     parser.add_argument("-s", "--subject", required=True, help="the new subject's name")
     _add_subjects_dir(parser)
+    _add_masks(parser)
 
 
 def _add_mesh_command(subparsers: Any) -> None:
@@ -158,7 +172,12 @@ def _add_mesh_command(subparsers: Any) -> None:
         parser.add_argument,
         parser.add_mutually_exclusive_group().add_argument,
     )
-    add("image", nargs="?", help="a volume of labels, such as .nii.gz or .mgz")
+    add(
+        "image",
+        nargs="?",
+        help="a volume of labels, such as .nii.gz or .mgz, an m2m folder of SimNIBS, or "
+        "FieldTrip's segmentation in a .mat file",
+    )
     naming(
         "--tissues",
         nargs="+",
@@ -183,9 +202,7 @@ def _add_mesh_command(subparsers: Any) -> None:
     )
     naming("-s", "--subject", help="build the head model from this subject's T1")
     _add_subjects_dir(parser)
-    add(
-        "--aseg", metavar="FILE", help="an aseg, brain mask or tissue labels for the T1"
-    )
+    _add_masks(parser)
     add(
         "--white",
         action="store_true",

@@ -8,12 +8,13 @@ from typing import Any
 
 import mne
 
-from .._adapter.base.files import atomic_write, existing_file, writable_file
+from .._adapter.base.files import atomic_write, writable_file
 from .._adapter.base.running import caught_warnings
 from .._adapter.channels.info import has_electrodes, read_info
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
 from .._anatomy.folders.bem_surfaces import subject_surfaces
 from .._anatomy.folders.folder import subject_aseg, subject_folder, subject_t1
+from .._anatomy.images.reading import image_file
 from .._api.bem import SymmetricBEM, read_bem_solution
 from .._api.checks import check_surfaces
 from .._api.forward import make_forward_solution
@@ -118,7 +119,8 @@ def forward(args: Namespace) -> int:
 def subject(args: Namespace) -> int:
     """Write a subject's folder. It takes long enough to show its progress."""
     options = dict(overwrite=args.overwrite, n_jobs=args.n_jobs, verbose="info")
-    make_subject(args.t1, args.subject, args.subjects_dir, **options)
+    masks = dict(aseg=args.aseg, lesion=args.lesion)
+    make_subject(args.t1, args.subject, args.subjects_dir, **masks, **options)
     return 0
 
 
@@ -144,7 +146,7 @@ def check(args: Namespace) -> int:
     if bool(args.surfaces) == bool(args.subject):
         raise ValueError("give either surface files or --subject")
     path = args.figure and writable_file(args.figure, args.overwrite, FIGURE_ENDINGS)
-    files, mri = args.surfaces, args.mri and existing_file(args.mri, "--mri")
+    files, mri = args.surfaces, args.mri and image_file(args.mri, "--mri")
     surfs: Any
     if args.subject:
         folder = subject_folder(args.subject, args.subjects_dir)

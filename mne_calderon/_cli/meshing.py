@@ -13,7 +13,8 @@ from .._adapter.base.files import writable_file
 from .._adapter.model.head_model import HeadModel
 from .._anatomy.folders.bem_surfaces import surface_files, write_surfaces
 from .._anatomy.folders.folder import subject_t1
-from .._anatomy.labels.tissues import read_tissues
+from .._anatomy.images.reading import image_file
+from .._anatomy.labels.tissues import may_name_its_labels, read_tissues
 from .._api.anatomy import mesh_segmentation
 from .._api.bem import as_bem
 from .._api.subject import subject_head
@@ -42,12 +43,14 @@ def _mesh_labels(args: Namespace) -> None:
         raise ValueError(
             "give either an image of labels or --maps, or else --subject or --t1"
         )
-    if args.image is not None and not (args.tissues or args.simnibs or args.head):
+    has_names = args.maps or args.tissues or args.simnibs or args.head
+    if not (has_names or may_name_its_labels(Path(args.image).expanduser())):
+        image_file(args.image, "image")  # DICOM or a missing file is the greater fault
         raise ValueError("give the names of the labels, with --tissues or --simnibs")
-    if args.white or args.shells or args.save_labels or not args.output:
+    if args.white or args.shells or args.save_labels or args.lesion or not args.output:
         raise ValueError(
             "an image of labels needs --output, and cannot be combined with --white, "
-            "--shells or --save-labels"
+            "--shells, --lesion or --save-labels"
         )
     path = writable_file(args.output, args.overwrite, (".npz",))
     figure = _figure_path(args, path.with_suffix(".png"))
@@ -104,6 +107,7 @@ def _mesh_subject(args: Namespace) -> None:
         args.subjects_dir,
         t1=args.t1,
         aseg=args.aseg,
+        lesion=args.lesion,
         white=args.white,
         conductivity=_by_key(args.conductivity, "--conductivity"),
         n_triangles=args.n_triangles,

@@ -9,6 +9,8 @@ from mne.utils import logger, warn
 from ..._core.geometry.head import Role
 from ..base.private_mne import validate_type
 
+#: The compartment that ``subject_head`` makes of a tumour, a stroke or a cavity.
+LESION = "lesion"
 _KNOWN = {
     Role.BRAIN: "brain grey gray gm cortex cerebral_cortex cerebellum cerebellum_cortex "
     "cerebellar_cortex cerebellum_grey cerebellum_gray brainstem brain_stem pial",

@@ -23,7 +23,7 @@ from ..._core.sensors.loads import (
     gather_points,
     settle_contacts,
 )
-from .spaces import Fate, Sources
+from .spaces import Fate, Sources, in_lesion
 
 # Closer to a surface than this share of a triangle's radius (a fifth of its edge),
 # a source feels the facets. Beyond two thirds of an edge, a margin gains nothing.
@@ -95,6 +95,7 @@ def _describe_register(
     surfaces = [space["rr"] for space in spaces if space["type"] == "surf"]
     points = np.vstack([rr[:: max(1, len(rr) // _SAMPLE)] for rr in surfaces])
     points = apply_trans(np.linalg.inv(mri_head_t["trans"]), points)
+    points = points[~in_lesion(head, points)]
     for name, region, slack, usual in (
         ("inner skull", margin_region(head, head.sources), _VOXEL, _CROWN),
         ("brain", head.sources, REACH, _MEDIAL_WALL),
@@ -187,6 +188,9 @@ def report_sources(head: Head, sources: Sources) -> None:
             "field is computed there. The Forward still lists the positions that you gave, "
             "and project_sources returns the new ones."
         )
+    if (is_lost := in_lesion(head, strays)).any():
+        parts.append(f"Dropped {is_lost.sum()} source(s) that lie in the lesion.")
+        strays = strays[~is_lost]
     if has_strays := len(strays) > 0 and is_meshed_brain(head, sources.region):
         homes, counts = np.unique(head.locate(strays), return_counts=True)
         places = ", ".join(f"{n} in {head.name_of(i)!r}" for i, n in zip(homes, counts))

@@ -15,6 +15,7 @@ from ..._core.geometry.queries import nearest
 from ..._core.geometry.regions import is_meshed_brain, margin_region
 from ..._core.geometry.settling import REACH, distance_outside, settle
 from ..base.private_mne import adjust_patch_info, ensure_src
+from ..model.roles import LESION
 
 
 class Fate(IntEnum):
@@ -72,6 +73,13 @@ class Sources:
         }
 
 
+def in_lesion(head: Head, points: np.ndarray) -> np.ndarray:
+    """Mark the points in a lesion, where a source space that is in its place has some."""
+    if LESION not in head.names:
+        return np.zeros(len(points), bool)
+    return head.locate(points) == head.names.index(LESION)
+
+
 def _settle_cortex(head: Head, points: np.ndarray) -> np.ndarray:
     """Move a cortex into the brain from anywhere in the skull, so that it stays whole."""
     # It lies on the white surface, across which the lead field jumps.
@@ -80,6 +88,9 @@ def _settle_cortex(head: Head, points: np.ndarray) -> np.ndarray:
         points = settle(head, grey, points)
     # The medial wall closes a hemisphere across the ventricles, however wide they are.
     in_skull = distance_outside(head, margin_region(head, head.sources), points) < REACH
+    # Deep in a lesion there is no cortex, and an estimate must not show activity there.
+    if (lost := in_lesion(head, points)).any():
+        in_skull[lost] = distance_outside(head, head.sources, points[lost]) < REACH
     points = points.copy()
     points[in_skull] = settle(head, head.sources, points[in_skull], np.inf)
     return points

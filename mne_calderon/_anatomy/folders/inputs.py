@@ -8,7 +8,8 @@ import numpy as np
 from ..._adapter.base.files import PathLike
 from ..._core.geometry.frame import Frame
 from ..images.frames import frame_of_images, own_frame
-from ..images.reading import Header, open_image
+from ..images.lesion_mask import read_lesion
+from ..images.reading import Header, Image, open_image
 from .fiducials import identified
 from .folder import ASEGS, folder_of, subject_folder
 from .subject import Subject, read_subject
@@ -22,31 +23,31 @@ class SubjectFiles(NamedTuple):
     frame: Frame
     subject: Subject | None = None
     template_scale: np.ndarray | None = None
+    #: True in the voxels of a lesion.
+    lesion: Image | None = None
+    #: Whether the caller named a T1 or an aseg in place of the subject's own.
+    are_images_given: bool = False
 
 
-def _open_in(folder: Path, image: Any, argument: str) -> Header:
+def _in_folder(folder: Path, image: Any) -> Any:
     """As in MNE, a bare name may be that of a file in the subject's mri folder."""
-    if isinstance(image, str) and not Path(image).is_file():
-        image = own if (own := folder / "mri" / image).is_file() else image
-    return open_image(image, argument)
+    is_name = isinstance(image, str) and not Path(image).is_file()
+    if is_name and (folder / "mri" / image).is_file():
+        return folder / "mri" / image
+    return image
 
 
-def find_subject(
-    subject: str | None, subjects_dir: PathLike | None, t1: Any, aseg: Any
-) -> SubjectFiles:
-    """Open the images that are given, and else the subject's."""
-    if subject is None:
-        if t1 is None:
-            raise ValueError("Give a subject, or a T1-weighted image as t1")
-        header, labels = (
-            open_image(t1, "t1"),
-            None if aseg is None else open_image(aseg, "aseg"),
-        )
-        return SubjectFiles(
-            header, labels, identified(own_frame(header), folder_of(t1))
-        )
-    folder = subject_folder(subject, subjects_dir)
+def _of_images(t1: Any, aseg: Any) -> SubjectFiles:
+    if t1 is None:
+        raise ValueError("Give a subject, or a T1-weighted image as t1")
+    image = open_image(t1, "t1")
+    labels = None if aseg is None else open_image(aseg, "aseg")
+    return SubjectFiles(image, labels, identified(own_frame(image), folder_of(t1)))
+
+
+def _of_folder(folder: Path, t1: Any, aseg: Any) -> SubjectFiles:
     found = read_subject(folder)
+    are_given = t1 is not None or aseg is not None
     scale = found.template_scale if t1 is None else None
     # The template's T1 is an average too blurred to show its skull.
     if t1 is None and not found.is_template and found.t1.is_file():
@@ -58,8 +59,27 @@ def find_subject(
             f"{folder / 'mri'} has none of {', '.join(ASEGS)}, and no T1 of a person in "
             "which to find the brain. Name the file as aseg or t1."
         )
-    image = None if t1 is None else _open_in(folder, t1, "t1")
-    labels = None if aseg is None else _open_in(folder, aseg, "aseg")
+    image = None if t1 is None else open_image(_in_folder(folder, t1), "t1")
+    labels = None if aseg is None else open_image(_in_folder(folder, aseg), "aseg")
     given = [header for header in (image, labels) if header is not None]
     frame = found.frame or frame_of_images(given, folder)
-    return SubjectFiles(image, labels, identified(frame, folder), found, scale)
+    frame = identified(frame, folder)
+    return SubjectFiles(image, labels, frame, found, scale, are_images_given=are_given)
+
+
+def find_subject(
+    subject: str | None,
+    subjects_dir: PathLike | None,
+    t1: Any,
+    aseg: Any,
+    lesion: Any = None,
+) -> SubjectFiles:
+    """Open the images that are given, and else the subject's."""
+    if subject is None:
+        files = _of_images(t1, aseg)
+    else:
+        folder = subject_folder(subject, subjects_dir)
+        files, lesion = _of_folder(folder, t1, aseg), _in_folder(folder, lesion)
+    if lesion is None:
+        return files
+    return files._replace(lesion=read_lesion(lesion, files.frame))

@@ -1,7 +1,10 @@
 """What a subject is, where its frame lies and what made it. Nothing else decides these."""
 
 import json
+import zlib
+from collections.abc import Sequence
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,8 +26,9 @@ from .folder import (
     template_scalp,
 )
 
-#: In a folder that make_subject wrote, this file says so.
-RECORD = "mne-calderon.json"
+BRAIN_FROM_T1 = "The brain was segmented in the T1-weighted image."
+# In a folder that make_subject wrote, this file says so.
+_RECORD = "mne-calderon.json"
 # Head models of the template, down to 320 triangles a surface, have its scalp to within
 # this, in the median over the upper head.
 _SAME_SCALP = 0.002
@@ -33,6 +37,11 @@ _SAME_SCALP = 0.002
 # at how far releases of FreeSurfer differ.
 _TEMPLATE_VOXELS = {2: 257_534, 41: 262_165, 4: 21_472, 43: 19_705}
 _COUNT_TOLERANCE = 0.01
+# The images whose edits count.
+_EDITABLE = "T1.mgz", "aseg.mgz", "head.mgz"
+# In seconds. A file this much younger than the record was not copied along with it. The
+# FAT file system keeps times no more finely.
+_LATER = 2
 
 
 class Subject(NamedTuple):
@@ -43,8 +52,8 @@ class Subject(NamedTuple):
     aseg: Path
     #: Its surface RAS, if one of those images defines it.
     frame: Frame | None
-    #: The release of make_subject that wrote the folder. None for any other program.
-    made_by: str | None
+    #: What make_subject says of the folder. It is empty if another program wrote that.
+    record: dict[str, Any]
     #: For the template or a copy, the factors by which ``mne.scale_mri`` stretched it.
     template_scale: np.ndarray | None
 
@@ -53,10 +62,79 @@ class Subject(NamedTuple):
         """Whether the anatomy is fsaverage's, under any name and at any scale."""
         return self.template_scale is not None
 
+    @property
+    def made_by(self) -> str | None:
+        """The release of make_subject that wrote the folder, if one did."""
+        return self.record.get("made_by")
+
+    @property
+    def labels(self) -> Path:
+        """Where make_subject puts the tissues of the whole head."""
+        return self.folder / "mri" / "head.mgz"
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether that file is there. Other programs may give its name to other things."""
+        return bool(self.made_by) and self.labels.is_file()
+
+    @property
+    def head_inputs(self) -> dict[str, Path]:
+        """The images whose change makes a head model out of date."""
+        images = dict(t1=self.t1, aseg=self.aseg)
+        return dict(images, labels=self.labels) if self.has_labels else images
+
+    @property
+    def brain_origin(self) -> str:
+        """A sentence, with a space after it, on where make_subject took a brain from."""
+        if not self.made_by or self.is_template:
+            return ""
+        return f"{self.record.get('brain', BRAIN_FROM_T1)} "
+
+    @property
+    def origin(self) -> str:
+        """How make_subject labelled the head, in sentences."""
+        return self.brain_origin + str(self.record.get("head", ""))
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that it gave as it did so."""
+        return list(self.record.get("warnings", ()))
+
+    def is_as_written(self, image: Path) -> bool:
+        """Tell whether an image is known to be as make_subject left it."""
+        return self.record.get("crc32", {}).get(image.name) == _checksum(image)
+
+    def was_edited(self, image: Path) -> bool:
+        """Go by an image's checksum, or by its age if the record has no checksums."""
+        if not image.is_file():
+            return False
+        if "crc32" in self.record:
+            return not self.is_as_written(image)
+        return image.stat().st_mtime > (self.folder / _RECORD).stat().st_mtime + _LATER
+
+
+def _checksum(path: Path) -> int:
+    return zlib.crc32(path.read_bytes())
+
+
+def write_subject_record(
+    folder: Path, t1: str | None, warnings: Sequence[str], **sentences: str
+) -> None:
+    """Say what made a folder, from the T1 of this name or else from the template."""
+    record = dict(
+        made_by=f"mne_calderon.make_subject, version {version('mne-calderon')}",
+        template=t1 is None,
+        t1=t1 and Path(t1).name,
+        **sentences,
+        warnings=list(warnings),
+        crc32={name: _checksum(folder / "mri" / name) for name in _EDITABLE},
+    )
+    (folder / _RECORD).write_text(json.dumps(record, indent=2), encoding="utf-8")
+
 
 def _read_record(folder: Path) -> dict[str, Any]:
     with suppress(OSError, TypeError, ValueError):
-        return dict(json.loads((folder / RECORD).read_bytes()))
+        return dict(json.loads((folder / _RECORD).read_bytes()))
     return {}
 
 
@@ -112,7 +190,7 @@ def read_subject(folder: Path) -> Subject:
         subject_t1(folder),
         subject_aseg(folder),
         folder_frame(folder),
-        _read_record(folder).get("made_by"),
+        _read_record(folder),
         _template_scale(folder),
     )
 

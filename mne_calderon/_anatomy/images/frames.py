@@ -30,6 +30,12 @@ def in_freesurfer_order(header: Header) -> tuple[np.ndarray, np.ndarray]:
     return affine, np.take(header.shape, np.argsort(turn[:, 0]))
 
 
+def _is_freesurfers_cube(header: Header) -> bool:
+    edges = np.linalg.norm(header.affine[:3, :3], axis=0)
+    is_cube = len(set(header.shape)) == 1 and np.allclose(edges, edges[0], atol=1e-6)
+    return bool(is_cube and edges[0] * header.shape[0] > _CONFORMED_EDGE)
+
+
 def surface_ras(header: Header) -> Frame | None:
     """Return the surface RAS that an ``.mgz``, or a copy on FreeSurfer's grid, defines.
 
@@ -37,15 +43,17 @@ def surface_ras(header: Header) -> Frame | None:
     """
     affine, shape = in_freesurfer_order(header)
     edges = np.linalg.norm(affine[:3, :3], axis=0)
-    is_conformed = (
-        len(set(shape)) == 1
-        and edges[0] * shape[0] > _CONFORMED_EDGE
-        and np.allclose(affine[:3, :3], edges[0] * _LIA, atol=1e-6)
-    )
+    is_upright = np.allclose(affine[:3, :3], edges * _LIA, atol=1e-6)
+    is_conformed = is_upright and _is_freesurfers_cube(header)
     if not (is_conformed or isinstance(header.image, nibabel.MGHImage)):
         return None
     to_surface = nibabel.affines.from_matvec(_LIA * edges, -_LIA * edges @ shape / 2)
     return Frame(SURFACE_RAS, affine @ np.linalg.inv(to_surface))
+
+
+def conformed_frame(header: Header) -> Frame | None:
+    """Return the surface RAS of an image that is on FreeSurfer's grid, in any format."""
+    return surface_ras(header) if _is_freesurfers_cube(header) else None
 
 
 def as_mne_reads(header: Header) -> Frame:

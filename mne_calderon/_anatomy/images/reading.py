@@ -12,10 +12,11 @@ from mne.utils import logger, warn
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
 
-from ..._adapter.base.files import existing_file
+from ..._adapter.base.files import PathLike, existing_file
 from ..._adapter.base.private_mne import validate_type
 from ..._core.geometry.frame import Frame
 from ..._core.runtime.limits import require_memory
+from .dicom import refuse_dicom
 
 # By the low three bits of NIfTI's xyzt_units; 0 is "unknown", and in practice mm.
 _METRES = {0: 1e-3, 1: 1.0, 2: 1e-3, 3: 1e-6}
@@ -123,6 +124,16 @@ def _scanner_affine(image: Any, name: str) -> np.ndarray:
     return affine
 
 
+def image_file(fname: PathLike, argument: str) -> Path:
+    """Return the path of an image to read."""
+    refuse_dicom(path := Path(fname).expanduser())
+    if path.is_dir():
+        raise FileNotFoundError(
+            f"{argument}: {path} is a folder. Give a NIfTI or .mgz file."
+        )
+    return existing_file(path, argument)
+
+
 def open_image(image: Any, argument: str) -> Header:
     """Check a path or a nibabel image, without reading its voxels."""
     validate_type(
@@ -130,7 +141,7 @@ def open_image(image: Any, argument: str) -> Header:
     )
     name = argument
     if isinstance(image, str | os.PathLike):
-        name = str(path := existing_file(image, argument))
+        name = str(path := image_file(image, argument))
         try:
             image = _load(path)
         except Exception as error:  # each format fails in its own way

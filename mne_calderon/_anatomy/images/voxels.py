@@ -54,6 +54,12 @@ def opened(mask: np.ndarray, radius: float) -> np.ndarray:
     return dilated(eroded(mask, radius), radius)
 
 
+def distinct_values(data: np.ndarray) -> np.ndarray:
+    """Sort only the first voxel of each run, which is far quicker for labels."""
+    flat = data.ravel("K")
+    return np.unique(np.r_[flat[0], flat[1:][flat[1:] != flat[:-1]]])
+
+
 def find_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Split a volume into runs of one label, and number the pieces that these form.
 

@@ -18,8 +18,9 @@ from ..images.frames import SCANNER_FRAME, completed
 from ..images.raster import grid_around, rasterize
 from ..images.reading import Image, affine_in, open_image, read_image
 from ..images.volume import Volume
+from ..images.voxels import distinct_values
 from ..segmentation.brain import IN_GREY, IN_WHITE
-from .tissues import Tissues, distinct_values, relabel
+from .tissues import Tissues, relabel
 
 # The numbers of FreeSurferColorLUT.txt, with the parcels of aparc and wmparc.
 _CEREBRAL_WHITE = [2, 41, *range(3000, 4300), 5001, 5002]

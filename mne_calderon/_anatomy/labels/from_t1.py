@@ -11,8 +11,16 @@ from ..._core.geometry.head import AIR
 from ..._core.runtime.threads import progress_meter
 from ..images.background import without_bright_noise
 from ..images.reading import Header, Image, read_image
+from ..images.resolution import check_resolution
 from ..images.volume import Volume
-from ..images.voxels import bounding_box, closed, dilated, filled, resampled
+from ..images.voxels import (
+    bounding_box,
+    closed,
+    dilated,
+    distinct_values,
+    filled,
+    resampled,
+)
 from ..registration.affine import AffineFit, fit_affine
 from ..registration.atlas import Atlas
 from ..registration.scan import Scan, mapped
@@ -25,11 +33,8 @@ from ..segmentation.brain import (
     label_by_atlas,
     label_in_mask,
 )
-from .tissues import distinct_values
 
 MM = np.diag([1e3, 1e3, 1e3, 1.0])
-# The diagonal of a field of view that holds a head, in mm, and the coarsest useful voxel.
-_SMALLEST_VIEW, _LARGEST_VIEW, _COARSEST = 170, 800, 4.0
 # In metres. Telling noise from tissue takes about five voxels across the scalp.
 _COARSEST_NOISY = 1.4e-3
 # As shares of the atlas's 1.8 litres, from a few months of age to the largest adults.
@@ -55,6 +60,7 @@ _CURE = (
 
 def read_t1(header: Header, frame: Frame) -> Image:
     """Read a T1, with a dark background."""
+    check_resolution(header)
     image = read_image(header, frame)
     if (quiet := without_bright_noise(image.data)) is None:
         return image
@@ -73,17 +79,6 @@ def to_scan(image: Image) -> Scan:
     """Resample onto cubes of 1 mm along the frame's axes."""
     affine, ends = MM @ image.affine, [(0, n - 1) for n in image.data.shape]
     corners = mapped(affine, np.array(list(product(*ends)), float))
-    edges, view = (
-        np.linalg.norm(affine[:3, :3], axis=0),
-        np.linalg.norm(corners[-1] - corners[0]),
-    )
-    if not _SMALLEST_VIEW < view < _LARGEST_VIEW or edges.max() > _COARSEST:
-        sizes = " by ".join(f"{edge:.2g}" for edge in edges)
-        raise ValueError(
-            f"{image.name} has voxels of {sizes} mm and is {view:.0f} mm across, but a "
-            f"T1 of the whole head with voxels of up to {_COARSEST:g} mm is needed. "
-            "Check the unit of its affine."
-        )
     low = np.round(corners.min(axis=0))
     shape = tuple(np.round(corners.max(axis=0) - low + 1).astype(int))
     grid = Scan(np.empty(0), low, 1.0)
@@ -206,7 +201,7 @@ def _by_brightness(scan: Scan, given: np.ndarray, labels: np.ndarray) -> np.ndar
     return votes[given] if {IN_GREY, IN_WHITE} <= set(votes) else found
 
 
-def brain_within(image: Image, labels: Image) -> Volume:
+def brain_within(image: Image, labels: Image, lesion: Image | None) -> Volume:
     """Take a brain mask, or a few tissues in any order, that another program made."""
     scan, data = to_scan(image), labels.data
     if data.max() <= 1 or data.max() > 127:
@@ -233,6 +228,7 @@ def brain_within(image: Image, labels: Image) -> Volume:
             f"{labels.name} does not lie over the brain in {image.name}. Give the mask "
             "or labels that were made from this image."
         )
+    given[~_outside_lesion(lesion, scan).values] = 0
     return to_volume(
         scan.holding(_by_brightness(scan, given, distinct_values(given)[1:]))
     )

@@ -1,46 +1,37 @@
 """The tissue of each voxel, from labels or probability maps, and its conductivity."""
 
+import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import nibabel
 import numpy as np
 from mne.utils import logger
 
-from ..._adapter.base.files import atomic_write
+from ..._adapter.base.files import existing_file
 from ..._adapter.base.private_mne import check_option, validate_type
 from ..._adapter.model.compartments import check_conductivity
-from ..._adapter.model.roles import plain_name
-from ..._core.geometry.frame import SURFACE_RAS, Frame
+from ..._adapter.model.roles import LESION, plain_name
+from ..._core.geometry.frame import Frame
 from ..._core.geometry.head import AIR, Role
 from ..folders.fiducials import identified
 from ..folders.folder import folder_of
-from ..images.frames import conformed, own_frame, subject_frame
+from ..images.dicom import refuse_dicom
+from ..images.frames import own_frame, subject_frame
 from ..images.reading import Header, Image, open_image, read_image
 from ..images.volume import MAX_COMPARTMENTS, Volume
+from ..images.voxels import distinct_values
+from .fieldtrip import read_fieldtrip
+from .simnibs import CHARM, find_simnibs_labels
 
-#: The labels of SimNIBS's charm.
-SIMNIBS = {
-    1: "white",
-    2: "grey",
-    3: "csf",
-    4: "bone",
-    5: "scalp",
-    6: "eyes",
-    7: "compact_bone",
-    8: "spongy_bone",
-    9: "blood",
-    10: "muscle",
-    11: "cartilage",
-    12: "fat",
-}
 #: The labels that subject_head saves.
-HEAD = dict(enumerate(["scalp", "skull", "csf", "brain", "grey", "white"], 1))
-_PRESETS = dict(simnibs=SIMNIBS, head=HEAD)
+HEAD = dict(enumerate(["scalp", "skull", "csf", "brain", "grey", "white", LESION], 1))
+#: Like CSF, a lesion lies inside the skull and holds no sources.
+HEAD_ROLES = {LESION: "csf"}
+_PRESETS = dict(simnibs=CHARM, head=HEAD)
 #: In S/m. The first five are from FieldTrip's tutorial on FEM head models, and the others
-#: from SimNIBS.
+#: from SimNIBS. A lesion has that of CSF, which fills a cavity or an old stroke.
 TISSUE_CONDUCTIVITY = {
     "grey": 0.33,
     "white": 0.14,
@@ -54,6 +45,7 @@ TISSUE_CONDUCTIVITY = {
     "muscle": 0.16,
     "cartilage": 0.88,
     "fat": 0.078,
+    LESION: 1.79,
 }
 _SYNONYMS = dict(
     eye="eyes",
@@ -140,12 +132,6 @@ def _tissue_names(names: Sequence[Any], argument: str) -> tuple[list[str], list[
     return tissues, [tissues.index(name) if name in tissues else AIR for name in names]
 
 
-def distinct_values(data: np.ndarray) -> np.ndarray:
-    """Sort only the first voxel of each run, which is far quicker for labels."""
-    flat = data.ravel("K")
-    return np.unique(np.r_[flat[0], flat[1:][flat[1:] != flat[:-1]]])
-
-
 def relabel(
     image: Image, values: np.ndarray, table: Mapping[int, int], cure: str
 ) -> Volume:
@@ -181,16 +167,59 @@ def _frame_of(header: Header, t1: Any) -> Frame:
     return frame
 
 
-def _from_labels(image: Any, tissues: Any, t1: Any) -> Tissues:
+def may_name_its_labels(path: Path) -> bool:
+    """Tell a folder of SimNIBS or a file of FieldTrip from a plain image."""
+    return path.is_dir() or path.suffix.lower() == ".mat"
+
+
+def _open_labels(image: Any, t1: Any) -> tuple[Header, Mapping[int, str] | None]:
+    """Open an image, a folder of SimNIBS or a file of FieldTrip, with any names it gives."""
+    if not isinstance(image, str | os.PathLike):
+        return open_image(image, "image"), None
+    path = Path(image).expanduser()
+    if not may_name_its_labels(path):
+        return open_image(path, "image"), None
+    if not path.is_dir():
+        labels, names = read_fieldtrip(existing_file(path, "image"), t1 is not None)
+        return open_image(labels, str(path)), names
+    if found := find_simnibs_labels(path):
+        return open_image(found[0], "image"), found[1]
+    refuse_dicom(path)
+    raise FileNotFoundError(
+        f"The folder {path} has neither the final_tissues.nii.gz of SimNIBS's charm nor the "
+        "*_final_contr.nii.gz of its headreco. Give a subject's m2m folder, or a file of "
+        "labels."
+    )
+
+
+def _names_of_labels(
+    tissues: Any, own: Mapping[int, str] | None, source: str
+) -> Mapping[int, str]:
+    """Take the caller's names, or else those that came with the labels."""
     validate_type(
         tissues,
-        (Mapping, str),
+        (Mapping, str, None),
         "tissues",
         "a dict of names by label, 'simnibs' or 'head'",
     )
+    # A folder of SimNIBS tells which of its programs wrote it, and so numbers it rightly.
+    if own is not None and tissues in (None, "simnibs"):
+        logger.info(f"The labels of {source} are {own}")
+        return own
+    if tissues is None:
+        raise TypeError(
+            f"{source} does not name its labels, so tissues must be a dict of names by label, "
+            "'simnibs' or 'head' (--tissues or --simnibs)"
+        )
     if isinstance(tissues, str):
         check_option("tissues", tissues, tuple(_PRESETS))
-        tissues = _PRESETS[tissues]
+        return _PRESETS[tissues]
+    return tissues
+
+
+def _from_labels(image: Any, tissues: Any, t1: Any) -> Tissues:
+    header, own_names = _open_labels(image, t1)
+    tissues = _names_of_labels(tissues, own_names, header.name)
     if not all(isinstance(label, Real) and label % 1 == 0 for label in tissues):
         raise TypeError(
             "tissues must map whole numbers to names, as in {1: 'scalp', 2: 'skull'}, but "
@@ -199,7 +228,6 @@ def _from_labels(image: Any, tissues: Any, t1: Any) -> Tissues:
     names, numbers = _tissue_names(list(tissues.values()), "tissues")
     table = {0: AIR} | dict(zip(map(int, tissues), numbers))
     cure = "Give each a name in tissues, which may be 'air'."
-    header = open_image(image, "image")
     frame = _frame_of(header, t1)
     read = read_image(header, frame)
     return Tissues(relabel(read, distinct_values(read.data), table, cure), names, frame)
@@ -254,21 +282,3 @@ def read_tissues(image: Any, tissues: Any, t1: Any) -> Tissues:
             "image holds nothing but air. Check the image, and the label names in tissues."
         )
     return found
-
-
-def label_endings(frame: Frame) -> tuple[str, ...]:
-    """Return the kinds of file that are read back into the same frame."""
-    return (".mgz",) if frame.kind == SURFACE_RAS else (".nii", ".nii.gz")
-
-
-def write_labels(path: Path, tissues: Tissues) -> None:
-    """Save a subject's labels, by the numbers in ``HEAD``."""
-    (volume, names, frame), kind = tissues, nibabel.Nifti1Image
-    if frame.kind == SURFACE_RAS:
-        volume, kind = conformed(volume), nibabel.MGHImage
-    number = {name: label for label, name in HEAD.items()}
-    labels = np.array([*(number[name] for name in names), 0], np.uint8)[volume.labels]
-    in_mm = np.diag([1e3, 1e3, 1e3, 1]) @ frame.to_scanner @ volume.affine
-    with atomic_write(path) as draft:
-        kind(labels, in_mm).to_filename(draft)
-    logger.info(f"Wrote {path}")

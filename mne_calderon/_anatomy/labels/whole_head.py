@@ -1,6 +1,5 @@
 """Label a whole head from its T1 and aseg, and say what the image could not tell."""
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +9,12 @@ from scipy.spatial import ConvexHull
 from ..._core.geometry.head import AIR
 from ..folders.folder import Scalp, subject_scalp, template_scalp
 from ..folders.inputs import SubjectFiles
+from ..folders.subject import BRAIN_FROM_T1
 from ..images.contrast import Contrast, bias_corrected, measure_contrast
 from ..images.raster import rasterize
 from ..images.reading import Image, read_image
-from ..images.volume import Volume
-from ..images.voxels import bounding_box, resampled
+from ..images.volume import Volume, on_cubes
+from ..images.voxels import resampled
 from ..segmentation import scalp
 from ..segmentation.brain import IN_GREY, IN_WHITE
 from ..segmentation.envelope import Envelope, without_dura, without_sulci
@@ -31,11 +31,11 @@ from ..segmentation.skull import (
 from .aseg import is_aseg, read_aseg
 from .checks import place_of
 from .from_t1 import beyond_view, brain_within, find_brain, read_t1
+from .lesion import lesion_voxels, with_lesion
 from .tissues import Tissues
 
 # The room that a head takes around its brain, with its nose and neck, in metres.
 _BEHIND, _AHEAD = (0.038, 0.038, 1e-3 * scalp.FLOOR), (0.038, 0.055, 0.035)
-_FINEST, _COARSEST = 1e-3, 3e-3
 # In register, tissue explains half or more of a brain's variance, and else under a fifth.
 _LEAST_FIT = 0.25
 # An image with no scalp over this share of the vault has no skull.
@@ -56,6 +56,11 @@ class Labelled(NamedTuple):
     tissues: Tissues
     origin: str
 
+    def with_lesion(self, lesion: Image) -> "Labelled":
+        """Add a lesion."""
+        origin = f"{self.origin} A lesion was added from a given mask."
+        return Labelled(with_lesion(self.tissues, lesion), origin)
+
 
 class _Layers(NamedTuple):
     envelope: Envelope
@@ -67,20 +72,6 @@ class _Layers(NamedTuple):
 def tissue_names(white: bool) -> list[str]:
     """Name the labels."""
     return ["scalp", "skull", "csf", *(["grey", "white"] if white else ["brain"])]
-
-
-def _on_own_grid(brain: Volume) -> Volume:
-    """Resample onto cubes along the frame's axes. FreeSurfer's voxels stay as they are."""
-    box = bounding_box(brain.labels != AIR)
-    ends = [(part.start, part.stop - 1) for part in box]
-    corners = brain.places(np.array(list(product(*ends))))
-    voxel = float(np.clip(round(brain.voxel, 3), _FINEST, _COARSEST))
-    low = np.round((corners.min(axis=0) - _BEHIND) / voxel)
-    shape = np.round((corners.max(axis=0) + _AHEAD) / voxel - low).astype(int)
-    affine = np.diag([voxel, voxel, voxel, 1.0])
-    affine[:3, 3] = voxel * low
-    to_given = np.linalg.inv(brain.affine) @ affine
-    return Volume(resampled(brain.labels, to_given, tuple(shape), 0, AIR), affine)
 
 
 def _check_contrast(contrast: Contrast, t1: str, aseg: str) -> None:
@@ -248,29 +239,31 @@ def _stand_in_scalp(files: SubjectFiles) -> Scalp:
 
 def _brain_of(files: SubjectFiles, t1: Image | None) -> tuple[Volume, str]:
     """Return grey and white matter, and a sentence unless they are of a given aseg."""
-    from_t1 = "The brain was segmented in the T1-weighted image. "
     if files.aseg is None:
         assert t1 is not None
-        return find_brain(t1)[0], from_t1
+        return find_brain(t1, files.lesion)[0], f"{BRAIN_FROM_T1} "
     labels = read_image(files.aseg, files.frame)
     if files.template_scale is not None:
         how = "" if (files.template_scale == 1).all() else ", scaled to this head"
         return read_aseg(labels), f"The anatomy was the fsaverage template{how}. "
     if t1 is None or is_aseg(labels):
-        is_ours = files.subject and files.subject.made_by
-        return read_aseg(labels), from_t1 if is_ours else ""
-    return brain_within(
-        t1, labels
-    ), "The brain came from a given mask or tissue labels. "
+        return read_aseg(labels), files.subject.brain_origin if files.subject else ""
+    brain = brain_within(t1, labels, files.lesion)
+    return brain, "The brain came from a given mask or tissue labels. "
 
 
 def label_subject(files: SubjectFiles, white: bool) -> Labelled:
     """Label scalp, skull, CSF and brain."""
     t1 = files.t1 and read_t1(files.t1, files.frame)
     brain, of_brain = _brain_of(files, t1)
-    brain = _on_own_grid(brain)
+    brain = on_cubes(brain, _BEHIND, _AHEAD)
     voxel = round(1e3 * brain.voxel)
     cortex = without_dura(brain.labels != AIR, brain.labels == IN_WHITE, voxel)
+    if files.lesion is not None:
+        # As grey matter it lies under the skull, and is not taken for the level of CSF.
+        marked = lesion_voxels(files.lesion, brain)
+        brain.labels[marked] = IN_GREY
+        cortex |= marked
     outline, name = (
         without_sulci(cortex, voxel),
         files.aseg.name if files.aseg else "The brain",
@@ -285,6 +278,7 @@ def label_subject(files: SubjectFiles, white: bool) -> Labelled:
         )
     tissues = brain.labels if white else np.minimum(brain.labels, IN_GREY)
     volume = Volume(nested_labels(tissues, envelope, skull, head), brain.affine)
-    return Labelled(
+    labelled = Labelled(
         Tissues(volume, tissue_names(white), files.frame), of_brain + origin
     )
+    return labelled if files.lesion is None else labelled.with_lesion(files.lesion)

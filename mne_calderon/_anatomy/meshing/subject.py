@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
+from mne.utils import logger
 
 from ..._adapter.model.head_model import HeadModel
-from ..._adapter.model.roles import decide_roles
+from ..._adapter.model.roles import LESION, decide_roles
 from ..._core.geometry.head import AIR
 from ..folders.folder import SHELL_CONDUCTIVITY, ico_sphere
 from ..images.volume import Volume
-from ..labels.tissues import choose_conductivity
+from ..labels.tissues import HEAD_ROLES, choose_conductivity
 from ..labels.whole_head import Labelled, tissue_names
 from ..mesher.mesher import Budget
 from ..mesher.shells import nested_shells
@@ -31,32 +32,38 @@ def _budget(n_triangles: int | None, volume: Volume) -> Budget:
 
 
 def subject_conductivity(
-    given: Mapping[str, float] | None, white: bool, shells: bool
-) -> np.ndarray:
+    given: Mapping[str, float] | None, white: bool, shells: bool, may_have_lesion: bool
+) -> dict[str, float]:
     """Complete the caller's conductivities. Shells have MNE's by default."""
-    usual = (
-        dict(zip(("scalp", "skull", "brain"), SHELL_CONDUCTIVITY[::-1]))
-        if shells
-        else {}
-    )
-    names = list(usual) or tissue_names(white)
-    return choose_conductivity(names, decide_roles(names, {}), given, usual)
+    names, defaults = tissue_names(white), {}
+    if shells:
+        names = ["scalp", "skull", "brain"]
+        defaults = dict(zip(names, SHELL_CONDUCTIVITY[::-1]))
+    elif may_have_lesion:
+        names.append(LESION)
+    roles = decide_roles(names, HEAD_ROLES)
+    return dict(zip(names, choose_conductivity(names, roles, given, defaults)))
 
 
-def mesh_shells(labelled: Labelled, conductivity: np.ndarray, ico: int) -> HeadModel:
+def mesh_shells(
+    labelled: Labelled, conductivity: Mapping[str, float], ico: int
+) -> HeadModel:
     """Return scalp, outer skull and inner skull."""
-    (volume, _, frame), origin = labelled
-    return three_shells(
-        nested_shells(volume, ico_sphere(ico)), conductivity, frame, origin
-    )
+    (volume, names, frame), origin = labelled
+    if LESION in names:
+        logger.info("Three shells have no lesion, so it conducts as the brain does.")
+        origin += " The lesion has no compartment of its own."
+    meshes = nested_shells(volume, ico_sphere(ico))
+    return three_shells(meshes, np.array(list(conductivity.values())), frame, origin)
 
 
 def mesh_subject(
-    labelled: Labelled, conductivity: np.ndarray, n_triangles: int | None
+    labelled: Labelled, conductivity: Mapping[str, float], n_triangles: int | None
 ) -> HeadModel:
-    """Return scalp, skull, CSF and brain."""
+    """Return scalp, skull, CSF, brain and any lesion."""
     tissues, origin = labelled
-    budget = _budget(n_triangles, tissues.volume)
+    roles = decide_roles(tissues.names, HEAD_ROLES)
+    sigmas = np.array([conductivity[name] for name in tissues.names])
     return mesh_tissues(
-        tissues, decide_roles(tissues.names, {}), conductivity, budget, origin
+        tissues, roles, sigmas, _budget(n_triangles, tissues.volume), origin
     )

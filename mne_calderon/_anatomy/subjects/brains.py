@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from ..._core.geometry.head import AIR
 from ..._core.geometry.mesh import Mesh
+from ..folders.subject import BRAIN_FROM_T1, Subject
 from ..images.contrast import bias_corrected
 from ..images.frames import SCANNER_FRAME
 from ..images.raster import rasterize
-from ..images.reading import Header
+from ..images.reading import Header, Image, read_image
+from ..images.volume import Volume, on_cubes
 from ..images.voxels import (
     closed,
     dilated,
@@ -20,7 +23,9 @@ from ..images.voxels import (
     opened,
     resampled,
 )
-from ..labels.from_t1 import MM, find_brain, read_t1
+from ..labels.aseg import is_aseg, read_aseg
+from ..labels.from_t1 import MM, brain_within, find_brain, read_t1
+from ..labels.lesion import lesion_voxels
 from ..registration.scan import Scan, mapped
 from ..registration.template import (
     MNI305_TO_MNI152,
@@ -30,6 +35,7 @@ from ..registration.template import (
 )
 from ..registration.warp import Warp
 from ..segmentation.brain import IN_GREY, IN_WHITE
+from .kept_frame import frame_to_keep
 
 SIDES = "lh", "rh"
 #: FreeSurfer's grid: from its indices to surface RAS, in mm.
@@ -51,24 +57,29 @@ _STEM_HALF_WIDTH, _STEM_BACK = 18, -43
 # The MNI coordinates of a person's origin of surface RAS. They are a guess that leaves room
 # in the grid for the nose, and for most of the neck.
 _ORIGIN_IN_ATLAS = np.array([0.0, -10, -10])
+# In a T1, CSF has about this share of the median brightness of a brain.
+_CSF_TO_BRAIN = 0.2
+# Room around a brain in which to close its sulci.
+_MARGIN_METRES = 0.01
 
 
 class Brain(NamedTuple):
     """A T1 and an aseg on FreeSurfer's grid.
 
-    ``center`` is the origin of surface RAS in scanner RAS, and ``warp`` leads from the
-    atlas to scanner RAS.
+    ``to_scanner`` leads from surface RAS to scanner RAS, and ``warp`` from the atlas to
+    scanner RAS. ``origin`` is a sentence on where the aseg comes from.
     """
 
     t1: np.ndarray
     aseg: np.ndarray
-    center: np.ndarray
+    to_scanner: np.ndarray
     warp: Warp
+    origin: str = ""
 
     @property
     def affine(self) -> np.ndarray:
         """The map from the indices to scanner RAS."""
-        return _grid_affine(self.center)
+        return self.to_scanner @ TO_SURFACE
 
     @property
     def talairach(self) -> np.ndarray:
@@ -77,13 +88,8 @@ class Brain(NamedTuple):
 
     def from_template(self, points: np.ndarray) -> np.ndarray:
         """Take places in fsaverage to surface RAS."""
-        return self.warp.from_atlas(mapped(MNI305_TO_MNI152, points)) - self.center
-
-
-def _grid_affine(center: np.ndarray) -> np.ndarray:
-    affine = TO_SURFACE.copy()
-    affine[:3, 3] += center
-    return affine
+        in_scanner = self.warp.from_atlas(mapped(MNI305_TO_MNI152, points))
+        return mapped(np.linalg.inv(self.to_scanner), in_scanner)
 
 
 def _within(surface: str, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -121,19 +127,52 @@ def _normalised(t1: np.ndarray, tissues: np.ndarray) -> np.ndarray:
     return np.round(_WHITE * corrected).clip(0, 255).astype(np.uint8)
 
 
-def persons_brain(header: Header) -> Brain:
-    """Segment a T1, and centre FreeSurfer's grid on the head."""
+def _darkened_outside(t1: Image, brain: Volume) -> Image:
+    """Leave nothing outside a brain brighter than CSF, so that it cannot mislead a fit."""
+    brain = on_cubes(brain, _MARGIN_METRES, _MARGIN_METRES)
+    outline = filled(closed(brain.labels != AIR, _SULCUS / (1e3 * brain.voxel)))
+    to_brain = np.linalg.inv(brain.affine) @ t1.affine
+    inside = resampled(outline, to_brain, t1.data.shape, order=0, fill=False)
+    csf = np.float32(_CSF_TO_BRAIN * np.median(t1.data[inside]))
+    return t1._replace(data=np.where(inside, t1.data, np.minimum(t1.data, csf)))
+
+
+def _segment(
+    t1: Image, aseg: Header | None, lesion: Image | None
+) -> tuple[Volume, Warp, str]:
+    """Return grey and white matter, the map from the atlas, and a sentence on the first."""
+    if aseg is None:
+        return *find_brain(t1, lesion), BRAIN_FROM_T1
+    labels = read_image(aseg, SCANNER_FRAME)
+    brain = read_aseg(labels) if is_aseg(labels) else brain_within(t1, labels, lesion)
+    warp = find_brain(_darkened_outside(t1, brain), lesion)[1]
+    return brain, warp, "The brain came from a given aseg, mask or tissue labels."
+
+
+def persons_brain(
+    header: Header, aseg: Header | None, lesion: Image | None, earlier: Subject
+) -> Brain:
+    """Segment a T1 on FreeSurfer's grid, which is centred on the head unless it has a place.
+
+    ``lesion`` is in scanner RAS, and ``earlier`` is the folder that is to be replaced.
+    """
     image = read_t1(header, SCANNER_FRAME)
-    volume, warp = find_brain(image)
-    center = np.round(mapped(warp.affine, _ORIGIN_IN_ATLAS))
-    affine = _grid_affine(center)
+    volume, warp, origin = _segment(image, aseg, lesion)
+    if frame := frame_to_keep(earlier, header, image):
+        to_scanner = MM @ frame.to_scanner @ np.linalg.inv(MM)
+    else:
+        center = np.round(mapped(warp.affine, _ORIGIN_IN_ATLAS))
+        to_scanner = from_matvec(np.eye(3), center)
+    affine = to_scanner @ TO_SURFACE
     to_labels = np.linalg.inv(MM @ volume.affine) @ affine
     to_image = np.linalg.inv(MM @ image.affine) @ affine
     tissues = resampled(volume.labels, to_labels, SHAPE, order=0, fill=AIR)
     t1 = resampled(image.data, to_image, SHAPE, order=1, fill=0)
-    return Brain(
-        _normalised(t1, tissues), _as_aseg(tissues, affine, warp), center, warp
-    )
+    if lesion is not None:
+        grid = Volume(tissues, np.linalg.inv(MM) @ affine)
+        tissues[lesion_voxels(lesion, grid)] = AIR
+    labels = _as_aseg(tissues, affine, warp)
+    return Brain(_normalised(t1, tissues), labels, to_scanner, warp, origin)
 
 
 def template_brain() -> Brain:
@@ -155,4 +194,4 @@ def template_brain() -> Brain:
     beyond = np.isin(aseg, _CEREBRUM) & ~dilated(closed(cortex, _SULCUS), 1)
     aseg[beyond] = 0
     t1 *= filled(closed(aseg > 0, _SULCUS))
-    return Brain(_normalised(t1, tissues), aseg, np.zeros(3), warp)
+    return Brain(_normalised(t1, tissues), aseg, np.eye(4), warp)

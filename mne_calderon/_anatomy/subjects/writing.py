@@ -1,15 +1,18 @@
 """Write a folder that MNE takes for a FreeSurfer subject."""
 
-import json
-from importlib.metadata import version
+import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import mne
 import nibabel
 import numpy as np
 from mne.io.constants import FIFF
+from mne.utils import warn
 
 from ..._adapter.base.files import PathLike
+from ..._adapter.base.running import caught_warnings
 from ..._core.geometry.head import AIR, Role
 from ..._core.geometry.mesh import Mesh, unit
 from ..._core.geometry.queries import nearest
@@ -17,14 +20,14 @@ from ..folders.bem_surfaces import surface_files, surface_geometry
 from ..folders.fiducials import template_fiducials
 from ..folders.folder import ico_sphere, subjects_folder
 from ..folders.inputs import SubjectFiles
-from ..folders.subject import RECORD, read_subject
+from ..folders.subject import read_subject, write_subject_record
 from ..folders.talairach import write_talairach
 from ..images.frames import subject_frame
-from ..images.reading import Header, open_image
+from ..images.reading import Image, open_image
 from ..images.volume import Volume
 from ..images.voxels import dilated, filled, largest_piece, opened
 from ..labels.from_t1 import MM
-from ..labels.tissues import write_labels
+from ..labels.head_file import read_labels, write_labels
 from ..labels.whole_head import label_subject
 from ..mesher.mesher import Budget, mesh_volume
 from ..mesher.patches import split_patches
@@ -43,7 +46,7 @@ _NEAR_SKIN_METRES = 0.012
 
 
 def new_folder(
-    subject: str, subjects_dir: PathLike | None, overwrite: bool, t1: Header | None
+    subject: str, subjects_dir: PathLike | None, overwrite: bool, inputs: Sequence[Any]
 ) -> Path:
     """Check, ahead of any long work, that a subject may be written."""
     if subject in ("", ".", "..") or {"/", "\\"} & set(subject):
@@ -62,14 +65,13 @@ def new_folder(
                 f"{folder} exists. Use overwrite=True (--overwrite) to replace all of it, "
                 "with any file that you have added."
             )
-        if (
-            t1
-            and Path(t1.name).is_file()
-            and folder.resolve() in Path(t1.name).resolve().parents
+        for path in (
+            Path(x).expanduser() for x in inputs if isinstance(x, str | os.PathLike)
         ):
-            raise ValueError(
-                f"{t1.name} lies in the folder that would be replaced. Move it out first."
-            )
+            if folder.resolve() in path.resolve().parents:
+                raise ValueError(
+                    f"{path} lies in the folder that would be replaced. Move it out first."
+                )
     folder.parent.mkdir(parents=True, exist_ok=True)
     return folder
 
@@ -122,7 +124,8 @@ def _write_fiducials(path: Path, brain: Brain, scalp: Mesh | None) -> None:
     # One hemisphere often lies ahead of the other, but the ears mirror each other.
     across = unit(np.cross(from_mni[:3, 1], from_mni[:3, 2]))
     from_mni[:3, 0] = across * (across @ from_mni[:3, 0])
-    in_metres = (mapped(from_mni, 1e3 * template_fiducials()) - brain.center) / 1e3
+    to_surface = np.linalg.inv(brain.to_scanner) @ from_mni
+    in_metres = mapped(to_surface, 1e3 * template_fiducials()) / 1e3
     if scalp is not None:
         found = nearest(scalp, in_metres)
         near = found.distances < _NEAR_SKIN_METRES
@@ -135,40 +138,56 @@ def _write_fiducials(path: Path, brain: Brain, scalp: Mesh | None) -> None:
     mne.io.write_fiducials(path, dig, frame, verbose="warning")
 
 
-def write_subject(folder: Path, brain: Brain, t1: str | None) -> None:
-    """Fill a new folder, for the T1 of this name or for the template."""
+def _label_head(
+    mri: Path, t1: str | None, aseg: str, lesion: Image | None
+) -> tuple[Volume, str, list[str]]:
+    """Write ``head.mgz`` from the stored images. Return it, its origin and its warnings."""
+    image, brain = (open_image(mri / f"{name}.mgz", name) for name in ("T1", "aseg"))
+    frame = subject_frame(image.image)
+    if t1 is None:
+        files = SubjectFiles(None, brain, frame, template_scale=np.ones(3))
+    else:
+        files = SubjectFiles(image._replace(name=t1), brain._replace(name=aseg), frame)
+    if lesion is not None:
+        assert frame.to_scanner is not None
+        in_frame = np.linalg.inv(frame.to_scanner) @ lesion.affine
+        files = files._replace(lesion=lesion._replace(affine=in_frame))
+    with caught_warnings() as messages:
+        tissues, origin = label_subject(files, white=True)
+    for message in messages:
+        warn(message)
+    with mne.use_log_level("warning"):  # the draft's name means nothing to the user
+        write_labels(mri / "head.mgz", tissues)
+    # On the grid on which subject_head reads it, so that both give the same shells.
+    return read_labels(mri / "head.mgz", frame, white=True).volume, origin, messages
+
+
+def write_subject(
+    folder: Path, brain: Brain, t1: str | None, aseg: str | None, lesion: Image | None
+) -> None:
+    """Fill a new folder, for the T1 and the aseg of these names or for the template."""
     for name in ("mri/transforms", "surf", "bem", "label"):
         (folder / name).mkdir(parents=True)
     mri, bem = folder / "mri", folder / "bem"
     _write_images(mri, brain)
-    # The head is read from the stored images, so subject_head finds the very same one.
-    image, aseg = (open_image(mri / f"{name}.mgz", name) for name in ("T1", "aseg"))
-    frame = subject_frame(image.image)
-    files = SubjectFiles(None, aseg, frame, template_scale=np.ones(3))
-    if t1 is not None:
-        files = SubjectFiles(
-            image._replace(name=t1), aseg._replace(name="The brain"), frame
-        )
-    tissues, origin = label_subject(files, white=True)
-    with mne.use_log_level("warning"):  # the draft's name means nothing to the user
-        write_labels(mri / "head.mgz", tissues)
+    volume, origin, messages = _label_head(mri, t1, aseg or "The brain", lesion)
     geometry = surface_geometry(mri / "T1.mgz")
     _write_cortex(folder / "surf", brain, geometry)
-    shells = nested_shells(tissues.volume, ico_sphere(4))
-    dense = _dense_scalp(tissues.volume)
+    shells = nested_shells(volume, ico_sphere(4))
     for path, mesh in zip(surface_files(folder).values(), shells):
         mne.write_surface(
             path, 1e3 * mesh.vertices, mesh.triangles, volume_info=geometry
         )
+    dense = _dense_scalp(volume)
     _write_head(bem / f"{folder.name}-head.fif", shells[0])
     _write_head(bem / f"{folder.name}-head-dense.fif", dense)
     _write_fiducials(bem / f"{folder.name}-fiducials.fif", brain, dense if t1 else None)
-    record = dict(
-        made_by=f"mne_calderon.make_subject, version {version('mne-calderon')}",
-        template=t1 is None,
-        t1=t1 and Path(t1).name,
+    write_subject_record(
+        folder,
+        t1,
+        messages,
+        brain=brain.origin,
         head=origin,
         cortex="The cortex is that of fsaverage5, and has the template's folds.",
         credit=CREDIT,
     )
-    (folder / RECORD).write_text(json.dumps(record, indent=2), encoding="utf-8")
