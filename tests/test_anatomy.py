@@ -159,6 +159,7 @@ def test_refining_and_opening_a_segmented_head():
     assert meet(*as_mesh(holed), "scalp", "brain") and holed[0]["segmented"]
 
 
+@pytest.mark.slow
 def test_add_csf_matches_the_series():
     given = three_layers()
     before = copy.deepcopy(given)
@@ -254,6 +255,7 @@ def test_overlapping_hemispheres(tmp_path):
     assert_allclose(volumes, [ball_volume(0.012), union], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_sample_subject(data_file, sample_model):
     t1 = data_file("subjects/sample/mri/aseg.mgz")
     aseg = nibabel.load(t1).slicer[::3, ::3, ::3]
@@ -348,6 +350,7 @@ def test_an_image_is_drawn_in_the_frame_that_it_was_meshed_in(frame):
 
 @pytest.mark.filterwarnings("ignore:.*too shallow")
 @pytest.mark.filterwarnings("ignore:The CSF is .* thick")
+@pytest.mark.slow
 def test_the_flag_and_the_column(tmp_path):
     (tmp_path / "s" / "mri").mkdir(parents=True)
     aseg, model = ball_aseg(70, voxel_mm=8.0), three_layers(2)

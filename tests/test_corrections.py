@@ -19,6 +19,9 @@ import mne_calderon as mc
 from mne_calderon._adapter.base.running import running
 from mne_calderon._anatomy.folders.inputs import find_subject
 from mne_calderon._anatomy.folders.subject import read_subject, write_subject_record
+from mne_calderon._anatomy.images.frames import SCANNER_FRAME
+from mne_calderon._anatomy.images.lesion_mask import read_lesion, with_lesion_filled
+from mne_calderon._anatomy.images.reading import open_image, read_image
 from mne_calderon._anatomy.labels import head_file
 from mne_calderon._cli import main
 
@@ -191,6 +194,7 @@ def layer_of_lesion(tmp_path_factory):
     return mc.subject_head("s", folder.parent, lesion=shell, **options)
 
 
+@pytest.mark.slow
 def test_a_lesion_matches_the_series(layer_of_lesion):
     center, points = 1e-3 * np.array([0.3, 0.6, 0.9]), 0.092 * spiral(12)
     dipoles, radii = at_depths([30, 12], 6, 0.058), (0.058, 0.068, *FOUR_RADII)
@@ -244,6 +248,19 @@ def test_masks_of_any_kind(folder, options):
     )
     assert volume == pytest.approx(14.1, rel=0.05)
     assert_allclose(center, (9, 0, 50), atol=0.5)
+
+
+def test_what_a_lesion_holds_is_hidden_from_the_registration():
+    lesion = read_lesion(ball((9, 0, 50)), SCANNER_FRAME)
+    coarse = read_image(open_image(spheres(3.0), "t1"), SCANNER_FRAME)
+    places = apply_affine(
+        np.diag([1e3, 1e3, 1e3, 1]) @ coarse.affine, np.indices(coarse.data.shape).T
+    ).T
+    inside = distance(*places, SCANNER + (9, 0, 50)) < 15
+    bright = coarse._replace(data=np.where(inside, 200, coarse.data))
+    filled = with_lesion_filled(bright, lesion).data
+    assert (filled[inside] == GREY).all()
+    assert_allclose(filled, with_lesion_filled(coarse, lesion).data)
 
 
 def test_a_mask_is_cut_off_at_the_skull(folder):

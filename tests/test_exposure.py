@@ -86,6 +86,7 @@ def test_a_hole_is_sized_at_the_bone_and_ranked_by_its_effect():
     np.testing.assert_allclose(holes[1].position, (0, 0, 0.038), atol=1.5e-3)
 
 
+@pytest.mark.slow
 def test_a_rim_of_bone_is_mended(capsys):
     def rimmed(labels, x, y, z):
         rim = (labels == 4) & ndimage.binary_dilation(labels == 0) & (z > 0)
@@ -102,6 +103,7 @@ def test_a_rim_of_bone_is_mended(capsys):
 
 
 @pytest.mark.parametrize("padding", [0, 5], ids=["field of view", "removed face"])
+@pytest.mark.slow
 def test_electrodes_where_the_image_cuts_the_head(padding):
     image = four_spheres(3.0).slicer[:, :52]
     labels = np.pad(image.dataobj, [(0, 0), (0, padding), (0, 0)])

@@ -192,7 +192,8 @@ def test_an_old_subject_is_made_again_with_a_mask_and_a_lesion(tmp_path):
     """The T1 is conformed around another centre, and a tumour outshines its white matter."""
     folder = subject_of_format_1(tmp_path / "sub-01")
     old_t1, old_aseg = (nibabel.load(folder / f"mri/{n}.mgz") for n in ("T1", "aseg"))
-    brain = np.asarray(old_aseg.dataobj) > 0
+    talairach = folder / "mri/transforms/talairach.xfm"
+    before, brain = read_talairach(talairach), np.asarray(old_aseg.dataobj) > 0
     tumour = distance(*np.ogrid[:256, :256, :256], (100, 100, 140)) < 22
     t1 = np.where(tumour, 170, np.maximum(old_t1.dataobj, 1))
     affine = old_t1.affine @ from_matvec(np.eye(3), [0, 9, 0])
@@ -209,6 +210,10 @@ def test_an_old_subject_is_made_again_with_a_mask_and_a_lesion(tmp_path):
     labelled = np.asarray(aseg.dataobj) > 0
     assert not (labelled & tumour).any() and dice(labelled, brain & ~tumour) > 0.97
     assert dice(on_grid_of(head, aseg) == 7, tumour) > 0.99
+    places = apply_affine(aseg.affine, np.argwhere(brain)[::500]) / 1e3
+    after = read_talairach(talairach)
+    moves = apply_affine(after, places) - apply_affine(before, places)
+    assert np.linalg.norm(moves, axis=1).mean() < 3e-3
     assert "given aseg, mask" in read_subject(folder).origin
 
 

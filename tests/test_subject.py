@@ -83,6 +83,7 @@ def test_the_default_thicknesses_alone_miss_the_drawn_skulls(layers, monkeypatch
     assert not is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
 
 
+@pytest.mark.slow
 def test_a_drawn_skull_is_found_with_its_thick_and_thin_places():
     head = DrawnHead(brain=50, voxel=1.0, layers=DrawnHead.THIN_SKULL)
     found = shells_of(t1=head.t1(), aseg=head.aseg())
@@ -100,7 +101,7 @@ def test_a_drawn_skull_is_found_with_its_thick_and_thin_places():
         dict(layers=DrawnHead.USUAL),
         dict(marrow=1.1),
         dict(marrow=0.1, fat=0.45),
-        dict(brain=48, size=0.6, voxel=1.0),
+        pytest.param(dict(brain=48, size=0.6, voxel=1.0), marks=pytest.mark.slow),
     ],
     ids=["usual", "bright marrow", "fat suppression", "a child"],
 )
@@ -143,6 +144,7 @@ def test_where_the_image_cannot_tell_is_said():
     assert all(np.median(abs(errors)) < 1.5 for errors in USUAL.errors(found))
 
 
+@pytest.mark.slow
 def test_no_skull_in_the_image(subjects, images):
     shells = shells_of(t1=USUAL.t1(), aseg=USUAL.aseg())
     stripped = edited(images["t1"], lambda v, x, y, z: v * (x**2 + y**2 + z**2 < 63**2))
@@ -196,6 +198,7 @@ def test_nifti_files_on_any_grid_give_the_same_head_in_their_frame(images, shell
 
 
 @pytest.mark.oldest
+@pytest.mark.slow
 def test_the_whole_head_its_saved_labels_and_its_lead_field(subjects):
     path = subjects / "labels.mgz"
     model = mc.subject_head("s", subjects, n_triangles=5000, save_labels=path)
@@ -219,6 +222,7 @@ def test_the_whole_head_its_saved_labels_and_its_lead_field(subjects):
         assert abs(1e3 * np.median(layers[role]) - drawn) < 1.2
 
 
+@pytest.mark.slow
 def test_the_command_writes_shells_that_stock_mne_takes(subjects, shells, capsys):
     command = ["mesh", "-s", "s", "-d", str(subjects), "--shells", "3"]
     (subjects / "s/bem").mkdir()
@@ -236,6 +240,7 @@ def test_the_command_writes_shells_that_stock_mne_takes(subjects, shells, capsys
 
 
 @pytest.mark.filterwarnings("ignore:.*(distorts thin|too shallow)")
+@pytest.mark.slow
 def test_commands_and_tables_take_a_subject(subjects, monkeypatch):
     monkeypatch.setattr(mc._anatomy.meshing.tissues, "_DEFAULT_RANGE", (3000, 3000))
     monkeypatch.chdir(subjects)

@@ -53,6 +53,7 @@ def test_a_renamed_template_is_known_by_its_scalp(tmp_path):
     assert read_subject(tmp_path / "sub-02").template_scale.tolist() == scale
 
 
+@pytest.mark.slow
 def test_a_renamed_template_is_known_by_its_aseg(tmp_path, data_file):
     for name in ("fsaverage", "icbm152", "sample"):
         aseg = nibabel.load(data_file(f"subjects/{name}/mri/aseg.mgz"))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.geometry.frame import Frame
 from .reading import Image, open_image, read_image
-from .voxels import distinct_values
+from .voxels import dilated, distinct_values, resampled
 
 # A tumour's mask may number its parts. More values than this are taken for intensities.
 _MOST_PARTS = 10
@@ -41,3 +41,16 @@ def read_lesion(given: Any, frame: Frame) -> Image:
             "mask must be 1 in the lesion and 0 elsewhere; give a mask of the brain as aseg."
         )
     return image._replace(data=mask)
+
+
+def with_lesion_filled(image: Image, lesion: Image) -> Image:
+    """Give a lesion the brightness of the tissue around it, so that it biases no estimate."""
+    to_mask = np.linalg.inv(lesion.affine) @ image.affine
+    marked = resampled(lesion.data, to_mask, image.data.shape, order=0, fill=False)
+    if not marked.any():
+        return image
+    marked = dilated(marked, 1)  # its border is blurred into the next voxel
+    around = image.data[dilated(marked, 2) & ~marked]
+    # Beside a lesion on the brain's surface, up to half of those voxels are CSF and bone.
+    level = np.float32(np.quantile(around, 0.6))
+    return image._replace(data=np.where(marked, level, image.data))

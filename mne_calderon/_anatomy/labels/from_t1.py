@@ -10,6 +10,7 @@ from ..._core.geometry.frame import Frame
 from ..._core.geometry.head import AIR
 from ..._core.runtime.threads import progress_meter
 from ..images.background import without_bright_noise
+from ..images.lesion_mask import with_lesion_filled
 from ..images.reading import Header, Image, read_image
 from ..images.resolution import check_resolution
 from ..images.volume import Volume
@@ -176,7 +177,8 @@ def find_brain(image: Image, lesion: Image | None = None) -> tuple[Volume, Warp]
 
     The voxels in which ``lesion`` is not 0 take no part in the registration.
     """
-    atlas, scan = load_atlas(), to_scan(image)
+    atlas = load_atlas()
+    scan = to_scan(image if lesion is None else with_lesion_filled(image, lesion))
     with progress_meter("Finding the brain") as advance:
         coarse = scan.halved()
         healthy = _outside_lesion(lesion, coarse)
