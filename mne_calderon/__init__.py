@@ -7,6 +7,7 @@ from . import analytic
 from ._adapter.model.head_model import HeadModel
 from ._adapter.outputs.forward import write_forward_solution
 from ._api.anatomy import add_csf, mesh_segmentation
+from ._api.atlas import add_atlas
 from ._api.bem import SymmetricBEM, make_bem_solution, read_bem_solution
 from ._api.calibration import ConductivityFit, fit_conductivity
 from ._api.checks import SurfaceReport, check_surfaces
@@ -40,6 +41,7 @@ __all__ = [
     "RepairReport",
     "SurfaceReport",
     "SymmetricBEM",
+    "add_atlas",
     "add_csf",
     "add_skull_opening",
     "add_to_report",

@@ -70,15 +70,12 @@ def to_sources(page):
     return names
 
 
-def test_no_mri(study, monkeypatch):
+def test_no_mri(study):
     names = to_sources("no_mri")
     assert names["fwd"]["nsource"] == 20_484
-    # A label of the full fsaverage, of whose vertices the template has only the first two.
-    label = mne.Label([5, 9, 100_000], hemi="lh", subject="fsaverage")
-    monkeypatch.setattr(mne.datasets, "fetch_fsaverage", lambda: study)
-    monkeypatch.setattr(mne, "read_labels_from_annot", lambda *_, **__: [label])
-    exec(code_of("docs/no_mri.md")[1], names)
-    np.testing.assert_allclose(names["courses"][0], names["stc"].data[[5, 9]].mean(0))
+    names.update(subject=names["stc"].subject, subjects_dir="subjects")
+    exec(code_of("docs/regions.md")[0], names)
+    assert names["courses"].shape == (68, len(names["stc"].times))
 
 
 @pytest.mark.filterwarnings("ignore:.*for the mesh under a contact")

@@ -12,6 +12,7 @@ import pytest
 from matplotlib import pyplot as plt
 from nibabel.affines import apply_affine, from_matvec
 from numpy.testing import assert_allclose
+from parcels import assert_regions_agree
 from phantoms import ball_aseg, distance, spoiled, subject_of_format_1
 from scans import BRAIN, against_freesurfer, dice, from_sample_references, on_grid_of
 
@@ -49,6 +50,7 @@ def agrees_with_freesurfer(subjects, data):
         subjects / "s", data / "subjects/sample"
     )
     assert overlap > 0.95 and near_cortex > 0.9
+    assert_regions_agree(subjects / "s", data / "subjects/sample/mri/aparc+aseg.mgz")
     mni, fiducials = from_sample_references(subjects / "s", data)
     assert mni < 4 and fiducials.max() < 8
     ours = nibabel.load(subjects / "fsaverage/mri/aseg.mgz")

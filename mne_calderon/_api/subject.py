@@ -166,8 +166,9 @@ def make_subject(
     three BEM surfaces, head surfaces for coregistration, and a cortex. The brain is
     segmented by warping the ICBM 2009 template [1]_ onto it with the demons algorithm [2]_.
     The cortex is fsaverage's [3]_, carried along by that warp. It has the template's folds
-    and not the person's, so use loose or free source orientations. This needs the ``mri``
-    extra.
+    and not the person's, so use loose or free source orientations. The Desikan-Killiany
+    atlas comes with it, as ``aparc`` and ``aparc+aseg.mgz``, and the aseg has the deep
+    structures under FreeSurfer's numbers. This needs the ``mri`` extra.
 
     Existing ``trans`` files stay valid: a subject that is made again from the same image
     keeps its surface RAS, and otherwise a conformed ``T1.mgz`` keeps its own.
@@ -208,6 +209,7 @@ def make_subject(
     See Also
     --------
     subject_head : Builds this subject's head model.
+    add_atlas : Gives it other regions.
 
     References
     ----------
@@ -250,8 +252,6 @@ def make_subject(
         else:
             brain = persons_brain(image, labels, mask, read_subject(folder))
         with atomic_write(folder) as draft:
-            write_subject(
-                draft, brain, image and image.name, labels and labels.name, mask
-            )
+            write_subject(draft, brain, image and image.name, labels, mask)
     logger.info(f"Wrote the subject {subject!r} to {folder}")
     return folder

@@ -23,7 +23,7 @@ from ..folders.inputs import SubjectFiles
 from ..folders.subject import read_subject, write_subject_record
 from ..folders.talairach import write_talairach
 from ..images.frames import subject_frame
-from ..images.reading import Image, open_image
+from ..images.reading import Header, Image, open_image
 from ..images.volume import Volume
 from ..images.voxels import dilated, filled, largest_piece, opened
 from ..labels.from_t1 import MM
@@ -32,6 +32,8 @@ from ..labels.whole_head import label_subject
 from ..mesher.mesher import Budget, mesh_volume
 from ..mesher.patches import split_patches
 from ..mesher.shells import nested_shells
+from ..regions.adding import write_regions
+from ..regions.licences import LICENCES
 from ..registration.scan import mapped
 from ..registration.template import CREDIT, template_cortex
 from .brains import SIDES, Brain
@@ -163,16 +165,22 @@ def _label_head(
 
 
 def write_subject(
-    folder: Path, brain: Brain, t1: str | None, aseg: str | None, lesion: Image | None
+    folder: Path,
+    brain: Brain,
+    t1: str | None,
+    aseg: Header | None,
+    lesion: Image | None,
 ) -> None:
-    """Fill a new folder, for the T1 and the aseg of these names or for the template."""
+    """Fill a new folder, for the T1 of this name and any aseg, or for the template."""
     for name in ("mri/transforms", "surf", "bem", "label"):
         (folder / name).mkdir(parents=True)
     mri, bem = folder / "mri", folder / "bem"
     _write_images(mri, brain)
-    volume, origin, messages = _label_head(mri, t1, aseg or "The brain", lesion)
+    of_brain = aseg.name if aseg else "The brain"
+    volume, origin, messages = _label_head(mri, t1, of_brain, lesion)
     geometry = surface_geometry(mri / "T1.mgz")
     _write_cortex(folder / "surf", brain, geometry)
+    write_regions(folder, brain.warp, aseg)
     shells = nested_shells(volume, ico_sphere(4))
     for path, mesh in zip(surface_files(folder).values(), shells):
         mne.write_surface(
@@ -190,4 +198,5 @@ def write_subject(
         head=origin,
         cortex="The cortex is that of fsaverage5, and has the template's folds.",
         credit=CREDIT,
+        licences=LICENCES,
     )
