@@ -2,6 +2,8 @@
 
 import shutil
 import sys
+from itertools import product
+from unittest.mock import Mock
 
 import mne
 import nibabel
@@ -28,7 +30,7 @@ import mne_calderon as mc
 from mne_calderon._anatomy.folders.subject import read_subject
 from mne_calderon._anatomy.regions import desikan, mni
 from mne_calderon._anatomy.regions.adding import write_regions
-from mne_calderon._anatomy.regions.atlases import RegionGrid
+from mne_calderon._anatomy.regions.atlases import RegionGrid, fsaverage_sphere
 from mne_calderon._anatomy.regions.given import read_atlas
 from mne_calderon._anatomy.regions.naming import regions_at
 from mne_calderon._anatomy.registration.scan import Scan
@@ -50,6 +52,18 @@ LANDMARKS = {
 def own(made_subject, tmp_path):
     """A copy of the subject to write into."""
     return shutil.copytree(made_subject, tmp_path / "subjects/sub-01")
+
+
+@pytest.fixture
+def bare_cortex(tmp_path):
+    """Another program's subject with surfaces alone, whose vertices are in another order."""
+    (surf := tmp_path / "s/surf").mkdir(parents=True)
+    sphere = fsaverage_sphere(10242)
+    order = np.random.default_rng(0).permutation(10242)
+    mesh = 100 * sphere.vertices[order], np.argsort(order)[sphere.triangles]
+    for side, name in product(("lh", "rh"), ("white", "pial", "sphere.reg")):
+        mne.write_surface(surf / f"{side}.{name}", *mesh)
+    return surf.parent
 
 
 def at(folder):
@@ -111,7 +125,7 @@ def test_the_stored_map_is_the_warp(tmp_path):
         mni.mni_map(read_subject(tmp_path))
 
 
-def test_another_programs_subject_goes_by_its_talairach(own):
+def test_another_programs_subject_goes_by_its_talairach(own, monkeypatch):
     for name in ("mne-calderon.json", "mri/transforms/mni152.npz"):
         (own / name).unlink()
     shutil.copy(own / "mri/T1.mgz", own / "mri/orig.mgz")
@@ -120,9 +134,21 @@ def test_another_programs_subject_goes_by_its_talairach(own):
         MNI305_TO_MNI152, mne.vertex_to_mni(range(50), 0, **at(own))
     )
     assert_allclose(mni.mni_map(read_subject(own)).to_mni(white), expected, atol=1e-2)
+    monkeypatch.setattr(mni, "find_brain", Mock(side_effect=ValueError))
+    with pytest.warns(RuntimeWarning, match="failed.*talairach.xfm takes its place"):
+        assert (
+            mni.mni_map(read_subject(own), register=True).method == "its talairach.xfm"
+        )
     (own / "mri/transforms/talairach.xfm").unlink()
     with pytest.raises(FileNotFoundError, match="no .*talairach.xfm"):
         mni.mni_map(read_subject(own))
+
+
+def test_a_scaled_template_has_its_own_coordinates(tmp_path):
+    scale, point = np.array([0.9, 1.0, 1.1]), np.array([30.0, -40, 50])
+    subject = read_subject(tmp_path)._replace(template_scale=scale)
+    expected = apply_affine(MNI305_TO_MNI152, point)
+    assert_allclose(mni.mni_map(subject).to_mni(scale * point), expected)
 
 
 def test_the_nearest_region_within_a_reach():
@@ -141,14 +167,14 @@ def test_the_nearest_region_within_a_reach():
 
 @pytest.mark.oldest
 @pytest.mark.parametrize("grade", [4, 7])
-def test_annotations_at_any_resolution(made_subject, tmp_path, grade):
-    folder = shutil.copytree(made_subject / "surf", tmp_path / "s/surf").parent
+def test_annotations_at_any_resolution(bare_cortex, tmp_path, grade):
+    folder = bare_cortex
     left, right = write_quarters(tmp_path, grade)
     assert mc.add_atlas((right, left), **at(folder)) == (None, {})  # it has no aseg
     labels = mne.read_labels_from_annot(parc="quarters", **at(folder))
     assert len(labels) == 8 and labels[2].color[:3] == (40 / 255, 50 / 255, 60 / 255)
     for label in labels:
-        sphere = mne.read_surface(folder / f"surf/{label.hemi}.sphere")[0]
+        sphere = mne.read_surface(folder / f"surf/{label.hemi}.sphere.reg")[0]
         found = quarter(sphere[label.vertices] / 100, label.hemi)
         share = np.mean(found == "ABCD".index(label.name[0]))
         assert share > (0.95 if grade == 4 else 0.99)
@@ -173,6 +199,7 @@ def test_the_forms_of_names():
     table = pd.DataFrame(dict(index=[0, 300, 7, 3], name=["Background", *names[::-1]]))
     for atlas in (
         dict(maps=image, lut=table, labels=list(table["name"])),
+        dict(maps=image, labels=table.set_index("index")),
         dict(maps=image, labels=table.to_records(index=False)),
         dict(maps=image, labels=names[::-1], indices=["300", "7", "3"]),
         dict(maps=image, labels=np.array(names, bytes)),
@@ -218,8 +245,8 @@ def test_what_is_no_atlas_is_refused(tmp_path):
         read_atlas((nibabel.Nifti1Image(data[::-1], affine), BALL_NAMES))
 
 
-def test_no_atlas_is_replaced_by_mistake(made_subject, tmp_path):
-    folder = shutil.copytree(made_subject / "surf", tmp_path / "s/surf").parent
+def test_no_atlas_is_replaced_by_mistake(bare_cortex, tmp_path):
+    folder = bare_cortex
     annots = write_quarters(tmp_path, 4)
     mc.add_atlas(annots, **at(folder))
     with pytest.raises(FileExistsError, match="overwrite=True"):
@@ -236,6 +263,15 @@ def test_no_atlas_is_replaced_by_mistake(made_subject, tmp_path):
     (folder / "surf/rh.sphere.reg").unlink()
     with pytest.raises(FileNotFoundError, match="no .*rh.sphere.reg"):
         mc.add_atlas(annots, **at(folder), name="d")
+
+
+@pytest.mark.oldest
+def test_abagens_files():
+    for side, parcels in desikan.desikan_parcels().items():
+        present = [parcels.names[index] for index in np.unique(parcels.indices)[1:]]
+        assert len(present) == 34 and parcels.names[24] == "precentral", side
+    places = np.array(list(LANDMARKS.values()), float)
+    assert_array_equal(desikan._deep_structures().at(places), [17, 49, 12, 0, 0, 0])
 
 
 def test_the_persons_own_deep_structures_go_first():

@@ -151,6 +151,8 @@ def _numbered(names: Any, numbers: list[int], source: str) -> dict[int, str]:
             "The names must be a list, a dict from numbers to names, or a table with the "
             f"columns index and name, and not a path. Read {names} into one of those."
         )
+    if getattr(getattr(names, "index", None), "name", None) == "index":
+        names = names.reset_index()  # a table of pandas whose rows have the numbers
     columns = getattr(
         names, "columns", getattr(getattr(names, "dtype", 0), "names", None)
     )
@@ -162,7 +164,10 @@ def _numbered(names: Any, numbers: list[int], source: str) -> dict[int, str]:
         names = dict(zip(names["index"], names["name"]))
     if not isinstance(names, Mapping):
         return _numbered_list([_text(name) for name in names], numbers, source)
-    if all(isinstance(value, int | np.integer) for value in names.values()):
+    if all(
+        isinstance(key, str) and isinstance(value, int | np.integer)
+        for key, value in names.items()
+    ):
         names = {number: name for name, number in names.items()}  # as MNE has them
     return {int(number): _text(name) for number, name in names.items()}
 

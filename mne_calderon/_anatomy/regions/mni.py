@@ -6,7 +6,7 @@ from zipfile import BadZipFile
 from zlib import error as ZlibError
 
 import numpy as np
-from mne.utils import logger
+from mne.utils import logger, warn
 
 from ..._adapter.base.files import atomic_write
 from ..folders.subject import Subject
@@ -74,10 +74,18 @@ def _read_map(path: Path) -> Warp:
     raise ValueError(f"{path} has format {version}. Upgrade mne-calderon to read it.")
 
 
-def _register(subject: Subject) -> Warp:
+def _register(subject: Subject) -> Warp | None:
     assert subject.frame is not None
     logger.info(f"Registering {subject.t1} to MNI space")
-    warp = find_brain(read_t1(open_image(subject.t1, "t1"), subject.frame))[1]
+    t1 = read_t1(open_image(subject.t1, "t1"), subject.frame)
+    try:
+        warp = find_brain(t1)[1]
+    except ValueError:
+        warn(
+            f"The registration of {subject.t1} to the template failed, as it can with a large "
+            "lesion. The linear talairach.xfm takes its place, which is several mm less exact."
+        )
+        return None
     try:
         write_mni_map(subject.folder, warp)
     except OSError as error:
@@ -110,6 +118,9 @@ def mni_map(subject: Subject, register: bool = False) -> MniMap:
         return MniMap(warp, "the template's own coordinates")
     if (path := _map_file(subject.folder)).is_file():
         return MniMap(_read_map(path))
-    if (subject.made_by or register) and subject.frame and subject.t1.is_file():
-        return MniMap(_register(subject))
+    may_register = (
+        (subject.made_by or register) and subject.frame and subject.t1.is_file()
+    )
+    if may_register and (registered := _register(subject)):
+        return MniMap(registered)
     return MniMap(_by_talairach(subject), "its talairach.xfm")
