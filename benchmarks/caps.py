@@ -1,6 +1,8 @@
-"""What a standard cap costs on the template, as MNE places it and as fit_montage does."""
+"""What a standard cap costs on the template, and how well digitised points are fitted."""
 
+import tempfile
 import warnings
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -10,9 +12,10 @@ from mne.transforms import apply_trans
 import mne_calderon as mc
 from mne_calderon._anatomy.folders.folder import template_file, template_scalp
 from mne_calderon._core.geometry.mesh import unit
+from tests.bids_data import error_in_mm, true_trans
 from tests.helpers import gain_of, sources, spiral
 
-from .common import RESULTS, dipole_errors, run_parts, write_table
+from .common import DATA, RESULTS, dipole_errors, run_parts, write_table
 
 TEMPLATE_TRANS = mne.read_trans(template_file("trans"))
 
@@ -53,6 +56,48 @@ def errors():
     write_table("caps", header, rows)
 
 
+def coregistration_rows(label, model, fiducials, folder):
+    info = mne.io.read_info(DATA / "sample-ave.fif.gz")
+    true = mne.Transform("head", "mri", true_trans(DATA, folder))
+    parts = {
+        "Electrodes and head shape": (1, 2, 3, 4),
+        "Electrodes": (1, 3),
+        "Head shape": (1, 2, 4),
+    }
+    for name, kinds in parts.items():
+        picks = mne.pick_types(info, meg=4 in kinds, eeg=3 in kinds, exclude=[])
+        part = mne.pick_info(info, picks)
+        with part._unlock():
+            part["dig"] = [point for point in part["dig"] if point["kind"] in kinds]
+        trans, electrodes = mc.coregister(part, model, fiducials), ""
+        if 3 in kinds:
+            placed = on_scalp(*mc.fit_montage(part, model, fiducials), model)
+            gaps = np.linalg.norm(placed - on_scalp(part, true, model), axis=1)
+            electrodes = f"{1e3 * np.median(gaps):.1f}"
+        yield [
+            label,
+            name,
+            f"{error_in_mm(DATA, trans['trans'], folder):.1f}",
+            electrodes,
+        ]
+
+
+def coregistration():
+    subjects, marked = DATA / "subjects", DATA / "reference/sample-fiducials.fif"
+    sample, rows = subjects / "sample", []
+    with tempfile.TemporaryDirectory() as made:
+        mc.make_subject(sample / "mri/T1.mgz", "t1", made)
+        model = mc.subject_head("t1", made)
+        rows += coregistration_rows("From the T1", model, None, Path(made) / "t1")
+    model = mne.make_bem_model("sample", subjects_dir=subjects)
+    rows += coregistration_rows(
+        "FLASH surfaces, marked fiducials", model, marked, sample
+    )
+    rows += coregistration_rows("FLASH surfaces, no fiducials", model, None, sample)
+    header = ["Head model", "Points", "Brain, mm", "Electrodes, mm"]
+    write_table("coregistration", header, rows)
+
+
 def figure():
     scalp, head = template_scalp().mesh, mc.template_head()
     drawn, axes = plt.subplots(1, 4, figsize=(11, 3.3), layout="constrained")
@@ -81,4 +126,4 @@ def figure():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, errors, figure)
+    run_parts(__doc__, errors, coregistration, figure)

@@ -20,7 +20,7 @@ from ._api.forward import (
 )
 from ._api.injection import impedance_matrix, stimulation_field
 from ._api.model import make_bem_model
-from ._api.montage import fit_montage, read_montage
+from ._api.montage import coregister, fit_montage, read_montage
 from ._api.opening import add_skull_opening
 from ._api.positions import iter_forward_solutions
 from ._api.repair import RepairReport, repair_surfaces
@@ -50,6 +50,7 @@ __all__ = [
     "check_surfaces",
     "estimate_error",
     "fit_conductivity",
+    "coregister",
     "fit_dipole",
     "fit_montage",
     "impedance_matrix",

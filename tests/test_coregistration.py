@@ -1,13 +1,19 @@
 """Digitised points on a scalp: the error, and the warnings that tell of it."""
 
+import re
+
 import mne
 import numpy as np
 import pytest
 from bids_data import error_in_mm, true_trans
+from caps import HEAD, MARKS, bare, cap, digitised, fitted, gaps, person
+from mne.utils import catch_logging
 from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
-from mne_calderon._anatomy.folders.fiducials import cardinal_points, template_fiducials
+import mne_calderon as mc
+from mne_calderon._adapter.channels.info import cardinal_points
+from mne_calderon._anatomy.folders.fiducials import template_fiducials
 from mne_calderon._anatomy.folders.folder import subject_scalp, template_scalp
 from mne_calderon._core.geometry.frame import head_frame
 from mne_calderon._core.geometry.mesh import Mesh
@@ -19,7 +25,7 @@ from mne_calderon._placement.placing.coregistration import (
     BY_LANDMARKS,
     digitised_points,
     register_digitised,
-    warn_of_doubts,
+    report_registration,
 )
 
 NONE = np.zeros((0, 3))
@@ -28,7 +34,7 @@ NONE = np.zeros((0, 3))
 def fit(given, target, landmarks=None):
     brain = 0.8 * target.scalp.vertices[target.scalp.vertices[:, 2] > 0][::10]
     found = register_digitised(given, target, landmarks)
-    warn_of_doubts(found, "")
+    report_registration(found, "")
     return found, brain
 
 
@@ -60,13 +66,67 @@ def digitise(target, seed, count=64, noise=0.002):
     ), head_frame(marks)
 
 
-@pytest.mark.parametrize("part", ["both", "electrodes", "shape"])
-def test_the_sample_is_within_7_mm_of_its_trans(data, sample, sample_info, part):
-    given = digitised_points(sample_info, part != "shape")
-    found, _ = fit(
-        given._replace(shape=NONE) if part == "electrodes" else given, sample
-    )
-    assert error_in_mm(data, found.head_mri, data / "subjects/sample") < 7
+def part_of(info, part):
+    """Keep MEG with the head shape, or the electrodes with or without their fiducials."""
+    kinds = dict(both=(1, 2, 3, 4), shape=(1, 2, 4), electrodes=(1, 3), bare=(3,))[part]
+    picks = mne.pick_types(info, meg=4 in kinds, eeg=3 in kinds, exclude=[])
+    info = mne.pick_info(info, picks)
+    with info._unlock():
+        info["dig"] = [point for point in info["dig"] if point["kind"] in kinds]
+    return info
+
+
+@pytest.mark.parametrize(
+    ("part", "is_marked"),
+    [
+        *((part, True) for part in ("both", "shape", "electrodes", "bare")),
+        ("both", False),
+    ],
+)
+def test_the_sample_is_within_6_mm(data, sample_model, sample_info, part, is_marked):
+    info, model = part_of(sample_info, part), sample_model(4)
+    marks = data / "reference/sample-fiducials.fif" if is_marked else None
+    folder = data / "subjects/sample"
+    with catch_logging(verbose="info") as log:
+        trans = mc.coregister(info, model, marks)
+    assert re.search(r"residual is [012]\.\d mm, and the uncertainty", log.getvalue())
+    assert error_in_mm(data, trans["trans"], folder) < 6
+    if part == "shape":
+        return
+    # The trans of fit_montage suits MEG too, so nothing warns of that.
+    placed, trans = mc.fit_montage(info, model, marks)
+    assert error_in_mm(data, trans["trans"], folder) < 6
+    true = mne.Transform("head", "mri", true_trans(data, folder))
+    expected = apply_affine(true["trans"], mc.project_electrodes(info, true, model)[0])
+    found = [c["loc"][:3] for c in placed["chs"] if c["ch_name"].startswith("EEG")]
+    errors = np.linalg.norm(apply_affine(trans["trans"], found) - expected, axis=1)
+    assert np.median(errors) < 0.006
+
+
+def test_electrodes_are_scaled_only_if_they_misfit():
+    names, points, marks = person()
+    to_model, size = head_frame(MARKS), np.array([0.92, 0.97, 0.94])
+    scalp = apply_affine(np.linalg.inv(to_model), HEAD[0]["rr"]) * size
+    head = [dict(HEAD[0], rr=apply_affine(to_model, scalp))]
+    own = dict(zip(("lpa", "nasion", "rpa"), apply_affine(to_model, marks)))
+    true = dict(zip(names, apply_affine(to_model, points)))
+    # The ears are digitised 15 mm from where the model has them.
+    info = digitised(points, marks + np.outer([1, 0, 1], [0, 0, 0.015]), names)
+    assert np.median(gaps(fitted(info, head, own), true)) < 2.5
+    with pytest.warns(
+        RuntimeWarning, match="outside the scalp. They are scaled to fit"
+    ):
+        found = fitted(digitised(1.25 * points, 1.25 * marks, names), head, own)
+    assert np.median(gaps(found, true)) < 2.5
+
+
+def test_what_cannot_be_coregistered(sample_model, sample_info):
+    with pytest.raises(ValueError, match="standard cap.*fit_montage"):
+        mc.coregister(cap("biosemi32"), HEAD)
+    with pytest.raises(ValueError, match="no digitised fiducials"):
+        mc.coregister(bare(["Cz"]), HEAD)
+    with pytest.raises(ValueError, match="inner skull alone"):
+        mc.coregister(sample_info, sample_model(3)[2:])
 
 
 def test_simulated_digitisations_are_as_good_as_is_said(template):

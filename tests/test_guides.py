@@ -95,11 +95,11 @@ def test_a_t1_and_the_guides_that_start_from_a_subject(study, data):
     info.set_montage(mne.channels.make_dig_montage(shaft, coord_frame="head"))
     noise = np.random.default_rng(0).normal(0, 1e-5, (6, 2000))
     mne.io.RawArray(noise, info).save("sub-01_ieeg.fif")
-    bipolar = 'import numpy as np; anodes, cathodes = ["A0", "A2"], ["A1", "A3"]'
-    names = run("implanted", bipolar, code_of("docs/implanted.md")[1])
+    bipolar = 'anodes, cathodes = ["A0", "A2"], ["A1", "A3"]'
+    names = run("implanted", bipolar, code_of("docs/implanted.md")[2])
     assert names["stc"].data.shape[1] == 100
     assert mne.read_forward_solution("sub-01-fwd.fif")["nchan"] == 6
-    assert names["bipolar"].ch_names[-1] == "A2-A3"
+    assert names["fwd"].ch_names[-1] == "A2-A3"
 
 
 # The left temporal bone of these labels does have a gap.

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import mne
 import numpy as np
 import pytest
@@ -209,18 +207,14 @@ def test_references_that_are_not_on_the_scalp(small_bem):
 
 
 @allow_shallow()
-def test_the_manuals_route_from_bipolar_channels_to_an_inverse(small_bem):
+def test_from_bipolar_channels_to_an_inverse(small_bem):
     info, src = electrodes(0.06 * spiral(30), "seeg"), sources(at_depths([45], 20))
+    places = {channel["ch_name"]: channel["loc"][:3].copy() for channel in info["chs"]}
+    info.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
     monopolar = gain_of(mc.make_forward_solution(info, None, src, small_bem))
     evoked = mne.EvokedArray(1e-8 * monopolar[:, :, 2], info)
-    page = (Path(__file__).parents[1] / "docs" / "implanted.md").read_text("utf-8")
-    names = dict(mne=mne, np=np, raw=evoked)
-    names.update(anodes=info.ch_names[:-1], cathodes=info.ch_names[1:])
-    exec(
-        page.split("## Bipolar channels")[1].split("```")[1].removeprefix("python"),
-        names,
-    )
-    bipolar = names["bipolar"]
+    bipolar = mne.set_bipolar_reference(evoked, info.ch_names[:-1], info.ch_names[1:])
+    bipolar.set_eeg_reference(projection=True, ch_type="seeg")
     fwd = mc.make_forward_solution(bipolar.info, None, src, small_bem)
     assert percent_error(gain_of(fwd), -np.diff(monopolar, axis=0), False).max() < 0.01
     cov = mne.Covariance(np.full(29, 1e-12), bipolar.ch_names, [], [], nfree=1)

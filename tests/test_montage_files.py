@@ -85,6 +85,14 @@ FILES = {
     "polhemus.elp": "3\t2\n%N\tName\n0\t64\n"
     + "".join("%F {} {} {}\n".format(*MARKS[i]) for i in (1, 0, 2))
     + rows("//Sensor type\n%S\t400\n%N\t{n}\n{x}\t{y}\t{z}", marks=(), unit=1),
+    "simnibs.csv": rows("Electrode,{x},{y},{z},{n}", marks=()).replace(
+        "Electrode", "ReferenceElectrode", 1
+    )
+    + rows("Fiducial,{x},{y},{z},{n}", ["Iz"], -MARKS[1:2]),
+    "a.pos": "64\n"
+    + rows("{i}\t{n}\t{x}\t{y}\t{z}", marks=(), unit=100)
+    + rows("{i}\t\t{x}\t{y}\t{z}", marks=(), unit=100)
+    + rows("{n}\t{x}\t{y}\t{z}", [], marks=("LPA", "Nasion", "RPA"), unit=100),
     "a.bvct": f'<?xml version="1.0"?><a>{rows(XML.format("CapTrakElectrode"))}</a>',
 }
 
@@ -108,6 +116,13 @@ def test_egis_xml(read):
     marks = [f"<name>{name}</name><type>2</type>" for name in told]
     text = f'<c xmlns="urn:egi">{rows(form, kinds, marks=marks, unit=100)}</c>'
     assert_is(read("coordinates.xml", text), [*(f"E{i}" for i in range(1, 64)), "VREF"])
+    for i in range(0, 64, 8):
+        kinds[i] = kinds[i].replace("<name/>", f"<name>{NAMES[i]}</name>")
+    text = f'<c xmlns="urn:egi">{rows(form, kinds, marks=marks, unit=100)}</c>'
+    montage = read("coordinates.xml", text)
+    assert montage.ch_names[7:10] == ["E8", "FC5", "E10"]
+    found = fitted(bare(["FC5", "E9"]), montage=montage)
+    assert np.array_equal(found["FC5"], found["E9"])
 
 
 def test_angles_of_besa_and_eeglab(read):
@@ -133,6 +148,7 @@ def test_angles_of_besa_and_eeglab(read):
             besa,
             "</Electrodes>",
         ),
+        ("a.sph", "", "{i} {x} {y} {n}", np.c_[-eeglab[:, 0], 90 - polar, polar], ""),
         ("a.locs", "", "{i} {x} {y} {n}", eeglab, ""),
         (
             "a.ced",
@@ -343,7 +359,6 @@ def real(data_file):
         ("Standard-10-20-Cap81.ced", 81, 0.5),
         ("Standard-10-20-Cap81.locs", 81, 0.5),
         ("standard-10-5-cap385.elp", 355, 0.5),
-        ("eetrak124.elc", 124, 15),
         ("captrak_coords.bvct", 66, 15),
     ],
 )
@@ -351,6 +366,24 @@ def test_real_caps_land_by_their_names(real, name, count, most):
     found = real(name)
     errors = gaps(found, fitted(cap("biosemi64")))
     assert len(found) == count and len(errors) > 45 and np.median(errors) < most
+
+
+def test_a_real_file_with_one_misplaced_electrode(real):
+    """Its F3 lies 42 mm lower than its F4, beside F7."""
+    with pytest.warns(RuntimeWarning, match="^F3 lie up to 5. mm from the 10-20 pos"):
+        found = real("eetrak124.elc")
+    errors = gaps(found, fitted(cap("biosemi64")))
+    assert len(found) == 124 and len(errors) > 45 and np.median(errors) < 15
+
+
+def test_a_real_head_shape(data_file):
+    montage = mc.read_montage(data_file("montages/ds000246_headshape.pos"))
+    found = montage.get_positions()
+    assert montage.ch_names == ["Cz", "Pz"] and len(found["hsp"]) == 241
+    np.testing.assert_allclose(
+        found["ch_pos"]["Cz"], [0.05299, -0.00392, 0.13972], atol=1e-5
+    )
+    np.testing.assert_allclose(found["nasion"], [0.0968, -0.00018, -0.0188], atol=1e-5)
 
 
 def test_a_real_file_with_one_wrong_sign(real):

@@ -131,7 +131,15 @@ def read_problem(
         report_sources(head, sources)
         files = dict(mri_file=mri_file, meas_file=meas_file)
         problem = Problem(
-            bem, solver, n_jobs, info, channels, sources, mri_head_t, head_mri, files
+            bem,
+            solver,
+            n_jobs,
+            channels.info,
+            channels,
+            sources,
+            mri_head_t,
+            head_mri,
+            files,
         )
         points, domains, _ = problem.dipoles
         warn_of_sources_near_contacts(head, points, channels.sensors)

@@ -8,24 +8,15 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
 from .._adapter.base.running import caught_warnings
-from .._adapter.channels.alignment import FEWEST_DIGITISED, better_shift
+from .._adapter.channels.alignment import of_coregistration, of_helmet, vault_points
+from .._adapter.channels.electrodes import describe_outer_contacts
 from .._adapter.channels.info import INTRACRANIAL, list_names
 from .._adapter.channels.sensors import read_channels
-from .._anatomy.labels.checks import place_of
 from .._core.formulation.conductor import Conductor
 from .._core.geometry.head import Head
-from .._core.geometry.mesh import unit
-from .._core.geometry.queries import nearest
 from .._core.geometry.regions import has_scalp
 from .findings import Finding
 
-# Coils lie about 20 mm behind the wall of a dewar, and on-scalp sensors 6 mm in their housing.
-_IN_DEWAR, _IN_HOUSING, _ON_SCALP_COILS = 0.02, 0.006, range(8000, 9000)
-# A head of any size is put up against the helmet. This is room for hair, a cap and slumping,
-# and for a crown that is rounder than the helmet.
-_HEADROOM = 0.035
-# What a model that ends at the inner skull lacks, and the angle of the crown from the vertex.
-_SCALP_AND_SKULL, _CROWN = 0.015, np.radians(30)
 # Positions that differ by less than this are the same.
 _SAME_PLACE = 1e-3
 _PICKS = dict(meg=dict(meg=True), eeg=dict(eeg=True), intracranial=INTRACRANIAL)
@@ -83,7 +74,7 @@ def locate_sensors(info: mne.Info, head_mri: np.ndarray, head: Head) -> Sensors:
         places("eeg", head_mri) if has_scalp(head) else {},
         places("intracranial", head_mri),
         shape if has_scalp(head) else shape[:0],
-        fiducials[: 3 * (len(fiducials) >= 3)],
+        fiducials[:3] if len(fiducials) >= 3 else fiducials[:0],
     )
 
 
@@ -101,6 +92,7 @@ def _as_a_forward(
                 eeg=eeg,
                 intracranial=contacts,
                 ignore_ref=True,
+                check_trans=False,
             )
         except (RuntimeError, ValueError) as error:
             messages.append(str(error))
@@ -108,36 +100,8 @@ def _as_a_forward(
     return [message for message in messages if "compensated" not in message]
 
 
-def _of_helmet(
-    info: mne.Info, points: np.ndarray, up: np.ndarray, head: Head
-) -> list[str]:
-    """Measure at the crown, since the sides of a helmet stay close as it rises."""
-    center = head.outline(head.sources).vertices.mean(axis=0)
-    over = unit(points - center) @ up > np.cos(_CROWN)
-    gaps = nearest(head.scalp, points).distances
-    gap = np.median(gaps[over]) if over.any() else gaps.min()
-    coils = [ch["coil_type"] & 0xFFFF for ch in _channels(info, "meg")]
-    usual = _IN_HOUSING if np.isin(coils, _ON_SCALP_COILS).all() else _IN_DEWAR
-    usual += 0 if has_scalp(head) else _SCALP_AND_SKULL
-    if gap <= usual + _HEADROOM:
-        return []
-    return [
-        f"The {'MEG sensors over the crown' if over.any() else 'closest MEG sensors'} are "
-        f"{1e3 * gap:.0f} mm from the {'scalp' if has_scalp(head) else 'inner skull'}, where "
-        f"{1e3 * usual:.0f} to {1e3 * (usual + _HEADROOM):.0f} mm is usual. Unless the head "
-        "really was that far from them, trans or info['dev_head_t'] is wrong."
-    ]
-
-
-def _of_shift(points: np.ndarray, head_mri: np.ndarray, head: Head) -> list[str]:
-    in_head = apply_trans(np.linalg.inv(head_mri), points)
-    if (shift := better_shift(in_head, in_head[:0], head_mri, head.scalp)) is None:
-        return []
-    return [
-        f"The digitised points would fit the scalp better if moved by "
-        f"{1e3 * np.linalg.norm(shift):.0f} mm, along {place_of(shift)}, so trans seems to be "
-        "off by that much. Coregister again, or use fit_montage for a standard cap."
-    ]
+def _listed(text: str | None) -> list[str]:
+    return [text] if text else []
 
 
 def check_sensors(
@@ -149,11 +113,15 @@ def check_sensors(
         if _channels(info, kind) and (kind != "eeg" or has_scalp(head)):
             found[check] = _as_a_forward(info, head_mri, conductor, kind)
     if sensors.meg and not found[_CHECKS["meg"]]:
-        found[_CHECKS["meg"]] = _of_helmet(
-            info, points_of(sensors.meg), head_mri[:3, 2], head
-        )
-    if len(sensors.on_scalp) >= FEWEST_DIGITISED and not found.get(_CHECKS["eeg"]):
-        found["the coregistration"] = _of_shift(sensors.on_scalp, head_mri, head)
+        found[_CHECKS["meg"]] = _listed(of_helmet(info, head_mri, head))
+    eeg_picks = mne.pick_types(info, eeg=True, exclude=[])
+    if not (found.get(_CHECKS["eeg"]) or found.get(_CHECKS["intracranial"])):
+        text = of_coregistration(info, eeg_picks, head_mri, head)
+        if text or vault_points(info, eeg_picks, head) is not None:
+            found["the coregistration"] = _listed(text)
+    if contacts := sensors.intracranial:
+        text = describe_outer_contacts([*contacts], points_of(contacts), conductor)
+        found[_CHECKS["intracranial"]] += _listed(text)
     return {
         check: [Finding(text, None, True) for text in texts]
         for check, texts in found.items()

@@ -44,8 +44,11 @@ def _cannot_compensate(info: mne.Info, ignore_ref: bool) -> bool:
 
 def check_head_positions(
     info: mne.Info, to_mri: Mapping[str, np.ndarray], head: Head, on_inside: str
-) -> None:
-    """Name the device-to-MRI matrices that put coils far from the head, or inside it."""
+) -> bool:
+    """Name the device-to-MRI matrices that put coils far from the head, or inside it.
+
+    Return whether anything was said.
+    """
     picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
     in_device = np.array([info["chs"][pick]["loc"][:3] for pick in picks])
     gaps, inside = {}, {}
@@ -62,12 +65,14 @@ def check_head_positions(
         )
     if inside:
         found = np.unique(np.concatenate(list(inside.values())))
+        noun = "sensors" if len(found) > 1 else "sensor"
         message = (
-            f"Found {len(found)} MEG sensor{'s' * (len(found) > 1)} inside the surface "
+            f"Found {len(found)} MEG {noun} inside the surface "
             f"{head.names[head.outermost]!r}: {name_picks(info, found)}. Check trans and "
             f"{list_names(list(inside))}."
         )
         on_missing(on_inside, message, name="on_inside", error_klass=RuntimeError)
+    return bool(gaps or (inside and on_inside != "ignore"))
 
 
 def read_coils(
@@ -76,8 +81,8 @@ def read_coils(
     head: Head,
     on_inside: str,
     ignore_ref: bool,
-) -> tuple[list[Sensor], np.ndarray | None]:
-    """Return the coils, and the matrix that compensates them, if there is one."""
+) -> tuple[list[Sensor], np.ndarray | None, bool]:
+    """Return the coils, any matrix that compensates them, and whether trans was doubted."""
     if info["dev_head_t"] is None:
         raise ValueError(
             "MEG needs the head position, but info['dev_head_t'] is None. Set it, or "
@@ -102,7 +107,7 @@ def read_coils(
             f"MEG channels have no position: {list_names(unplaced)}. Drop these channels."
         )
     to_mri = {"info['dev_head_t']": head_mri @ info["dev_head_t"]["trans"]}
-    check_head_positions(info, to_mri, head, on_inside)
+    is_doubted = check_head_positions(info, to_mri, head, on_inside)
     sensors = [
         Sensor(
             COIL,
@@ -111,4 +116,4 @@ def read_coils(
         )
         for coil in coils
     ]
-    return sensors, mixing
+    return sensors, mixing, is_doubted

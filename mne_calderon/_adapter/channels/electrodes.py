@@ -1,5 +1,7 @@
 """EEG electrodes and intracranial contacts as sensors, checked against the head."""
 
+from collections.abc import Sequence
+
 import mne
 import numpy as np
 from mne.io.constants import FIFF
@@ -10,12 +12,15 @@ from ..._core.formulation.conductor import Conductor
 from ..._core.geometry.head import BRAIN, Head, Role
 from ..._core.geometry.mesh import Mesh
 from ..._core.geometry.queries import contains, nearest, project_onto
-from ..._core.geometry.regions import has_scalp
+from ..._core.geometry.regions import find_skull, has_scalp
 from ..._core.geometry.spheres import best_sphere, drawn_on_sphere
-from ..._core.sensors.loads import CONTACT, ELECTRODE, Sensor
-from .info import channel_positions, has_reference, list_names, name_picks
+from ..._core.sensors.loads import CONTACT, ELECTRODE, Sensor, settle_contacts
+from .info import channel_positions, has_reference, list_names
+from .layouts import check_contact_unit, check_names, drawing_error, is_bunched, is_flat
+from .references import electrode_and_reference
 
-# Distances from the scalp, in metres, that call for a warning or an error.
+# The limits here are our own estimates. These distances from the scalp, in metres,
+# call for a warning or an error.
 _TYPICAL_GAP, _SINGLE_GAP, _CONTACT_GAP = 0.01, 0.025, 0.002
 _UNDER_SCALP = (*BRAIN, Role.CSF, Role.INTRACRANIAL, Role.BONE)
 # Electrodes this far above a model that ends at such a tissue rest on something else.
@@ -32,9 +37,13 @@ def _is_unfitted_cap(points: np.ndarray, scalp: Mesh) -> bool:
 
 def _check_on_scalp(
     names: np.ndarray, points: np.ndarray, scalp: Mesh, explained: np.ndarray
-) -> None:
-    """Check the distances. Those that are ``explained`` cast no doubt on trans."""
+) -> bool:
+    """Check the distances, and say if they cast doubt on trans. The ``explained`` do not."""
     gaps = nearest(scalp, points).distances
+    if np.median(gaps) > _UNDER_SCALP_GAP and is_flat(points):
+        raise drawing_error(points)
+    if np.median(gaps) > scalp.radius / 3 and is_bunched(points):
+        raise drawing_error(points)
     spread = np.linalg.norm(points - points.mean(axis=0), axis=1).max() / scalp.radius
     causes = (
         "Check that trans belongs to this subject and recording, and that the montage "
@@ -60,14 +69,16 @@ def _check_on_scalp(
             f"far to be projected onto it: {list_names(list(dict.fromkeys(names)))}. "
             f"{causes}"
         )
-    if _is_unfitted_cap(points, scalp):
+    is_unfitted = _is_unfitted_cap(points, scalp)
+    is_far = np.median(gaps) > _TYPICAL_GAP or (gaps[~explained] > _SINGLE_GAP).any()
+    if is_unfitted:
         warn(
             "The electrodes are a standard cap drawn on a sphere, but the head model is "
             f"not spherical. They are up to {1e3 * gaps.max():.0f} mm from the scalp, "
             "and projecting such a cap misplaces its electrodes by about 15 mm. Place it "
             "with mne_calderon.fit_montage first."
         )
-    elif np.median(gaps) > _TYPICAL_GAP or (gaps[~explained] > _SINGLE_GAP).any():
+    elif is_far:
         far = list_names(list(dict.fromkeys(names[gaps > _TYPICAL_GAP])))
         warn(
             f"Electrodes are {1e3 * np.median(gaps):.0f} mm (median) and up to "
@@ -77,24 +88,13 @@ def _check_on_scalp(
     logger.info(
         f"Projected the electrodes onto the scalp by up to {1e3 * gaps.max():.1f} mm"
     )
+    return bool(is_unfitted or is_far)
 
 
 def _electric_sensors(
     info: mne.Info, picks: np.ndarray, head_mri: np.ndarray, kind: str
 ) -> tuple[list[Sensor], np.ndarray, np.ndarray]:
     """Return the sensors, and the channel name and position of each of their points."""
-    bipolar = (
-        np.array([info["chs"][pick]["coil_type"] for pick in picks])
-        == FIFF.FIFFV_COIL_EEG_BIPOLAR
-    )
-    if bipolar.any():
-        raise ValueError(
-            "MNE keeps no cathode position for bipolar channels: "
-            f"{name_picks(info, picks[bipolar])}. "
-            "Use the monopolar channels, or put each cathode's position in loc[3:6] "
-            "and set coil_type to FIFF.FIFFV_COIL_EEG. An inverse then also needs "
-            "set_eeg_reference(projection=True, ch_type=[their types])."
-        )
     sensors = []
     for pick, position in zip(picks, channel_positions(info, picks, head_mri)):
         if has_reference(info["chs"][pick]):
@@ -157,8 +157,8 @@ def _check_not_in_insulators(
 
 def _check_electrodes(
     names: np.ndarray, points: np.ndarray, conductor: Conductor, what: str, cure: str
-) -> None:
-    """Require that the outer surface is a scalp, and that the points are on it."""
+) -> bool:
+    """Require that the points are on a scalp, and say whether trans was doubted."""
     # A shared reference counts once.
     distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
     names, points = names[distinct], points[distinct]
@@ -186,19 +186,52 @@ def _check_electrodes(
         axis=1
     )
     bare = np.isin(tissues, np.setdiff1d(head.with_role(*_UNDER_SCALP), skin))
-    _check_on_scalp(names, points, surface, bare)
+    is_doubted = _check_on_scalp(names, points, surface, bare)
     _check_conducting_scalp(names, tissues, conductor)
     if bare.any():
         _warn_of_bare_tissue(names[bare], tissues[bare], head)
+    return is_doubted
 
 
 def read_electrodes(
     info: mne.Info, picks: np.ndarray, head_mri: np.ndarray, conductor: Conductor
-) -> list[Sensor]:
-    """Return the EEG channels as sensors."""
+) -> tuple[list[Sensor], bool]:
+    """Return the EEG channels as sensors, and whether a warning has doubted trans."""
     sensors, names, points = _electric_sensors(info, picks, head_mri, ELECTRODE)
-    _check_electrodes(names, points, conductor, "EEG", "eeg=False")
-    return sensors
+    is_doubted = _check_electrodes(names, points, conductor, "EEG", "eeg=False")
+    channels = [info["chs"][pick] for pick in picks]
+    electrodes = [electrode_and_reference(channel)[0] for channel in channels]
+    check_names(electrodes, np.array([c["loc"][:3] for c in channels]), electrodes)
+    return sensors, is_doubted
+
+
+def describe_outer_contacts(
+    names: Sequence[str], points: np.ndarray, conductor: Conductor
+) -> str | None:
+    """Name the contacts that read bone or scalp, and not what lies within the skull."""
+    head = conductor.head
+    tissues = head.compartment_of[settle_contacts(conductor, points)[1]]
+    outer = {*find_skull(head, conductor.conductivity), *head.with_role(Role.SCALP)}
+    outer = (outer | {head.outermost}) - set(head.sources)
+    groups = [
+        f"{', '.join(np.compress(tissues == tissue, names))} in {head.names[tissue]!r}"
+        for tissue in sorted(outer.intersection(tissues))
+    ]
+    if not groups:
+        return None
+    return (
+        f"Intracranial contacts lie in bone or scalp: {'; '.join(groups)}. That is usual for "
+        "the outermost contacts of a shaft. A grid or strip belongs inside the skull, so "
+        "check its positions, the model's inner skull and trans."
+    )
+
+
+def _origins(head_mri: np.ndarray, head: Head) -> np.ndarray:
+    """List those of the frames in which contacts may have been given."""
+    origins = [np.zeros(3), head_mri[:3, 3]]
+    if head.frame.to_scanner is not None:
+        origins.append(np.linalg.inv(head.frame.to_scanner)[:3, 3])
+    return np.array(origins)
 
 
 def read_contacts(
@@ -210,6 +243,9 @@ def read_contacts(
     name, heights = head.names[head.outermost], _heights(head, points)
     owners = np.repeat(np.arange(len(picks)), [len(s.points) for s in sensors])
     is_reference = np.r_[False, np.diff(owners) == 0]
+    has_dbs = any(info["chs"][pick]["kind"] == FIFF.FIFFV_DBS_CH for pick in picks)
+    origins = _origins(head_mri, head)
+    check_contact_unit(points[~is_reference], origins, has_dbs, head.scalp.radius)
     if (outside := ~is_reference & (heights > _CONTACT_GAP)).any():
         raise ValueError(
             f"Intracranial contacts are up to {1e3 * heights[outside].max():.0f} mm "
@@ -218,6 +254,10 @@ def read_contacts(
         )
     on_scalp = is_reference & (heights > (0 if has_scalp(head) else _CONTACT_GAP))
     _check_not_in_insulators(names[~on_scalp], points[~on_scalp], conductor)
+    if text := describe_outer_contacts(
+        list(names[~is_reference]), points[~is_reference], conductor
+    ):
+        logger.info(text)
     sites, which = np.unique(points[on_scalp], axis=0, return_inverse=True)
     weights = np.zeros((len(picks), len(sites)))
     if on_scalp.any():

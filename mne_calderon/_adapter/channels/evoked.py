@@ -9,6 +9,7 @@ from mne.utils import warn
 from ..._core.formulation.conductor import Conductor
 from ..base.private_mne import needs_average_reference, unlocked
 from .info import INTRACRANIAL
+from .references import with_references
 from .sensors import Channels, read_channels
 from .whitening import make_whitener
 
@@ -97,7 +98,8 @@ def read_evoked(
     if evoked.info["custom_ref_applied"]:
         evoked = _without_reference(evoked)
     usable = _usable_channels(evoked.info)
-    info = mne.pick_info(evoked.info, usable)
+    # A bad channel still tells where the reference of a good one is.
+    info = mne.pick_info(with_references(evoked.info, usable), usable)
     channels = read_channels(info, head_mri, conductor, **options)
     picks = usable[channels.picks]
     if not np.isfinite(evoked.data[picks]).all():

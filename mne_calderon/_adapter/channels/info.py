@@ -6,6 +6,7 @@ from typing import Any
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
 from ..base.files import existing_file
@@ -29,6 +30,12 @@ def has_electrodes(info: mne.Info, eeg: bool = True) -> bool:
     return len(mne.pick_types(info, eeg=eeg, exclude=[], **INTRACRANIAL)) > 0
 
 
+def has_position(channel: dict[str, Any]) -> bool:
+    """Say whether a channel has a position. Readers leave NaN or zeros for none."""
+    point = channel["loc"][:3]
+    return bool(np.isfinite(point).all() and point.any())
+
+
 def has_reference(channel: dict[str, Any]) -> bool:
     """Say whether an electric channel has the position of a reference in ``loc[3:6]``."""
     point = channel["loc"][3:6]
@@ -48,10 +55,18 @@ def names_of(info: mne.Info, **kinds: bool) -> list[str]:
     return [info["ch_names"][i] for i in mne.pick_types(info, exclude=[], **kinds)]
 
 
+def cardinal_points(dig: Any) -> np.ndarray | None:
+    """Return the left ear, the nasion and the right ear, if all are there."""
+    kind = FIFF.FIFFV_POINT_CARDINAL
+    found = {point["ident"]: point["r"] for point in dig or () if point["kind"] == kind}
+    points = np.array([found.get(i, [np.nan] * 3) for i in (1, 2, 3)], float)
+    return points if np.linalg.norm(np.cross(*np.diff(points, axis=0))) > 0 else None
+
+
 def dig_points(info: mne.Info, kind: int) -> np.ndarray:
     """Return the digitised points of one kind that have a position."""
     points = np.reshape(
-        [p["r"] for p in info["dig"] or () if p["kind"] == kind], (-1, 3)
+        [p["r"] for p in info.get("dig") or () if p["kind"] == kind], (-1, 3)
     )
     return points[np.isfinite(points).all(axis=1) & points.any(axis=1)].astype(float)
 

@@ -13,6 +13,7 @@ from ..._core.sensors.impedance import circuits
 from ..._core.sensors.loads import ELECTRODE
 from ..base.private_mne import validate_type
 from .info import INTRACRANIAL, list_names
+from .references import is_marked_bipolar
 from .sensors import read_channels
 
 
@@ -29,9 +30,15 @@ def read_sites(
 ) -> np.ndarray:
     """Place channels in MRI coordinates, and require that current can link them."""
     info = mne.pick_info(info, picks, verbose=False)
+    if pairs := [c["ch_name"] for c in info["chs"] if is_marked_bipolar(c)]:
+        raise ValueError(
+            f"Current flows through single electrodes, but {list_names(pairs)} are bipolar "
+            "channels. Use the channels from before set_bipolar_reference."
+        )
     for channel in info["chs"]:
         channel["loc"][3:6] = 0  # a recording's reference carries no current
-    channels, scalp = read_channels(info, head_mri, conductor), conductor.head.scalp
+    channels = read_channels(info, head_mri, conductor, as_sites=True)
+    scalp = conductor.head.scalp
     sensors = [channels.sensors[i] for i in np.argsort(channels.picks)]
     sites = np.vstack([sensor.points for sensor in sensors])
     if (on_scalp := np.array([sensor.kind == ELECTRODE for sensor in sensors])).any():

@@ -50,7 +50,7 @@ def measure_export(
     with mne.use_log_level("error"):
         src = mne.setup_volume_source_space(pos=dict(rr=points, nn=0 * points + 1))
         fwd = mne.make_forward_solution(info, None, src, model)
-        channels = read_channels(info, np.eye(4), conductor)
+        channels = read_channels(info, np.eye(4), conductor, check_trans=False)
     native = native_gain(solver, channels.sensors, points[fwd["src"][0]["vertno"]])
     stock = fwd["sol"]["data"].reshape(native.shape)
     errors = {}

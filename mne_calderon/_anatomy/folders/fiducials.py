@@ -11,6 +11,7 @@ from mne.utils import logger, warn
 from nibabel.affines import apply_affine
 
 from ..._adapter.base.files import PathLike
+from ..._adapter.channels.info import cardinal_points
 from ..._core.geometry.frame import FIDUCIALS, Frame
 from .folder import (
     TEMPLATE,
@@ -28,14 +29,6 @@ GIVE_FIDUCIALS = (
 )
 #: In the order of MNE's numbers for them.
 NAMES = FIDUCIALS[:3]
-
-
-def cardinal_points(dig: Any) -> np.ndarray | None:
-    """Return the left ear, the nasion and the right ear, if all are there."""
-    kind = FIFF.FIFFV_POINT_CARDINAL
-    found = {point["ident"]: point["r"] for point in dig or () if point["kind"] == kind}
-    points = np.array([found.get(i, [np.nan] * 3) for i in (1, 2, 3)], float)
-    return points if np.linalg.norm(np.cross(*np.diff(points, axis=0))) > 0 else None
 
 
 def own_files(folder: Path) -> tuple[Path, Path]:

@@ -77,3 +77,13 @@ def ideal_places() -> dict[str, np.ndarray]:
     return measure_places(
         unit, np.array([[-1, 0, 0], [0, 1, 0], [1, 0, 0], [0, -1.0, 0]])
     )
+
+
+@cache
+def cap_places() -> dict[str, np.ndarray]:
+    """Return the places on the unit sphere that fits a head, with Fpz and T7 on its equator."""
+    places = np.array([*ideal_places().values()])
+    from_vertex = np.arccos(places[:, 2].clip(-1, 1)) * 90 / 72
+    azimuth = np.arctan2(places[:, 1], places[:, 0])
+    x, y = np.sin(from_vertex) * [np.cos(azimuth), np.sin(azimuth)]
+    return dict(zip(ideal_places(), np.c_[x, y, np.cos(from_vertex)]))

@@ -9,11 +9,10 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 
-from ..._adapter.channels.names import plain
-from ..._anatomy.folders.fiducials import cardinal_points
+from ..._adapter.channels.info import cardinal_points
+from ..._adapter.channels.names import net_size, plain
 from ..._core.geometry.frame import head_frame
 from ..._core.scalp.poses import FEWEST_TO_STRETCH, Pose, match_affinely, similarity
-from .nets import net_size
 from .placement import Cap, PointMap, bent
 
 # As a share of the distance between the ears. No digitiser repeats itself this well.

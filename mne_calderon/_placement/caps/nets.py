@@ -1,13 +1,10 @@
 """EGI's geodesic nets, whose numbered electrodes are laid out around Cz."""
 
-import re
-from collections.abc import Iterable
-
 import numpy as np
 from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 
-from ..._adapter.channels.names import plain
+from ..._adapter.channels.names import net_size, plain, vertex_names
 from ..._core.geometry.frame import head_frame
 from ..._core.geometry.mesh import unit
 from ..._core.geometry.spheres import best_sphere
@@ -25,20 +22,6 @@ _RINGS = (
     (7, 32, 55, 81, 107),
     (9, 45, 81, 132, 186),
 )
-
-
-def net_size(names: Iterable[str]) -> int:
-    """Return the number of electrodes around the vertex, or 0 if the names are not a net's."""
-    given = [plain(name) for name in names if name]
-    numbers = [int(name[1:]) for name in given if re.fullmatch(r"e\d+", name)]
-    if len(numbers) <= 0.8 * len(given):
-        return 0
-    return next((size for size in (32, 64, 128, 256) if max(numbers) <= size + 1), 0)
-
-
-def vertex_names(size: int) -> list[str]:
-    """List the plain names that a net's electrode at Cz goes by."""
-    return ["cz", "vref", "vertex reference", f"e{size + 1}"]
 
 
 def _is_drawn(points: np.ndarray, radius: float) -> bool:

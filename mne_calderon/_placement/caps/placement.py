@@ -8,6 +8,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy.interpolate import RBFInterpolator
 
+from ..._adapter.channels.layouts import FEWEST_NAMES
 from ..._adapter.channels.names import plain
 from ..._core.geometry.frame import head_frame
 from ..._core.geometry.mesh import Mesh, unit
@@ -24,7 +25,6 @@ _INION = np.radians(3.0)
 _NEAR = 0.35
 # Scalp, skull and CSF take up about a fifth of an adult head's radius.
 _CORTEX = 0.8
-FEWEST_NAMES = 6
 
 
 class Cap(NamedTuple):
@@ -60,12 +60,18 @@ class Placement(NamedTuple):
 class Target:
     """A scalp and its three fiducials, which an inion may follow.
 
-    ``is_own`` says that it may be the scalp of the person who was recorded.
+    ``is_own`` says that it may be the scalp of the person who was recorded, and
+    ``is_estimated`` that the fiducials are the template's, fitted to it.
     """
 
     def __init__(
-        self, scalp: Mesh, landmarks: np.ndarray, is_own: bool = False
+        self,
+        scalp: Mesh,
+        landmarks: np.ndarray,
+        is_own: bool = False,
+        is_estimated: bool = False,
     ) -> None:
+        self.is_estimated = is_estimated
         self.scalp, self.fiducials, self.is_own = scalp, landmarks[:3], is_own
         self.frame, self.dome = head_frame(landmarks), Dome(scalp, landmarks)
         self._inion = landmarks[3:]

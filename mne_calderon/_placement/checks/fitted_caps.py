@@ -4,7 +4,6 @@ import numpy as np
 from mne.utils import warn
 
 from ..._adapter.channels.info import list_names
-from ..._adapter.channels.names import plain
 from ..._anatomy.folders.fiducials import NAMES
 from ..._core.geometry.queries import nearest
 from ..caps.placement import Cap, Placement, PointMap, Target, names_of_places
@@ -18,8 +17,6 @@ _RADII = 0.04, 0.125
 _MOST_STRETCHED = 1.5
 # A fit that leaves the fiducials this much nearer or farther apart has run away.
 _DIVERGED = 2.0
-# As a share of the head's radius: two steps of the 10-10 system, which no cap slips by.
-_STRAY = 0.7
 
 
 def warn_of_size(scales: np.ndarray, target: Target) -> None:
@@ -80,38 +77,4 @@ def warn_of_wild_electrodes(
             f"{list_names(list(np.compress(wild, names)))} lie up to "
             f"{1e3 * gaps.max():.0f} mm from the scalp, and are projected onto it. If "
             "they were digitised wrongly, mark them as bad."
-        )
-
-
-def warn_of_swapped_names(names: list[str], placed: np.ndarray, target: Target) -> None:
-    points, places = names_of_places(Cap(names, placed, None), target.places)
-    own, usual = (
-        (p - target.frame[:3, 3]) @ target.frame[:3, 0] for p in (points, places)
-    )
-    lateral = abs(usual) > 0.2 * target.radius
-    swapped = lateral & (own * usual < 0)
-    if swapped.sum() > max(0.75 * lateral.sum(), len(placed) / 3):
-        warn(
-            "Left and right seem swapped: electrodes with odd numbers lie on the right, and "
-            "those with even ones on the left. Check the montage's axes and names."
-        )
-
-
-def warn_of_stray_names(
-    cap: Cap, worn: list[str], warp: PointMap, target: Target
-) -> None:
-    """Name the few electrodes that are far from their places, where the rest are near."""
-    if not target.anchors(cap):
-        return
-    gaps = {
-        name: float(np.linalg.norm(point - target.places[plain(name)]))
-        for name, point in zip(cap.names, warp(cap.points))
-        if plain(name) in target.places and plain(name) in map(plain, worn)
-    }
-    stray = [name for name, gap in gaps.items() if gap > _STRAY * target.radius]
-    if 0 < len(stray) < len(cap.names) / 4:
-        warn(
-            f"{list_names(stray)} lie up to {1e3 * max(gaps.values()):.0f} mm from the "
-            "10-20 positions with those names, and are not moved to them. Check their "
-            "positions and names."
         )

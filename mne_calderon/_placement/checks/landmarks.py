@@ -1,11 +1,16 @@
 """Check a cap's fiducials and head shape against its electrodes, and stand in for lost ones."""
 
+from functools import partial
+
 import numpy as np
 from mne.utils import logger, warn
 from nibabel.affines import apply_affine
 
+from ..._adapter.channels.alignment import are_on_axes
+from ..._adapter.channels.layouts import FEWEST_NAMES
 from ..._core.geometry.frame import head_frame
 from ..._core.scalp.poses import similarity
+from ..._core.scalp.ten_twenty import ideal_places
 from ..caps.axes import (
     ASKEW,
     angle_between,
@@ -14,13 +19,15 @@ from ..caps.axes import (
     from_als,
     has_head_axes,
 )
-from ..caps.placement import FEWEST_NAMES, Cap, Target, agree, names_of_places
+from ..caps.placement import Cap, PointMap, Target, agree, names_of_places
 
 # As a share of the distance between the ears. Fiducials that are marked on another part of the
 # ear are up to 25 mm from where the names put them, as on MNE's sample subject.
 _APART = 0.3
 # A head shape is as large as its cap to within this factor, and units differ by 10 or more.
 _OTHER_UNIT = 4
+# On a unit sphere, electrodes this far from the midline are surely on one side.
+_LATERAL = 0.2
 _ON_AXES = np.array([[-1.0, 0, 0], [0, 1, 0], [1, 0, 0]])
 _ADD = (
     "Add the fiducials to the montage, as rows named Nasion, LPA and RPA in its file."
@@ -35,7 +42,7 @@ def has_made_up_fiducials(cap: Cap) -> bool:
     if cap.fiducials is None or not cap.in_head_frame:
         return False
     reach = cap.fiducials[1, 1]
-    if not np.allclose(cap.fiducials, reach * _ON_AXES, rtol=1e-5, atol=1e-9):
+    if not are_on_axes(cap.fiducials):
         return False
     if (sphere := cap.sphere) is None or sphere.center[2] < 0.1 * reach:
         return True
@@ -57,17 +64,43 @@ def _in_unit_of(points: np.ndarray, marks: np.ndarray) -> np.ndarray:
     return marks * 10.0**power
 
 
-def _with_ears_in_order(points: np.ndarray, marks: np.ndarray) -> np.ndarray:
+def _is_upside_down(points: np.ndarray, marks: np.ndarray) -> bool:
     heights = _in_own_frame(points, marks)[:, 2]
+    return bool(np.median(heights) < 0 and -heights.min() > 2 * heights.max())
+
+
+def reflection_of(cap: Cap) -> PointMap | None:
+    """Undo a mirrored axis, which turns a cap upside down in the frame of its fiducials.
+
+    So do swapped ears, but then the electrodes with odd numbers are not on the side of LPA.
+    """
+    marks = cap.fiducials
     if (
-        len(points) > 8
-        and np.median(heights) < 0
-        and -heights.min() > 2 * heights.max()
+        marks is None
+        or has_made_up_fiducials(cap)
+        or not _is_upside_down(cap.points, marks)
     ):
+        return None
+    points, usual = names_of_places(cap, ideal_places())
+    lateral = abs(usual[:, 0]) > _LATERAL
+    sides = _in_own_frame(points[lateral], marks)[:, 0] * usual[lateral, 0]
+    if len(sides) < max(2, sum(map(bool, cap.names)) / 4) or np.mean(sides > 0) < 0.75:
+        return None
+    warn(
+        "The montage is a mirror image of a head, as when one axis is negated or two are "
+        "exchanged: its 10-20 names agree with its fiducials, but the electrodes lie under "
+        "their plane. It is reflected for this fit. Check the montage's axes."
+    )
+    frame = head_frame(marks)
+    return partial(apply_affine, frame @ np.diag([1, 1, -1, 1]) @ np.linalg.inv(frame))
+
+
+def _with_ears_in_order(points: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    if len(points) > 8 and _is_upside_down(points, marks):
         warn(
-            "Most electrodes lie below the plane of the fiducials, which means that LPA "
-            "and RPA are swapped. They are exchanged for this fit; check the "
-            "digitisation."
+            "Most electrodes lie below the plane of the fiducials, so either LPA and RPA are "
+            "swapped, or one axis is mirrored. The ears are exchanged for this fit. Check "
+            "that left is left, since a mirrored cap stays mirrored."
         )
         return marks[::-1]
     return marks
@@ -145,9 +178,11 @@ def _without_stray_shape(cap: Cap) -> Cap:
     return cap._replace(shape=cap.shape[:0])
 
 
-def reconciled(cap: Cap, target: Target) -> Cap:
+def with_sound_landmarks(cap: Cap, target: Target) -> Cap:
     """Mend or drop, with a warning, the fiducials and head shape that the electrodes belie."""
-    if cap.fiducials is not None and not has_made_up_fiducials(cap):
+    if has_made_up_fiducials(cap):
+        cap = cap._replace(fiducials=None)
+    if cap.fiducials is not None:
         marks = _with_ears_in_order(cap.points, _in_unit_of(cap.points, cap.fiducials))
         if anchors := target.anchors(cap):
             implied = similarity(*anchors[::-1])(target.fiducials)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.io import loadmat
 
 from ..._adapter.base.files import decode_text
+from ..._adapter.channels.info import has_position
 from .listing import ALS, RAS, Listing, Row, from_angles
 from .tables import number, read_electrode_table
 
@@ -80,6 +81,25 @@ def _read_polhemus(text: str) -> Listing:
     return Listing([*map(Row, _MARKS, marks), *sensors])
 
 
+def _read_pos(text: str) -> Listing:
+    """Read a digitisation of CTF or Brainstorm, which is in cm and begins with a count.
+
+    A numbered row is an electrode if it has a name too, and otherwise of the head shape.
+    """
+    rows: list[Row] = []
+    for index, line in enumerate(text.split("\n"), 1):
+        cells = line.split()
+        if not cells or line.lstrip().startswith(("#", "%", "//")):
+            continue
+        if not rows and len(cells) == 1:
+            continue
+        point, words = _three_numbers(cells[-3:], f"Line {index}"), cells[:-3]
+        name = " ".join(words[1:] if words and words[0].isdecimal() else words)
+        is_shape = not name or name.casefold() == "extra"
+        rows.append(Row("", point, "extra") if is_shape else Row(name, point))
+    return Listing(rows, ALS, "cm")
+
+
 def _read_xml(text: str) -> Listing:
     """Read CapTrak's digitisation, BrainVision's electrode file, or EGI's coordinates."""
     try:
@@ -95,8 +115,8 @@ def _read_xml(text: str) -> Listing:
             c.tag.rpartition("}")[2].lower(): (c.text or "").strip() for c in element
         }
         name = cells.get("name", "")
-        if tag == "sensor" and cells.get("type") != "2":  # which is a landmark
-            name = f"E{cells.get('number')}" if cells.get("type") == "0" else "VREF"
+        if tag == "sensor" and (not name or name.isdecimal()):
+            name = "VREF" if cells.get("type") == "1" else f"E{cells.get('number')}"
         keys = ("theta", "phi", "radius") if tag == "Electrode" else "xyz"
         values = _three_numbers([cells.get(key, "") for key in keys], name)
         rows.append(Row(name, from_angles(*values) if tag == "Electrode" else values))
@@ -137,17 +157,17 @@ def _read_eeglab(path: Path) -> Listing:
 def _read_fif(path: Path) -> Listing:
     """Read a digitisation. In a recording, the channels know their names and positions."""
     try:
-        found = mne.channels.read_dig_fif(path, verbose="error").get_positions()
-    except Exception as error:  # MNE has no one error for a file without points
-        raise ValueError(f"MNE finds no digitised points in it ({error}).") from error
-    try:
         info = mne.io.read_info(path, verbose="error")
         channels = [info["chs"][i] for i in mne.pick_types(info, eeg=True, exclude=[])]
-    except ValueError:  # it has points alone
+    except Exception:  # it has points alone, or else fails below
         channels = []
-    places = {
-        c["ch_name"]: c["loc"][:3] for c in channels if np.nansum(abs(c["loc"][:3]))
-    }
+    places = {c["ch_name"]: c["loc"][:3] for c in channels if has_position(c)}
+    try:
+        found = mne.channels.read_dig_fif(path, verbose="error").get_positions()
+    except Exception as error:  # MNE has no one error for a file without points
+        if places:
+            return Listing([Row(*item) for item in places.items()], RAS, "m")
+        raise ValueError(f"MNE finds no digitised points in it ({error}).") from error
     rows = [Row(*item) for item in (places or found["ch_pos"]).items()]
     rows += [Row(key, found[key]) for key in _MARKS if found[key] is not None]
     for key, kind in (("hsp", "extra"), ("hpi", "hpi")):
@@ -183,4 +203,6 @@ def read_listing(path: Path) -> Listing:
         return _read_asa(text)
     if re.search(r"(?m)^\s*%F\s", text) and "%S" in text:
         return _read_polhemus(text)
+    if suffix == ".pos" and re.match(r"\s*\d+\s", text):
+        return _read_pos(text)
     return read_electrode_table(text, suffix)

@@ -14,7 +14,9 @@ from ..._core.geometry.frame import is_triangle
 from ..._core.geometry.spheres import best_sphere, is_whole
 from ..caps.axes import from_als, has_head_axes, names_face_forward
 from ..caps.builtin import builtin_name
+from ..caps.drawings import refuse_drawing
 from ..caps.names import find_electrodes
+from ..caps.placement import Cap
 from .coordsystem import read_sidecar, sidecar_of
 from .formats import read_listing
 from .listing import ALS, RAS, UNITS, Listing, Row
@@ -135,15 +137,12 @@ def _sidecar_fiducials(sidecar: Listing) -> dict[str, np.ndarray]:
 
 def _check_depth(points: np.ndarray) -> None:
     reach = np.linalg.norm(points, axis=1)
-    if (
-        len(points) > 4
-        and np.ptp(points, axis=0).min() == 0
-        and np.ptp(reach) > 0.3 * reach.max()
-    ):
+    is_constant = np.ptp(points, axis=0).min() == 0
+    if len(points) > 4 and is_constant and np.ptp(reach) > 0.3 * reach.max():
         raise ValueError(
             "One coordinate is the same in every row, so these are angles or a 2D layout "
-            "of the cap. If they are angles, name the columns theta and phi; otherwise "
-            "give 3D positions."
+            "of the cap, which is a flat drawing. If they are angles, name the columns theta "
+            "and phi; otherwise give 3D positions."
         )
 
 
@@ -177,11 +176,18 @@ def _montage(listing: Listing, sidecar: Listing) -> mne.channels.DigMontage:
     if lacking := [r.name for r in listing.rows if not np.isfinite(r.point).all()]:
         logger.info(f"The file has no position for {list_names(lacking)}")
     points = np.array([row.point for row in rows if _role(row) in ("eeg", "nz")])
-    if not points.any():
+    shape = np.array([row.point for row in rows if _role(row) == "hsp"])
+    if not points.any() and not shape.any():
         raise ValueError("It has no electrode with a position.")
-    _check_depth(points)
-    scale = _to_metres(points, sidecar.unit or listing.unit)
+    if points.any():
+        _check_depth(points)
+    # A few electrodes, as beside MEG, show the size of the head less well than its shape.
+    by_shape = not points.any() or (is_whole(shape) and not is_whole(points))
+    scale = _to_metres(shape if by_shape else points, sidecar.unit or listing.unit)
     rows = [row._replace(point=scale * row.point) for row in rows]
+    if points.any():
+        names = [row.name for row in rows if _role(row) in ("eeg", "nz")]
+        refuse_drawing(Cap(names, scale * points, None))
     marks = _fiducials(rows)
     is_nasion = bool(marks) and not any(_role(row) == "nasion" for row in rows)
     electrodes = ("eeg",) if is_nasion else ("eeg", "nz")
@@ -200,6 +206,24 @@ def _montage(listing: Listing, sidecar: Listing) -> mne.channels.DigMontage:
         **{key: turn(np.array(at)) for key, at in others.items() if at},
         coord_frame="head" if axes else "unknown",
     )
+
+
+def contact_positions(rows: list[Row]) -> dict[str, np.ndarray]:
+    """Return the contacts of a table, in its unit. Neighbours are too close to average."""
+    places: dict[str, np.ndarray] = {}
+    twice = []
+    for name, point, _ in rows:
+        if not (np.isfinite(point).all() and point.any()):
+            continue
+        if name in places and not np.array_equal(places[name], point):
+            twice.append(name)
+        places[name] = point
+    if twice:
+        raise ValueError(
+            f"The table has several positions for {list_names(twice)}. Remove the wrong "
+            "rows, or give each contact a name of its own."
+        )
+    return places
 
 
 def load_montage(source: PathLike) -> mne.channels.DigMontage:

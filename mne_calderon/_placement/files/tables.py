@@ -31,6 +31,9 @@ _TYPES = {
     "cardinal",
     "hpi",
     "extra",
+    "electrode",
+    "referenceelectrode",
+    "fiducial",
 }
 # Headings of the column of names, the surest first.
 _NAMES = "name", "label", "site", "electrode", "channel", "sensor", "id"
@@ -60,6 +63,9 @@ _CARTESIAN = (
     "n x y z name",
     "x y z name",
     "type name x y z",
+    # SimNIBS's rows, without and with the direction of a rectangular electrode.
+    "type x y z name",
+    "type x y z _ _ _ name",
 )
 _BESA = "type name theta phi radius", "type name theta phi", "name theta phi radius"
 #: A format's axes, and its columns when it has no header. "n" counts, and "_" is not needed.
@@ -71,6 +77,7 @@ _FORMATS: dict[str, tuple[str | None, tuple[str, ...]]] = {
     ".elp": (RAS, (*_BESA, "name theta phi")),
     ".hpts": (None, ("type name x y z",)),
     ".sfp": (RAS, _CARTESIAN),
+    ".sph": (RAS, ("n sph_theta sph_phi name",)),
     ".txt": (None, (*_CARTESIAN, "name theta phi")),
     ".xyz": (RAS, _CARTESIAN),
 }
@@ -194,9 +201,8 @@ def _has_position(row: Row | None) -> bool:
 
 
 def _readings(lines: list[str], layouts: tuple[str, ...]) -> Iterator[_Reading]:
-    uncommented = [
-        _COMMENT.sub("", line) for line in lines
-    ]  # a header may be a comment
+    # A header may be a comment.
+    uncommented = [_COMMENT.sub("", line) for line in lines]
     for split in (*_BY_DELIMITER, *_BY_WORDS):
         cells = [split(line) for line in uncommented]
         counts = [_count_numbers(row) for row in cells]
@@ -213,7 +219,7 @@ def _readings(lines: list[str], layouts: tuple[str, ...]) -> Iterator[_Reading]:
         # Under headings that say nothing, columns after the fourth are not needed.
         above, width = full[0] - 1, len(cells[full[0]])
         if layouts == _CARTESIAN and above >= 0 and len(cells[above]) == width > 4:
-            yield _Reading(cells, ["name", *"xyz", *"_" * (width - 4)])
+            yield _Reading(cells, ["name", *"xyz", *["_"] * (width - 4)])
 
 
 def _rows(reading: _Reading, lines: list[str]) -> dict[int, Row | None]:

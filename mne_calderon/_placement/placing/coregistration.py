@@ -5,21 +5,35 @@ from typing import NamedTuple
 import mne
 import numpy as np
 from mne.io.constants import FIFF
-from mne.utils import warn
+from mne.utils import logger, warn
 from nibabel.affines import apply_affine
 
 from ..._adapter.base.running import caught_warnings
-from ..._adapter.channels.info import dig_points
-from ..._anatomy.folders.fiducials import cardinal_points
+from ..._adapter.channels.alignment import are_on_axes
+from ..._adapter.channels.info import (
+    INTRACRANIAL,
+    cardinal_points,
+    dig_points,
+    has_position,
+    names_of,
+)
+from ..._adapter.channels.layouts import FEWEST_NAMES
 from ..._core.geometry.frame import head_frame
 from ..._core.geometry.mesh import Mesh
-from ..._core.geometry.queries import nearest
+from ..._core.geometry.queries import nearest, project_onto
 from ..._core.scalp.fitting import Digitised, fit_rigid, heights_over
-from ..._core.scalp.poses import distance_between, match_rigidly
+from ..._core.scalp.poses import distance_between, match_rigidly, similarity
 from ..caps.builtin import recognise
+from ..caps.drawings import refuse_drawing
 from ..caps.nets import vertex_of_standard_net
-from ..caps.placement import FEWEST_NAMES, Cap, Target
-from ..checks.landmarks import has_made_up_fiducials, reconciled
+from ..caps.placement import Cap, Target
+from ..checks.landmarks import (
+    has_made_up_fiducials,
+    reflection_of,
+    with_assumed_fiducials,
+    with_sound_landmarks,
+)
+from .channels import own_cap
 
 # All in metres, and our own estimates. Sound digitisations scatter by 1 to 3 mm about
 # their common height, which runs from a stylus pressed into the skin to the top of a tall
@@ -32,10 +46,16 @@ _UNCERTAIN, _DISAGREE = 0.007, 0.01
 # Landmarks are on the skin, or where it was before defacing, and match the digitised ones.
 _OFF_THE_SKIN, _MISMATCH = 0.025, 0.012
 BY_LANDMARKS = "landmarks in the T1w's sidecar"
+SCALE_TEMPLATE = (
+    "The template is not scaled to the person. Use their own T1 image, or a copy of the "
+    "template that mne coreg has scaled to them."
+)
 MARK = (
     "Coregister with mne coreg, and store the landmarks in the T1w's sidecar with "
     "mne_bids.update_anat_landmarks."
 )
+
+SAME_PERSON = "Check that the image and the recording are of one person."
 
 
 class Registration(NamedTuple):
@@ -50,20 +70,36 @@ class Registration(NamedTuple):
     residual: float | None = None
     uncertainty: float | None = None
     fault: str = ""
+    #: Whether the head frame is the recording's, so that the map suits all its sensors.
+    keeps_frame: bool = True
+
+
+def is_standard_cap(cap: Cap) -> bool:
+    """Tell a cap that was drawn or averaged from one that may have been measured."""
+    return bool(cap.sphere or recognise(cap)) or vertex_of_standard_net(cap) is not None
 
 
 def may_be_digitised(cap: Cap) -> bool:
     """Tell measured positions with their fiducials from standard caps and all others."""
     if cap.fiducials is None or has_made_up_fiducials(cap):
         return False
-    return not (cap.sphere or recognise(cap)) and vertex_of_standard_net(cap) is None
+    return not is_standard_cap(cap)
 
 
 def has_sound_fiducials(cap: Cap, target: Target) -> bool:
     """Tell whether the electrodes bear out their fiducials."""
     with caught_warnings() as doubts:
-        reconciled(cap, target)
+        with_sound_landmarks(cap, target)
     return not doubts
+
+
+def fiducials_for_fit(cap: Cap, target: Target) -> np.ndarray:
+    """Return a cap's fiducials, or else where its 10-20 names put them."""
+    if cap.fiducials is not None:
+        return cap.fiducials
+    anchors = target.anchors(cap)
+    assert anchors is not None
+    return similarity(*anchors[::-1])(target.fiducials)
 
 
 def digitised_points(info: mne.Info, electrodes: bool) -> Digitised:
@@ -115,12 +151,19 @@ def register_digitised(
     given: Digitised, target: Target, landmarks: np.ndarray | None = None
 ) -> Registration:
     """Go by the image's landmarks unless they are plainly wrong, and else by the scalp."""
-    matrix, uncertainty = fit_rigid(
-        given, target.scalp, target.fiducials, target.cortex
-    )
+    fiducials = target.fiducials
+    if (
+        target.is_estimated
+    ):  # so they only start the fit, and then follow it over the skin
+        for _ in range(2):
+            matrix = fit_rigid(given, target.scalp, fiducials, target.cortex)[0]
+            fiducials = project_onto(
+                target.scalp, apply_affine(matrix, given.landmarks)
+            )
+    matrix, uncertainty = fit_rigid(given, target.scalp, fiducials, target.cortex)
     method = f"a fit of {len(given.without_face().skin)} digitised points to the scalp"
     fitted = Registration(matrix, method, uncertainty=uncertainty)
-    fitted = _judged(fitted, given, target.scalp, target.fiducials)
+    fitted = _judged(fitted, given, target.scalp, fiducials)
     if landmarks is None:
         return fitted
     matrix = match_rigidly(given.landmarks, landmarks).matrix
@@ -143,8 +186,14 @@ def register_digitised(
     return marked
 
 
-def warn_of_doubts(found: Registration, cure: str) -> None:
-    """Flag a poor or ambiguous coregistration."""
+def report_registration(found: Registration, cure: str) -> None:
+    """Log a coregistration, and flag a poor or ambiguous one."""
+    assert found.residual is not None
+    residual = f"{1e3 * found.residual:.1f} mm"
+    text = f"Coregistered by {found.method}. The median residual is {residual}"
+    if found.uncertainty is not None:
+        text += f", and the uncertainty over the brain {1e3 * found.uncertainty:.1f} mm"
+    logger.info(f"{text}.")
     if found.fault:
         warn(f"The coregistration is poor, as {found.fault}. {cure}")
     elif found.uncertainty is not None and found.uncertainty > _UNCERTAIN:
@@ -153,3 +202,47 @@ def warn_of_doubts(found: Registration, cure: str) -> None:
             f"uncertain by {1e3 * found.uncertainty:.0f} mm, and may be off by twice that. "
             + cure
         )
+
+
+def read_digitised(info: mne.Info, target: Target) -> Digitised:
+    """Return all that was measured on the person. A standard cap says nothing of them."""
+    picks = mne.pick_types(info, eeg=True, exclude=[])
+    picks = (
+        picks[[has_position(info["chs"][pick]) for pick in picks]]
+        if len(picks)
+        else picks
+    )
+    shape = np.r_[
+        dig_points(info, FIFF.FIFFV_POINT_EXTRA), dig_points(info, FIFF.FIFFV_POINT_HPI)
+    ]
+    if len(picks):
+        refuse_drawing(cap := own_cap(info, picks))
+    if len(picks) and not is_standard_cap(cap):
+        if reflection_of(cap) is not None:
+            raise ValueError(
+                "No trans can undo a mirrored axis. Correct the montage, or use fit_montage."
+            )
+        cap = with_sound_landmarks(cap._replace(shape=shape), target)
+        if cap.fiducials is None and not target.anchors(cap):
+            cap = with_assumed_fiducials(cap, target)
+        return Digitised(fiducials_for_fit(cap, target), cap.points, cap.shape)
+    if len(picks) and len(shape) < FEWEST_NAMES:
+        raise ValueError(
+            "The electrodes are a standard cap, and nothing was digitised on the person. "
+            "Place the cap with mne_calderon.fit_montage, which also returns a trans."
+        )
+    marks = cardinal_points(info["dig"])
+    if marks is None or are_on_axes(marks):
+        raise ValueError(
+            "info has no digitised fiducials, so nothing says how the head frame lies. Set a "
+            "montage that has them, or place a cap with mne_calderon.fit_montage."
+        )
+    # The channels may have been picked, while their electrodes are still among the points.
+    electrodes = shape[:0] if len(picks) else dig_points(info, FIFF.FIFFV_POINT_EEG)
+    if len(electrodes) and is_standard_cap(
+        Cap([""] * len(electrodes), electrodes, marks)
+    ):
+        electrodes = shape[:0]
+    if names_of(info, **INTRACRANIAL):  # contacts are points of the same kind
+        electrodes = shape[:0]
+    return Digitised(marks, electrodes, shape)

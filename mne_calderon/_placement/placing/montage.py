@@ -1,28 +1,20 @@
 """Move the EEG electrodes of an ``mne.Info`` onto a head, and say how well they fit."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import mne
 import numpy as np
-from mne.io.constants import FIFF
 from mne.utils import logger, warn
 from nibabel.affines import apply_affine
-from scipy.spatial import KDTree
 
-from ..._adapter.base.private_mne import unlocked
-from ..._adapter.channels.info import (
-    INTRACRANIAL,
-    dig_points,
-    has_reference,
-    name_picks,
-)
-from ..._anatomy.folders.fiducials import NAMES, cardinal_points
+from ..._adapter.channels.layouts import FEWEST_NAMES, check_names
+from ..._core.geometry.frame import head_frame
 from ..._core.geometry.queries import nearest, project_onto
-from ..caps.builtin import cap_of_montage, recognise
-from ..caps.names import find_electrodes, find_references
+from ..._core.scalp.fitting import Digitised
+from ..caps.builtin import Recognised, recognise
 from ..caps.nets import vertex_of_standard_net
 from ..caps.placement import (
-    FEWEST_NAMES,
     Cap,
     Placement,
     PointMap,
@@ -35,104 +27,59 @@ from ..checks.fitted_caps import (
     check_convergence,
     warn_of_poor_fit,
     warn_of_size,
-    warn_of_stray_names,
-    warn_of_swapped_names,
     warn_of_wild_electrodes,
 )
-from ..checks.landmarks import has_made_up_fiducials, reconciled, with_assumed_fiducials
-
-_SCALE_MRI = (
-    "MEG needs a coregistration (trans, or --trans), as from mne coreg. A template must "
-    "first be scaled to the person, with mne.scale_mri."
+from ..checks.landmarks import (
+    reflection_of,
+    with_assumed_fiducials,
+    with_sound_landmarks,
 )
+from .channels import CapChannels, with_cap
+from .coregistration import (
+    MARK,
+    SAME_PERSON,
+    Registration,
+    fiducials_for_fit,
+    register_digitised,
+    report_registration,
+)
+from .target import warn_of_estimated_fiducials
+
+BY_SCALING = "fit_montage"
 
 
-class _CapChannels(NamedTuple):
-    """A cap, and the channels that are on it with their electrodes and references."""
+class Placed(NamedTuple):
+    """Channels, and the map from their head frame to the model."""
 
-    cap: Cap
-    picks: np.ndarray
-    points: np.ndarray
-    references: list[np.ndarray | None]
+    info: mne.Info
+    registration: Registration
 
 
-def _eeg_picks(info: mne.Info) -> np.ndarray:
-    picks = mne.pick_types(info, eeg=True, exclude=[])
-    has_meg = len(mne.pick_types(info, meg=True, exclude=[])) > 0
-    if len(picks) == 0:
-        cure = f" MEG sensors cannot be moved. {_SCALE_MRI}" if has_meg else ""
-        raise ValueError(f"info has no EEG channels.{cure}")
-    if has_meg:
-        warn(
-            "MEG sensors cannot be moved. Only the electrodes are fitted to the scalp, so "
-            "use the result for EEG alone, with meg=False or --eegonly. "
-            f"{_SCALE_MRI}"
-        )
-    if len(mne.pick_types(info, exclude=[], **INTRACRANIAL)):
-        logger.info("Intracranial contacts are not moved")
-    return picks
-
-
-def _dropped_electrodes(info: mne.Info, points: np.ndarray) -> np.ndarray:
-    """List those that the digitisation keeps of dropped channels, unless it is out of date."""
-    known, same = dig_points(info, FIFF.FIFFV_POINT_EEG), 1e-5 * abs(points).max()
-    if len(known) == 0 or KDTree(known).query(points)[0].max() > same:
-        return known[:0]
-    taken = np.nan_to_num([channel["loc"][:3] for channel in info["chs"]])
-    return known[KDTree(taken).query(known)[0] > same]
-
-
-def _own_cap(info: mne.Info, picks: np.ndarray) -> _CapChannels:
-    """Take the positions that the recording has."""
-    points = np.array([info["chs"][pick]["loc"][:3] for pick in picks])
-    placed = np.isfinite(points).all(axis=1) & points.any(axis=1)
-    if not placed.any():
-        raise ValueError(
-            "No EEG channel has a position, and channel names alone do not identify a "
-            "cap. Name the cap, as in montage='biosemi64'."
-        )
-    if not placed.all():
-        warn(
-            f"{name_picks(info, picks[~placed])} have no position, and cannot be placed. "
-            "Drop them, or give them their type, such as 'eog'."
-        )
-    picks, points = picks[placed], points[placed]
-    channels, others = (
-        [info["chs"][pick] for pick in picks],
-        _dropped_electrodes(info, points),
-    )
-    cap = Cap(
-        [channel["ch_name"] for channel in channels] + [""] * len(others),
-        np.r_[points, others],
-        cardinal_points(info["dig"]),
-        dig_points(info, FIFF.FIFFV_POINT_EXTRA),
-        channels[0]["coord_frame"] != FIFF.FIFFV_COORD_UNKNOWN,
-    )
-    return _CapChannels(
-        cap,
-        picks,
-        points,
-        [c["loc"][3:6] if has_reference(c) else None for c in channels],
+def _log_fit(how: str, scales: np.ndarray, residual: float) -> None:
+    logger.info(
+        f"{how}, with a scale of {' by '.join(f'{s:.2f}' for s in scales)} and a median "
+        f"residual of {1e3 * residual:.1f} mm."
     )
 
 
-def _given_cap(
-    info: mne.Info, picks: np.ndarray, montage: mne.channels.DigMontage
-) -> _CapChannels:
-    """Take all of a montage, so that a few channels land where they do in the whole cap."""
-    electrodes, references = (
-        find_electrodes(info, montage),
-        find_references(info, montage),
-    )
-    cap = cap_of_montage(montage)
-    places = dict(zip(cap.names, cap.points))
-    points = np.array([places[name] for name in electrodes])
-    return _CapChannels(
-        cap, picks, points, [places[name] if name else None for name in references]
-    )
+def _residual(cap: Cap, warp: PointMap, target: Target) -> float:
+    return float(np.median(nearest(target.scalp, warp(cap.points)).distances))
 
 
-def _place_unknown(cap: Cap, target: Target) -> tuple[Placement, str]:
+def _place_builtin(cap: Cap, found: Recognised, target: Target) -> PointMap:
+    placement = place_by_rule(found.cap, target)
+
+    def warp(points: np.ndarray) -> np.ndarray:
+        return placement.warp(found.warp(points))
+
+    scales = found.scale * placement.pose.scales
+    warn_of_size(scales, target)
+    how = f"The electrodes, of the standard cap {found.name}, were placed by the 10-20 rule"
+    _log_fit(how, scales, _residual(cap, warp, target))
+    return warp
+
+
+def _fit_other(cap: Cap, target: Target) -> tuple[Placement, str]:
     """Place a cap that is none of MNE's, and name its kind if it is a standard one."""
     if cap.sphere:
         return place_by_rule(cap, target), "a standard cap drawn on a sphere"
@@ -149,98 +96,107 @@ def _place_unknown(cap: Cap, target: Target) -> tuple[Placement, str]:
     return placement, "a standard geodesic net"
 
 
-def _place(
-    cap: Cap, names: list[str], points: np.ndarray, target: Target
-) -> tuple[PointMap, float]:
-    """Map the cap's frame to near the scalp, and judge that. Return the residual too."""
-    found, size = recognise(cap), 1.0
-    if has_made_up_fiducials(cap):
-        cap = cap._replace(fiducials=None)
-    if found:
-        name, builtin, to_builtin, size = found
-        placement, kind = place_by_rule(builtin, target), f"the standard cap {name}"
-        placement = placement._replace(warp=_in_turn(to_builtin, placement.warp))
-    else:
-        if cap.fiducials is None and not target.anchors(cap):
-            cap = with_assumed_fiducials(cap, target)
-        placement, kind = _place_unknown(cap, target)
-    scales, warp = size * placement.pose.scales, placement.warp
-    residual = float(np.median(nearest(target.scalp, warp(cap.points)).distances))
-    if not found:
-        check_convergence(cap, placement, residual, target)
-        warn_of_stray_names(cap, names, warp, target)
+def _place_other(channels: CapChannels, target: Target) -> PointMap:
+    cap = channels.cap
+    placement, kind = _fit_other(cap, target)
+    warp, scales = placement.warp, placement.pose.scales
+    residual = _residual(cap, warp, target)
+    check_convergence(cap, placement, residual, target)
     warn_of_size(scales, target)
     if kind:
-        how = f"The electrodes, of {kind}, were placed on the scalp by the 10-20 rule"
+        how = f"The electrodes, of {kind}, were placed by the 10-20 rule"
     else:
         how = (
             "The digitised electrodes were scaled, rotated and shifted to fit the scalp"
         )
         if not warn_of_poor_fit(cap, warp, residual, target):
-            warn_of_wild_electrodes(names, warp(points), target)
-    logger.info(
-        f"{how}, with a scale of {' by '.join(f'{s:.2f}' for s in scales)} and a median "
-        f"residual of {1e3 * residual:.1f} mm."
-    )
-    return warp, residual
+            warn_of_wild_electrodes(channels.electrodes, warp(channels.points), target)
+    _log_fit(how, scales, residual)
+    return warp
 
 
-def _in_turn(first: PointMap, second: PointMap) -> PointMap:
-    return lambda points: second(first(points))
+def _fit_rigidly(
+    channels: CapChannels, target: Target, landmarks: np.ndarray | None
+) -> Registration | None:
+    """Coregister electrodes that may have been measured on this head, unless they misfit."""
+    cap = channels.cap
+    if cap.sphere or vertex_of_standard_net(cap) is not None:
+        return None
+    given = Digitised(fiducials_for_fit(cap, target), cap.points, cap.shape)
+    found = register_digitised(given, target, landmarks)
+    if found.fault:
+        warn(
+            f"The electrodes do not fit this head model as they are, since {found.fault}. "
+            f"They are scaled to fit it. {SAME_PERSON}"
+        )
+        return None
+    report_registration(found, MARK)
+    points = apply_affine(found.head_mri, channels.points)
+    warn_of_wild_electrodes(channels.electrodes, points, target)
+    return found
 
 
-def _new_dig(info: mne.Info, fiducials: np.ndarray, shape: np.ndarray) -> list[Any]:
-    """List the points that describe the result. Those of MEG's head coils stay."""
-    picks = mne.pick_types(info, eeg=True, exclude=[], **INTRACRANIAL)
-    places = {info["ch_names"][pick]: info["chs"][pick]["loc"][:3] for pick in picks}
-    coils = [p["r"] for p in info["dig"] or () if p["kind"] == FIFF.FIFFV_POINT_HPI]
-    return mne.channels.make_dig_montage(
-        {name: point for name, point in places.items() if np.isfinite(point).all()},
-        **dict(zip(NAMES, fiducials)),
-        hsp=shape if len(shape) else None,
-        hpi=np.array(coils) if coils else None,
-        coord_frame="head",
-    ).dig
+def _in_head_frame(
+    info: mne.Info,
+    channels: CapChannels,
+    warp: PointMap,
+    head_mri: np.ndarray,
+    fiducials: np.ndarray,
+    target: Target,
+    project: bool,
+) -> mne.Info:
+    """Write a cap that ``warp`` takes onto the model, whose frame the fiducials are in."""
+    to_head = partial(apply_affine, np.linalg.inv(head_mri))
+
+    def onto_scalp(points: np.ndarray) -> np.ndarray:
+        return to_head(project_onto(target.scalp, warp(points)))
+
+    def as_fitted(points: np.ndarray) -> np.ndarray:
+        return to_head(warp(points))
+
+    channels = channels.moved(onto_scalp if project else as_fitted, as_fitted)
+    check_names(channels.cap.names, channels.cap.points, channels.electrodes)
+    return with_cap(info, channels, to_head(fiducials))
 
 
 def move_electrodes(
-    given: mne.Info, target: Target, montage: mne.channels.DigMontage | None
-) -> tuple[mne.Info, float]:
-    """Return a copy in the head frame of the target's fiducials, and the median residual."""
-    picks = _eeg_picks(given)
-    cap, picks, points, references = (
-        _own_cap(given, picks) if montage is None else _given_cap(given, picks, montage)
-    )
-    cap, info = reconciled(cap, target), given.copy()
-    names = [info["ch_names"][pick] for pick in picks]
-    warp, residual = _place(cap, names, points, target)
-    to_head, placed = (
-        np.linalg.inv(target.frame),
-        project_onto(target.scalp, warp(points)),
-    )
-    warn_of_swapped_names(names, placed, target)
-    for pick, point, reference in zip(picks, apply_affine(to_head, placed), references):
-        channel = info["chs"][pick]
-        channel["loc"][:3], channel["coord_frame"] = point, FIFF.FIFFV_COORD_HEAD
-        channel["loc"][3:6] = 0
-        if reference is not None:
-            on_scalp = project_onto(target.scalp, warp(reference[None]))
-            channel["loc"][3:6] = apply_affine(to_head, on_scalp)[0]
-    shape = apply_affine(to_head, warp(cap.shape)) if len(cap.shape) else cap.shape
-    with unlocked(info):
-        info["dig"] = _new_dig(info, apply_affine(to_head, target.fiducials), shape)
-    return info, residual
+    info: mne.Info,
+    given: CapChannels,
+    target: Target,
+    landmarks: np.ndarray | None = None,
+    *,
+    may_be_rigid: bool = True,
+    project: bool = True,
+) -> Placed:
+    """Put a cap on a head: by the 10-20 rule, as it was digitised, or else scaled.
 
-
-def with_electrodes(given: mne.Info, montage: mne.channels.DigMontage) -> mne.Info:
-    """Return a copy with the positions of a montage that has fiducials, as they are."""
-    info = given.copy()
-    cap, picks, points, references = _given_cap(info, _eeg_picks(info), montage)
-    assert cap.fiducials is not None
-    for pick, point, reference in zip(picks, points, references):
-        channel = info["chs"][pick]
-        channel["loc"][:3], channel["coord_frame"] = point, FIFF.FIFFV_COORD_HEAD
-        channel["loc"][3:6] = 0 if reference is None else reference
-    with unlocked(info):
-        info["dig"] = _new_dig(info, cap.fiducials, cap.shape)
-    return info
+    ``landmarks`` are the digitised fiducials, as marked in an image. Without ``project``,
+    electrodes that fit as they were digitised stay at their height over the scalp.
+    """
+    channels = given
+    if (reflect := reflection_of(given.cap)) is not None:
+        channels = given.moved(reflect, reflect)
+    builtin = recognise(channels.cap)
+    cap = with_sound_landmarks(channels.cap, target)
+    if not builtin and cap.fiducials is None and not target.anchors(cap):
+        cap = with_assumed_fiducials(cap, target)
+    channels = channels._replace(cap=cap)
+    tries_rigid = may_be_rigid and target.is_own and not builtin
+    if tries_rigid and (found := _fit_rigidly(channels, target, landmarks)):
+        warp: PointMap = partial(apply_affine, found.head_mri)
+        marks = warp(fiducials_for_fit(cap, target))
+        keeps_frame = given.is_own and reflect is None and cap.in_head_frame
+        head_mri = found.head_mri if keeps_frame else head_frame(marks)
+        info = _in_head_frame(info, channels, warp, head_mri, marks, target, project)
+        return Placed(info, found._replace(head_mri=head_mri, keeps_frame=keeps_frame))
+    warn_of_estimated_fiducials(target)
+    warp = (
+        _place_builtin(cap, builtin, target)
+        if builtin
+        else _place_other(channels, target)
+    )
+    info = _in_head_frame(
+        info, channels, warp, target.frame, target.fiducials, target, True
+    )
+    found = Registration(target.frame, BY_SCALING, _residual(cap, warp, target))
+    return Placed(info, found._replace(keeps_frame=False))

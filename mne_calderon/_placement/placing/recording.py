@@ -1,5 +1,6 @@
 """Put the sensors of a recording on a head model, in the best way that its data allow."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import mne
@@ -7,29 +8,33 @@ import numpy as np
 from mne.utils import warn
 from nibabel.affines import apply_affine
 
-from ..._adapter.channels.info import has_reference, names_of, without_channels
+from ..._adapter.channels.info import (
+    has_position,
+    has_reference,
+    names_of,
+    without_channels,
+)
+from ..._adapter.channels.references import set_position, with_references
 from ..._anatomy.folders.subject import is_template_head
 from ..._core.geometry.head import Head
 from ..._core.geometry.queries import project_onto
 from ..._core.inspection.heads import outer_surface
 from ..caps.builtin import cap_of_montage
 from ..caps.placement import Target
+from .channels import CapChannels, read_cap
 from .coregistration import (
     MARK,
+    SAME_PERSON,
+    SCALE_TEMPLATE,
     Registration,
     digitised_points,
     has_sound_fiducials,
+    may_be_digitised,
     register_digitised,
-    warn_of_doubts,
+    report_registration,
 )
-from .montage import move_electrodes, with_electrodes
+from .montage import Placed, move_electrodes
 from .target import read_target
-
-_SCALE = (
-    "The template is not scaled to the person. Add their T1w image, or scale the template "
-    "with mne coreg and give that subject in --subjects-dir."
-)
-_SAME_PERSON = "Check that the image and the recording are of one person."
 
 
 class Electrodes(NamedTuple):
@@ -40,6 +45,8 @@ class Electrodes(NamedTuple):
     are_digitised: bool
     #: Whether the recording itself has them, in the head frame of any MEG sensors.
     in_recording: bool = False
+    #: What a table states as the reference of each channel.
+    references: Mapping[str, str] = {}
 
 
 def _target_of(head: Head, landmarks: np.ndarray | None) -> Target:
@@ -59,19 +66,6 @@ def _are_measured(electrodes: Electrodes, target: Target) -> bool:
     return electrodes.are_digitised and has_sound_fiducials(cap, target)
 
 
-class Placed(NamedTuple):
-    """Channels, and the map from their head frame to the model."""
-
-    info: mne.Info
-    registration: Registration
-
-
-def _fitted_cap(info: mne.Info, electrodes: Electrodes, target: Target) -> Placed:
-    montage = None if electrodes.in_recording else electrodes.montage
-    info, residual = move_electrodes(info, target, montage)
-    return Placed(info, Registration(target.frame, "fit_montage", residual))
-
-
 def _as_digitised(given: mne.Info, found: Registration, target: Target) -> Placed:
     """Move only a common reference onto the scalp, as it is often on a nose that was removed.
 
@@ -87,24 +81,23 @@ def _as_digitised(given: mne.Info, found: Registration, target: Target) -> Place
     return Placed(info, found)
 
 
+def _read_cap(info: mne.Info, electrodes: Electrodes) -> CapChannels:
+    montage = None if electrodes.in_recording else electrodes.montage
+    return read_cap(info, montage, electrodes.references)
+
+
 def _place_eeg(
     info: mne.Info, electrodes: Electrodes, target: Target, landmarks: np.ndarray | None
 ) -> Placed:
-    if target.is_own and _are_measured(electrodes, target):
-        worn = (
-            info
-            if electrodes.in_recording
-            else with_electrodes(info, electrodes.montage)
-        )
-        found = register_digitised(digitised_points(worn, True), target, landmarks)
-        if not found.fault:
-            warn_of_doubts(found, MARK)
-            return _as_digitised(worn, found, target)
-        warn(
-            f"The electrodes do not fit this head model as they are, since {found.fault}. They "
-            f"are scaled to fit it. {_SAME_PERSON}"
-        )
-    return _fitted_cap(info, electrodes, target)
+    channels = _read_cap(info, electrodes)
+    # Measured positions may still be another person's, as in a table that a study shares.
+    is_anothers = not electrodes.are_digitised and may_be_digitised(channels.cap)
+    if not electrodes.are_digitised:
+        landmarks = None
+    placed = move_electrodes(
+        info, channels, target, landmarks, may_be_rigid=not is_anothers, project=False
+    )
+    return _as_digitised(placed.info, placed.registration, target)
 
 
 def _place_meg(
@@ -123,20 +116,23 @@ def _place_meg(
         electrodes.in_recording and _are_measured(electrodes, target)
     )
     found = register_digitised(digitised_points(info, is_measured), target, landmarks)
-    warn_of_doubts(found, f"{_SAME_PERSON} {MARK}" if target.is_own else _SCALE)
+    cure = f"{SAME_PERSON} {MARK}" if target.is_own else SCALE_TEMPLATE
+    report_registration(found, cure)
     if electrodes is None:
         return Placed(info, found)
     if is_measured and target.is_own:
+        picks = mne.pick_types(info, eeg=True, exclude=[])
+        info = with_references(info, picks, electrodes.references)
         return _as_digitised(info, found, target)
     eeg = without_channels(info, names_of(info, meg=True, ref_meg=True))
-    cap, info = _fitted_cap(eeg, electrodes, target), info.copy()
+    cap = move_electrodes(eeg, _read_cap(eeg, electrodes), target, may_be_rigid=False)
+    info = info.copy()
     to_head = np.linalg.inv(found.head_mri) @ cap.registration.head_mri
     for fitted in cap.info["chs"]:
         own = info["chs"][info["ch_names"].index(fitted["ch_name"])]
-        own["loc"][:6] = apply_affine(to_head, fitted["loc"][:6].reshape(2, 3)).ravel()
-        if not has_reference(fitted):
-            own["loc"][3:6] = 0
-        own["coord_frame"] = fitted["coord_frame"]
+        if has_position(fitted):
+            point, reference = apply_affine(to_head, fitted["loc"][:6].reshape(2, 3))
+            set_position(own, point, reference if has_reference(fitted) else None)
     return Placed(info, found._replace(method=f"{found.method}; fit_montage for EEG"))
 
 

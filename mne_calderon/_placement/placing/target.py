@@ -15,17 +15,22 @@ from ..._anatomy.folders.fiducials import (
     fiducials_from_dig,
     fiducials_from_file,
     is_file_name,
+    template_fiducials,
 )
 from ..._anatomy.folders.folder import (
     TEMPLATE,
     folder_of,
+    template_scalp,
 )
 from ..._anatomy.folders.subject import is_template_head
 from ..._core.geometry.frame import FIDUCIALS, IMAGE, Frame, head_frame
 from ..._core.geometry.head import Head
-from ..._core.geometry.queries import nearest
+from ..._core.geometry.mesh import Mesh
+from ..._core.geometry.queries import nearest, project_onto
+from ..._core.geometry.spheres import best_sphere
 from ..._core.geometry.topology import orient
 from ..._core.inspection.heads import outer_surface
+from ..._core.scalp.fitting import Digitised, fit_scaled
 from ..caps.placement import Target
 
 # In metres, and our own estimates. Fiducials from a Talairach transform are off the
@@ -33,6 +38,12 @@ from ..caps.placement import Target
 _DOUBTFUL, _WRONG = 0.015, 0.035
 # A point that was marked on the skin lies this close to a model's scalp.
 _ON_THE_SKIN = 0.005
+# The top of a head is round down to about the brows, this far under the vertex.
+_VAULT_HEIGHT = 0.09
+_NOT_THE_TEMPLATE = (
+    "The fiducials are the template's, but the head model is not the template, so the cap may "
+    f"be misplaced by centimetres. {GIVE_FIDUCIALS}"
+)
 
 
 def _read(given: Any, subjects_dir: PathLike | None, frame: Frame) -> np.ndarray:
@@ -55,10 +66,36 @@ def _may_be_in_surface_ras(given: Any, frame: Frame) -> bool:
     return folder_of(given) is None
 
 
-def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target:
-    """Read the argument ``fiducials``, which by default are the model's or the template's."""
+def _estimated_fiducials(scalp: Mesh) -> np.ndarray:
+    """Fit the template's vault to a scalp whose axes point right, to the front and up."""
+    template, marks = template_scalp().mesh.vertices, template_fiducials()
+    vaults = [
+        points[points[:, 2] > points[:, 2].max() - _VAULT_HEIGHT]
+        for points in (template, scalp.centroids)
+    ]
+    theirs, own = map(best_sphere, vaults)
+    rough = own.center + (marks - theirs.center) * own.radius / theirs.radius
+    pose = fit_scaled(Digitised(marks, vaults[0][::4]), scalp, rough, own.radius)
+    return project_onto(scalp, pose(marks))
+
+
+def warn_of_estimated_fiducials(target: Target) -> None:
+    """Warn where a cap is placed by the fiducials, and not by the shape of the scalp."""
+    if target.is_estimated:
+        warn(_NOT_THE_TEMPLATE)
+
+
+def read_target(
+    given: Any, subjects_dir: PathLike | None, head: Head, may_estimate: bool = False
+) -> Target:
+    """Read the argument ``fiducials``, which by default are the model's or the template's.
+
+    A rigid fit needs only rough ones, so for that they may be estimated from the scalp.
+    """
     scalp, points = orient(outer_surface(head)), head.fiducials
     is_own = not is_template_head(head)
+    if may_estimate and is_own and given is None and points is None:
+        return Target(scalp, _estimated_fiducials(scalp), is_own, is_estimated=True)
     if given is not None or points is None:
         given = TEMPLATE if given is None else given
         points = _read(given, subjects_dir, head.frame)
@@ -78,10 +115,7 @@ def read_target(given: Any, subjects_dir: PathLike | None, head: Head) -> Target
             "The fiducials have left and right swapped. Exchange lpa and rpa."
         )
     if isinstance(given, str) and given == TEMPLATE and is_own:
-        warn(
-            "The fiducials are the template's, but the head model is not the template, "
-            f"so the cap may be misplaced by centimetres. {GIVE_FIDUCIALS}"
-        )
+        warn(_NOT_THE_TEMPLATE)
     elif gaps.max() > _ON_THE_SKIN and _may_be_in_surface_ras(given, head.frame):
         warn(
             f"{text} The head model is in the frame of its image, but MNE marks fiducials in "
