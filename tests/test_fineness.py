@@ -69,7 +69,8 @@ def test_the_defaults_for_voxels_stay_within_their_share_of_the_error():
 
     flagged = [dict(patch, default_size=True) for patch in model]
     quick = mc.make_bem_solution(flagged, solver="gmres")
-    assert quick._solver.operators.nbytes < rough._solver.operators.nbytes
+    # The ratio is 0.93. Coarser skeletons would save more, at the cost of the accuracy below.
+    assert quick._solver.operators.nbytes < 0.95 * rough._solver.operators.nbytes
     for info, average in every_kind(0.09):
         errors = percent_error(gain(quick, info), gain(fine, info), average)
         assert np.median(errors) < 0.3 and np.percentile(errors, 99) < 2
