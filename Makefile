@@ -13,8 +13,8 @@ VENV ?= .venv
 demo: $(VENV)/.mri
 	$(BIN)/mne-calderon demo --overwrite
 
-# Two processes of one thread each beat one process of two.
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+# Two processes of one thread each beat one process of two. The tests of a file share heads.
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)

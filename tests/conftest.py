@@ -1,3 +1,4 @@
+import gc
 import os
 import time
 
@@ -7,11 +8,34 @@ import pytest
 from fetch_data import DATA, SOURCES, hint
 from helpers import electrodes, small_head, spiral
 from phantoms import AtlasHead
+from sharing import sharing_matrices
 
 import mne_calderon as mc
+from mne_calderon._report import pictures
 
 matplotlib.use("agg")
 mne.set_log_level("warning")
+
+
+def pytest_collection_finish():
+    # Else every full collection of garbage goes through all that was imported.
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def slices_of_a_report():
+    """Draw two slices in each plane, as they take most of a page's time. Give the usual."""
+    usual = pictures._N_SLICES
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pictures, "_N_SLICES", 2)
+        yield usual
+
+
+@pytest.fixture(scope="module")
+def shared_matrices():
+    """For a module that does not test when or how often a head is assembled."""
+    with sharing_matrices():
+        yield
 
 
 def find_data(name):
@@ -67,7 +91,8 @@ def sample_trans(data):
 
 @pytest.fixture(scope="session")
 def sample_bem(sample_model):
-    return mc.make_bem_solution(sample_model(3))
+    with sharing_matrices():
+        return mc.make_bem_solution(sample_model(3))
 
 
 @pytest.fixture(scope="session")
@@ -121,12 +146,14 @@ def made_template(make_subject_once):
 
 @pytest.fixture(scope="session")
 def spheres_ico4():
-    return mc.make_bem_solution(mc.analytic.sphere_surfaces(ico=4))
+    with sharing_matrices():
+        return mc.make_bem_solution(mc.analytic.sphere_surfaces(ico=4))
 
 
 @pytest.fixture(scope="session")
 def small_bem():
-    return mc.make_bem_solution(small_head())
+    with sharing_matrices():
+        return mc.make_bem_solution(small_head())
 
 
 @pytest.fixture

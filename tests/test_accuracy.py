@@ -1,5 +1,7 @@
 """EEG lead fields against OpenMEEG and the series."""
 
+from pathlib import Path
+
 import mne
 import numpy as np
 import pytest
@@ -21,6 +23,8 @@ from helpers import (
 import mne_calderon as mc
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 POINTS = 0.1 * spiral(64)
 DEPTHS = (42, 20, 10, 5, 3, 2, 1)
 
@@ -28,6 +32,19 @@ DEPTHS = (42, 20, 10, 5, 3, 2, 1)
 def error_by_depth(gain, dipoles, n_depths):
     errors = percent_error(gain, sphere_potential(POINTS, dipoles))
     return np.median(errors.reshape(n_depths, -1), axis=1)
+
+
+def openmeeg_on_spheres(surfs, dipoles):
+    """Return OpenMEEG's gain, which takes a minute. Delete the file to compute it anew."""
+    path = Path(__file__).parent / "data/openmeeg-spheres.npz"
+    case = dict(points=POINTS, dipoles=dipoles, rr=np.vstack([s["rr"] for s in surfs]))
+    if not path.is_file():
+        gain = openmeeg_gain(surfs, [1, 2, -1], POINTS, dipoles, [0] * len(dipoles))
+        np.savez_compressed(path, gain=np.float32(gain), **case)
+    with np.load(path) as stored:
+        for name, given in case.items():
+            np.testing.assert_allclose(stored[name], given, atol=1e-12)
+        return stored["gain"]
 
 
 @pytest.mark.parametrize(
@@ -52,7 +69,7 @@ def test_sample_head_matches_openmeeg(
 @pytest.mark.slow
 def test_spheres_are_as_accurate_as_openmeeg_and_better_refined():
     surfs, dipoles = sphere_surfaces(ico=3), at_depths(DEPTHS, 8)
-    gains = [openmeeg_gain(surfs, [1, 2, -1], POINTS, dipoles, [0] * len(dipoles))]
+    gains = [openmeeg_on_spheres(surfs, dipoles)]
     for refine in (0, 1):
         bem = mc.make_bem_solution(surfs, refine=refine)
         gains.append(lead_field(bem, electrodes(POINTS), dipoles))
@@ -85,6 +102,7 @@ def test_csf_in_sign_and_units(thickness):
     assert (np.median(errors.reshape(4, -1), axis=1) < 1).all()
 
 
+@pytest.mark.slow
 def test_sloreta_finds_sources_simulated_by_openmeeg(
     data, sample_bem, sample_info, sample_trans
 ):
@@ -108,6 +126,7 @@ def test_sloreta_finds_sources_simulated_by_openmeeg(
     np.testing.assert_array_equal(abs(stc.data).argmax(axis=0), true)
 
 
+@pytest.mark.slow
 def test_error_estimate_tracks_the_true_error():
     dipoles, info = at_depths([42, 30, 20, 10], 10), electrodes(POINTS)
     exact, estimates, errors = sphere_potential(POINTS, dipoles), [], []
@@ -123,6 +142,7 @@ def test_error_estimate_tracks_the_true_error():
     assert 4 < np.median(estimates[1] / errors[1]) < 16
 
 
+@pytest.mark.slow
 def test_error_estimate_marks_sources_that_the_other_level_drops():
     surfs = sphere_surfaces(ico=2)
     face = surfs[0]["rr"][surfs[0]["tris"][0]].mean(axis=0)

@@ -49,6 +49,7 @@ def test_potential_and_current_are_continuous(layer):
     )
 
 
+@pytest.mark.slow
 def test_against_mnes_sphere_model():
     points, dipoles = 0.1 * spiral(40), at_depths([40, 20], 10)
     sphere = mne.make_sphere_model(

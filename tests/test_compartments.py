@@ -20,9 +20,12 @@ from helpers import (
 import mne_calderon as mc
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 DIPOLES = at_depths([25, 15], 10, 0.08)
 
 
+@pytest.mark.slow
 def test_an_inclusion_like_its_host_changes_nothing(cap):
     points = np.vstack([DIPOLES, LEFT, LEFT + 0.004])
     plain = lead_field(small_head(3), cap, points)
@@ -46,6 +49,7 @@ def test_inclusions_and_sources_anywhere_against_openmeeg(solver):
         assert np.median(errors[homes == home]) < 0.1
 
 
+@pytest.mark.slow
 def test_five_layers_in_any_order():
     radii, sigmas = (0.07, 0.075, 0.08, 0.087, 0.092), (0.14, 0.33, 1.79, 0.01, 0.43)
     shuffled = [sphere_surfaces(radii, sigmas, 3)[i] for i in (3, 0, 4, 2, 1)]

@@ -18,10 +18,13 @@ from helpers import (
 from numpy.testing import assert_allclose
 from phantoms import FOUR_TISSUES, four_spheres
 from scipy import ndimage
+from sharing import quick_only
 
 import mne_calderon as mc
 from mne_calderon._core.sensors import sensor_solver
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
+
+pytestmark = pytest.mark.usefixtures("shared_matrices")
 
 MOMENT = np.array([20e-9, -10e-9, 25e-9])
 
@@ -38,7 +41,7 @@ def recording(info, data):
 
 @pytest.mark.slow
 def test_off_grid_dipoles_in_four_spheres(monkeypatch):
-    radii, sigmas = (0.085, 0.087, 0.092, 0.1), (0.33, 1.79, 0.0042, 0.33)
+    radii, sigmas = (0.087 - 0.003, 0.087, 0.092, 0.1), (0.33, 1.79, 0.0042, 0.33)
     positions = np.array(
         [[0.0213, -0.0347, 0.0471], [-0.0612, 0.0133, 0.0398], [0.003, 0.011, -0.007]]
     )
@@ -78,6 +81,7 @@ def test_a_fit_does_not_stay_on_the_wrong_side_of_a_sulcus():
 
 
 @pytest.mark.parametrize("picks", ["meg", "eeg"])
+@pytest.mark.slow
 def test_agrees_with_mne_on_the_exported_model(
     data, sample_bem, sample_trans, picks, tmp_path
 ):
@@ -170,6 +174,7 @@ def test_data_with_a_reference_applied(small_bem, cap, reference):
     assert evoked.info["projs"] == []
 
 
+@pytest.mark.slow
 def test_dipoles_between_shafts(small_bem):
     shafts = [(-0.015, 0), (0.015, 0), (0, 0.025)]
     info = electrodes(
@@ -184,7 +189,7 @@ def test_dipoles_between_shafts(small_bem):
 
 
 @pytest.mark.parametrize("second", ["dbs", "eeg"])
-@pytest.mark.parametrize("applied", [False, True])
+@pytest.mark.parametrize("applied", quick_only([False, True], True))
 def test_a_projector_that_spans_channel_types(small_bem, second, applied):
     radius = dict(dbs=0.02, eeg=0.092)[second]
     points = np.vstack([0.06 * spiral(24), radius * spiral(16)])
@@ -207,6 +212,7 @@ def test_a_projector_that_spans_channel_types(small_bem, second, applied):
 
 
 @pytest.mark.parametrize("min_dist", [0, 25])
+@pytest.mark.slow
 def test_a_position_fitted_on_the_boundary_can_be_fixed(small_bem, cap, min_dist):
     radius = 0.083 if min_dist == 0 else 0.07
     gain = lead_field(small_bem, cap, radius * spiral(6), compartments="all")

@@ -23,6 +23,8 @@ from phantoms import ball_aseg, four_spheres
 
 import mne_calderon as mc
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 
 def public_names():
     names = [name for name in mc.__all__ if name != "analytic"]

@@ -23,6 +23,8 @@ from helpers import (
 import mne_calderon as mc
 from mne_calderon._adapter.outputs import conductor_model
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 STOCK_MNE = """
 import json, sys
 sys.modules["mne_calderon"] = None  # importing it is now an error

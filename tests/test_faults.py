@@ -6,10 +6,13 @@ import re
 import numpy as np
 import pytest
 from helpers import at_depths, ball, lead_field, percent_error, small_head
+from sharing import quick_only
 
 import mne_calderon as mc
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import contains, nearest
+
+pytestmark = pytest.mark.usefixtures("shared_matrices")
 
 DIPOLES = at_depths([40, 25], 8, 0.08)
 
@@ -97,26 +100,25 @@ def folded(surfs):
     return rr[[a, b]].mean(axis=0)
 
 
-CASES = [
-    (pushed_out, "crossing", (0.99, 1.01)),
-    (shifted, "crossing", (2.8, 3.2)),
-    (edges_only, "crossing", (0.5, 2.5)),
-    (touching, "touching", (0, 0.1)),
-    (missing, "hole", (20, 30)),
-    (missing_fan, "hole", (40, 65)),
-    (dangling, "dangling", (15, 30)),
-    (repeated, "dangling", (20, 30)),
-    (flat, "degenerate", (20, 30)),
-    (needle, "degenerate", (20, 30)),
-    (collapsed, "degenerate", (20, 40)),
-    (folded, "fold", (20, 80)),
-]
+CASES = {
+    pushed_out: ("crossing", (0.99, 1.01)),
+    shifted: ("crossing", (2.8, 3.2)),
+    edges_only: ("crossing", (0.5, 2.5)),
+    touching: ("touching", (0, 0.1)),
+    missing: ("hole", (20, 30)),
+    missing_fan: ("hole", (40, 65)),
+    dangling: ("dangling", (15, 30)),
+    repeated: ("dangling", (20, 30)),
+    flat: ("degenerate", (20, 30)),
+    needle: ("degenerate", (20, 30)),
+    collapsed: ("degenerate", (20, 40)),
+    folded: ("fold", (20, 80)),
+}
 
 
-@pytest.mark.parametrize(
-    "spoil, kind, size", CASES, ids=[case[0].__name__ for case in CASES]
-)
-def test_located_refused_and_repaired(small_bem, cap, spoil, kind, size):
+@pytest.mark.parametrize("spoil", quick_only(CASES, pushed_out, missing, flat))
+def test_located_refused_and_repaired(small_bem, cap, spoil):
+    kind, size = CASES[spoil]
     surfs = small_head()
     place = 1e3 * spoil(surfs)
     report = mc.check_surfaces(surfs)
@@ -263,6 +265,7 @@ def test_refinement_is_checked_for_crossings():
 
 
 @pytest.mark.parametrize("vertex", [100, 1500, 2400])
+@pytest.mark.slow
 def test_repair_on_the_sample_head_is_local(sample_model, vertex):
     surfs = copy.deepcopy(sample_model(4))
     skull, point = Mesh(surfs[1]["rr"], surfs[1]["tris"]), surfs[2]["rr"][vertex]
@@ -287,6 +290,7 @@ def test_repair_on_the_sample_head_is_local(sample_model, vertex):
     "spoil, kind",
     [(missing, "hole"), (dangling, "dangling"), (flat, "degenerate"), (folded, "fold")],
 )
+@pytest.mark.slow
 def test_own_faults_on_the_sample_head(sample_model, spoil, kind):
     surfs = copy.deepcopy(sample_model(4))
     place = 1e3 * spoil(surfs)

@@ -26,6 +26,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_calderon as mc
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 DIPOLES = at_depths([40, 20], 5)
 
 
@@ -89,6 +91,7 @@ def test_a_stimulation_field_on_cortex(
 @pytest.mark.parametrize("kind", ["surface", "volume", "mixed"])
 @pytest.mark.parametrize("mindist", [0, 7])
 @pytest.mark.oldest
+@pytest.mark.slow
 def test_same_structure_as_mne(
     kind,
     mindist,
@@ -134,6 +137,7 @@ def test_same_structure_as_mne(
 
 
 @pytest.mark.oldest
+@pytest.mark.slow
 def test_downstream_functions(data, cortex, sample_trans, sample_bem):
     evoked = mne.read_evokeds(data / "sample-ave.fif.gz", 0).pick(["meg", "eeg"])
     cov = mne.read_cov(data / "sample-cov.fif.gz")
@@ -336,6 +340,7 @@ def test_eeg_on_a_head_without_its_scalp(cap, surfs):
 
 
 @pytest.mark.parametrize("name", ["brain", "head"])
+@pytest.mark.slow
 def test_a_homogeneous_head_under_its_own_electrodes(cap, name):
     gain = lead_field([ball(0.092, ico=4, name=name)], cap, DIPOLES)
     exact = mc.analytic.sphere_potential(0.092 * spiral(24), DIPOLES, [0.092], [0.3])

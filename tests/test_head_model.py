@@ -39,14 +39,24 @@ def images():
     return dict(t1=HEAD.t1(), aseg=HEAD.aseg())
 
 
+def write_subject(subjects_dir, images):
+    for name in ("mri", "bem"):
+        (subjects_dir / "s" / name).mkdir(parents=True)
+    images["t1"].to_filename(subjects_dir / "s/mri/T1.mgz")
+    images["aseg"].to_filename(subjects_dir / "s/mri/aseg.mgz")
+    write_marks(subjects_dir / "s/bem/s-fiducials.fif")
+    return subjects_dir
+
+
 @pytest.fixture
 def subjects(tmp_path, images):
-    for name in ("mri", "bem"):
-        (tmp_path / "s" / name).mkdir(parents=True)
-    images["t1"].to_filename(tmp_path / "s/mri/T1.mgz")
-    images["aseg"].to_filename(tmp_path / "s/mri/aseg.mgz")
-    write_marks(tmp_path / "s/bem/s-fiducials.fif")
-    return tmp_path
+    return write_subject(tmp_path, images)
+
+
+@pytest.fixture(scope="module")
+def three(tmp_path_factory, images):
+    """The three shells of the subject as it is first written."""
+    return shells("s", write_subject(tmp_path_factory.mktemp("subjects"), images))
 
 
 @pytest.fixture(scope="module")
@@ -78,8 +88,8 @@ def cap_on(model, *args, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*(distorts thin|CSF is)")
-def test_every_builder_keeps_the_subject_and_its_fiducials(subjects):
-    three = shells("s", subjects)
+@pytest.mark.slow
+def test_every_builder_keeps_the_subject_and_its_fiducials(subjects, three):
     labels = subjects / "labels.mgz"
     whole = mc.subject_head("s", subjects, n_triangles=4000, save_labels=labels)
     plain = [
@@ -111,6 +121,7 @@ def test_every_builder_keeps_the_subject_and_its_fiducials(subjects):
     assert_allclose(marks_of(mc.template_head(2)), template_fiducials())
 
 
+@pytest.mark.slow
 def test_stock_mne_takes_it(tmp_path):
     model = mc.template_head(2)
     mne.write_bem_surfaces(tmp_path / "a-bem.fif", model)
@@ -128,6 +139,7 @@ def inspections(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*CSF is")
+@pytest.mark.slow
 def test_a_model_is_inspected_again_only_if_its_surfaces_changed(inspections, cap):
     closed = mc.make_bem_model(small_head(), [0.3, 0.006, 0.3])
     patched = mc.add_csf(closed, ball_aseg(60, voxel_mm=8.0), n_triangles=2000)
@@ -219,9 +231,10 @@ def test_what_is_read_only_reads_and_copies_as_a_plain_value(template_bem):
     assert mne.make_bem_solution(model)["nsol"] == 3 * 162
 
 
-def test_a_grid_keeps_the_models_subject(subjects, monkeypatch):
+@pytest.mark.slow
+def test_a_grid_keeps_the_models_subject(subjects, three, monkeypatch):
     monkeypatch.delenv("SUBJECTS_DIR", raising=False)
-    model, t1 = shells("s", subjects), nibabel.load(subjects / "s/mri/T1.mgz")
+    model, t1 = three, nibabel.load(subjects / "s/mri/T1.mgz")
     for where, shape in ((subjects, t1.shape), (None, (256, 256, 256))):
         src = mc.setup_volume_source_space(model, 20.0, subjects_dir=where)
         assert src[0]["subject_his_id"] == "s"
@@ -245,19 +258,20 @@ def test_a_grid_keeps_the_models_subject(subjects, monkeypatch):
 
 
 @pytest.mark.parametrize("order", ["RAS", "PSR", "ALI"])
-def test_any_order_of_voxels_gives_the_same_head(subjects, images, order):
-    expected = shells("s", subjects)
+@pytest.mark.slow
+def test_any_order_of_voxels_gives_the_same_head(subjects, images, three, order):
     for name, image in zip(("T1", "aseg"), images.values()):
         turn = nibabel.orientations.ornt_transform(
             nibabel.io_orientation(image.affine),
             nibabel.orientations.axcodes2ornt(order),
         )
         image.as_reoriented(turn).to_filename(subjects / f"s/mri/{name}.mgz")
-    assert_same_head(shells("s", subjects), expected)
+    assert_same_head(shells("s", subjects), three)
 
 
-def test_subjects_with_no_t1_mgz(subjects, images, monkeypatch):
-    expected, mri = shells("s", subjects), subjects / "s/mri"
+@pytest.mark.slow
+def test_subjects_with_no_t1_mgz(subjects, images, three, monkeypatch):
+    expected, mri = three, subjects / "s/mri"
     (mri / "T1.mgz").rename(mri / "orig.mgz")
     (mri / "aseg.mgz").rename(mri / "aparc.DKTatlas+aseg.deep.mgz")
     assert_same_head(shells("s", subjects), expected)  # as FastSurfer leaves it
@@ -272,8 +286,9 @@ def test_subjects_with_no_t1_mgz(subjects, images, monkeypatch):
         shells("s", subjects, t1=t1.slicer[1:], aseg="seg.nii.gz")
 
 
-def test_a_cap_takes_the_fiducials_of_the_subject_in_any_frame(subjects, images):
-    model = shells("s", subjects)
+@pytest.mark.slow
+def test_a_cap_takes_the_fiducials_of_the_subject_in_any_frame(subjects, images, three):
+    model = three
     expected = cap_on(model, dict(zip(NAMES, MARKS)))
     assert_allclose(cap_on(model), expected, atol=1e-6)
     in_scanner = shells(
@@ -287,6 +302,7 @@ def test_a_cap_takes_the_fiducials_of_the_subject_in_any_frame(subjects, images)
         cap_on(in_scanner, subjects / "copy-fiducials.fif")
 
 
+@pytest.mark.slow
 def test_a_talairach_transform_gives_the_fiducials_that_mne_finds(subjects, data_file):
     (subjects / "s/bem/s-fiducials.fif").write_text("damaged")
     (subjects / "s/mri/transforms").mkdir()

@@ -14,6 +14,8 @@ from mne_calderon._core.operators.head_operators import Operators
 from mne_calderon._core.sensors.calibration import calibrate
 from mne_calderon._core.solvers.refinement import NotConvergedError
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 INSIDE = 0.04 * spiral(6)
 MIXED = electrodes(np.r_[INSIDE, 0.092 * spiral(14)], ["seeg"] * 6 + ["eeg"] * 14)
 DIPOLES = 0.02 * spiral(5)
@@ -62,6 +64,7 @@ def test_the_sample_head_follows_openmeeg(sample_bem, sample_model):
 
 
 @pytest.mark.parametrize("place", PAIRS)
+@pytest.mark.slow
 def test_the_skull_comes_back(coarse, truth, place, monkeypatch):
     currents, volts = protocol(PAIRS[place], truth)
     volts = noisy(volts, np.random.default_rng(1))
@@ -104,6 +107,7 @@ def test_intervals_hold_on_a_head_that_is_no_sphere():
             assert low < sigma < high < 2 * low
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_flat_facets(truth):
     flat = mc.make_bem_solution(mc.analytic.sphere_surfaces(ico=2))
     for pairs in PAIRS.values():
@@ -159,6 +163,7 @@ def test_a_contact_in_a_ball_has_the_exact_self_impedance(radius):
     assert_allclose(ohms, (1 / radius - 1 / 0.1) / np.pi, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_grid_under_the_skull_converges(coarse, finer):
     grid = np.array([[x, y, 0.087] for x in (0, 0.01, 0.02) for y in (0.003, 0.013)])
     grid *= 0.0862 / np.linalg.norm(grid, axis=1, keepdims=True)
@@ -247,6 +252,7 @@ def test_overlapping_electrodes(small_bem):
 
 
 @pytest.mark.parametrize("factor", [0.1, 10])
+@pytest.mark.slow
 def test_all_values_from_a_poor_guess_past_bad_channels(small_bem, recording, factor):
     currents, volts = recording
     volts, info = np.nan_to_num(volts, nan=5.0), MIXED.copy()

@@ -206,6 +206,7 @@ def test_operators_have_the_spheres_eigenvalues():
     assert_allclose(x.T @ product(operators.matrices[0], x) / norm, expected, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_compression_keeps_the_product():
     """Fine enough for several levels of skeletons, with unequal meshes and an inclusion."""
     surfs = [
@@ -233,6 +234,7 @@ def test_compression_keeps_the_product():
         assert np.linalg.norm(quick - exact) < 5e-5 * np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_a_large_surface_is_assembled_once_for_both_sides():
     """Two folded bodies in a ball, one of them hollow, against each domain uncompressed."""
     bodies = [ball(0.03, (x, 0, 0), ico=3) for x in (-0.04, 0.04)]

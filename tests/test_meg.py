@@ -18,9 +18,12 @@ from mne.io.constants import FIFF
 import mne_calderon as mc
 from mne_calderon.analytic import sphere_surfaces
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 
 @pytest.mark.parametrize("n_layers", [1, 3])
 @pytest.mark.parametrize("radius", [0.12, 0.104], ids=["helmet", "on the scalp"])
+@pytest.mark.slow
 def test_against_sarvas(spheres_ico4, n_layers, radius):
     bem = spheres_ico4 if n_layers == 3 else sphere_surfaces([0.087], [0.3], 4)
     points, normals, dipoles = (
@@ -136,6 +139,7 @@ def test_new_head_position(small_bem):
         lead_field(small_bem, info, dipoles)
 
 
+@pytest.mark.slow
 def test_compensated_data_without_their_references(data):
     raw = mne.io.read_raw_fif(data / "ctf_comp_raw.fif").apply_gradient_compensation(3)
     with pytest.warns(RuntimeWarning, match="grade 3.*dropped.*'ref_meg'"):

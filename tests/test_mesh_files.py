@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 import trimesh
 from helpers import at_depths, ball, for_mne, lead_field, percent_error, small_head
+from sharing import quick_only
 
 import mne_calderon as mc
+
+pytestmark = pytest.mark.usefixtures("shared_matrices")
 
 DIPOLES = at_depths([40, 20], 5)
 TEXT = ["obj", "off", "tri", "openmeeg.tri", "ascii.stl", "ascii.ply"]
@@ -46,7 +49,12 @@ def write(path, surf):
     return path
 
 
-@pytest.mark.parametrize("suffix", ["surf", "fif", "gii", "stl", "ply", *TEXT])
+@pytest.mark.parametrize(
+    "suffix",
+    quick_only(
+        ["surf", "fif", "gii", "stl", "ply", *TEXT], "surf", "fif", "gii", "stl"
+    ),
+)
 def test_formats(small_bem, cap, tmp_path, suffix):
     paths = [
         write(tmp_path / f"layer{i}.{suffix}", s) for i, s in enumerate(small_head())
@@ -96,6 +104,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
         mc.make_bem_model([path], [0.3])
 
 
+@pytest.mark.slow
 def test_decimation(cap):
     surfs = mc.make_bem_model(small_head(4), [0.3, 0.006, 0.3], n_triangles=1500)
     assert all(1400 <= surf["ntri"] <= 1500 for surf in surfs)
@@ -108,6 +117,7 @@ def test_decimation(cap):
     assert np.median(percent_error(lead_field(surfs, cap, DIPOLES), exact)) < 1.5
 
 
+@pytest.mark.slow
 def test_decimation_of_the_sample_head(data, sample_info, sample_trans):
     paths = [
         data / f"subjects/sample/bem/{n}.surf"

@@ -6,6 +6,7 @@ import pytest
 from helpers import ball, irregular_sphere, small_head
 from phantoms import FOUR_TISSUES, distance, four_spheres, sample
 from scipy import ndimage
+from sharing import quick_only
 from soundness import as_mesh, assert_sound, meet, volume_of, winding_numbers
 
 import mne_calderon as mc
@@ -44,7 +45,7 @@ def noise(rng, n_labels):
 
 
 @messy
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", quick_only(range(5), 1))
 @pytest.mark.parametrize("make", [blobs, sheets, checkerboard, noise])
 def test_random_labels_give_a_sound_model(make, seed):
     rng = np.random.default_rng(seed)
@@ -121,6 +122,7 @@ def test_crumbs_and_loose_bodies_go_and_are_logged(capsys):
     assert volume_of(*as_mesh(model), "csf") == pytest.approx(512e-9, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_mesh_is_the_same_on_every_run(monkeypatch):
     monkeypatch.setattr(
         slabs, "_FEWEST_TRIANGLES", 1000
@@ -144,6 +146,7 @@ def test_a_budget_that_is_too_small(capsys):
     assert "100 allowed. Starting again (try 2 of 3)" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_tunnels_keep_the_triangles_that_a_default_budget_allows():
     labels = np.zeros((24, 24, 6), np.int8)
     labels[1::3, 1::3] = -1
@@ -181,6 +184,7 @@ def test_rasterizing_agrees_with_solid_angles():
     assert (rasterize(mesh, affine, (11, 12, 9)).ravel() == (turns > 0)).all()
 
 
+@pytest.mark.slow
 def test_decimation_keeps_close_surfaces_apart():
     waves, given = np.random.default_rng(0).normal(0, 4, (3, 6)), []
     for seed, radius in enumerate((0.08, 0.0812, 0.0824)):
@@ -202,6 +206,7 @@ def test_decimation_keeps_close_surfaces_apart():
         assert volume == pytest.approx(Mesh(*before).volume, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_decimation_sweeps_no_small_surface_out():
     surf = ball(0.08, ico=3)
     beads = [ball(4e-4, 0.98 * point, ico=0) for point in surf["rr"][:642:20]]

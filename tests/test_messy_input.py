@@ -16,9 +16,12 @@ from helpers import (
     torus,
 )
 from scipy.spatial.transform import Rotation
+from sharing import quick_only
 
 import mne_calderon as mc
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
+
+pytestmark = pytest.mark.usefixtures("shared_matrices")
 
 DIPOLES = at_depths([40, 15], 8, 0.08)
 
@@ -57,7 +60,9 @@ UNTIDY = {
 }
 
 
-@pytest.mark.parametrize("kind", UNTIDY)
+@pytest.mark.parametrize(
+    "kind", quick_only(UNTIDY, "mixed winding and order", "triangle soup", "read-only")
+)
 def test_untidy_surfaces_give_the_same_lead_field(small_bem, cap, kind):
     surfs = [UNTIDY[kind](small_head()[i]) for i in (1, 2, 0)]
     assert (
@@ -68,6 +73,7 @@ def test_untidy_surfaces_give_the_same_lead_field(small_bem, cap, kind):
     )
 
 
+@pytest.mark.slow
 def test_untidy_sample_head(data, sample_model, sample_info, sample_trans):
     reference = np.load(data / "reference/openmeeg-sample-ico3-eeg.npz")
     surfs = [
@@ -81,6 +87,7 @@ def test_untidy_sample_head(data, sample_model, sample_info, sample_trans):
 
 
 @pytest.mark.parametrize("solver", ["direct", "gmres", "cg"])
+@pytest.mark.slow
 def test_irregular_meshes_of_different_sizes(solver):
     radii, sigmas, points = (0.08, 0.085, 0.092), (0.3, 0.006, 0.3), 0.092 * spiral(12)
     surfs = [
@@ -106,6 +113,7 @@ def test_irregular_meshes_of_different_sizes(solver):
     ],
     ids=["infant", "far from the origin", "homogeneous", "equal neighbours"],
 )
+@pytest.mark.slow
 def test_unusual_heads(scale, offset, sigmas):
     radii, points = scale * np.array([0.087, 0.092, 0.1]), scale * 0.1 * spiral(24)
     surfs = [dict(s, rr=s["rr"] + offset) for s in sphere_surfaces(radii, sigmas, 3)]

@@ -13,10 +13,13 @@ from helpers import (
     spiral,
 )
 from scipy.spatial import KDTree
+from sharing import quick_only
 
 import mne_calderon as mc
 from mne_calderon._adapter.model.dicts import read_model
 from mne_calderon.analytic import sphere_surfaces
+
+pytestmark = pytest.mark.usefixtures("shared_matrices")
 
 
 def volumes(model):
@@ -37,8 +40,8 @@ def test_against_finite_elements(data_file):
     assert np.median(percent_error(gain, reference["gain"])) < 0.5
 
 
-@pytest.mark.parametrize("radius", [0.001, 0.004, 0.012, 0.03, 0.06])
-@pytest.mark.parametrize("ico", [2, 3])
+@pytest.mark.parametrize("radius", quick_only([0.001, 0.004, 0.012, 0.03, 0.06], 0.012))
+@pytest.mark.parametrize("ico", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_any_size_anywhere_is_sound_local_and_of_the_right_volume(radius, ico):
     template = mc.template_head(ico)
     before, skull = copy.deepcopy(template), template[1]["rr"]
@@ -59,6 +62,7 @@ def test_any_size_anywhere_is_sound_local_and_of_the_right_volume(radius, ico):
     assert plug == pytest.approx(share * 4 / 3 * np.pi * (0.085**3 - 0.08**3), rel=0.07)
 
 
+@pytest.mark.slow
 def test_an_opening_of_bone_changes_nothing(cap):
     dipoles, spheres = at_depths([40, 20], 5, 0.08), small_head(3)
     model = mc.add_skull_opening(spheres, [0, 0.05, 0.07], 0.02, 0.006)
@@ -66,6 +70,7 @@ def test_an_opening_of_bone_changes_nothing(cap):
     assert np.median(percent_error(*gains)) < 0.3
 
 
+@pytest.mark.slow
 def test_outlines_and_repeats():
     model = mc.template_head(3)
     diamond = [[0.02, 0.02, 0.07], [0, 0.05, 0.06], [-0.02, 0.02, 0.07], [0, 0, 0.08]]
@@ -110,6 +115,7 @@ def test_a_plate_over_a_burr_hole_says_what_it_leaves():
     "height, host, expected",
     [(0.01, "brain", "skull"), (0.078, "brain", "skull"), (0.0915, "scalp", "opening")],
 )
+@pytest.mark.slow
 def test_bone_beyond_the_brain_is_spared(height, host, expected):
     """An island of bone lies on the hole's axis."""
     spheres = sphere_surfaces((0.083, 0.088, 0.095), (0.33, 0.01, 0.43), 3)
@@ -125,6 +131,7 @@ def test_bone_beyond_the_brain_is_spared(height, host, expected):
     assert [head.names[i] for i in found] == ["opening", expected]
 
 
+@pytest.mark.slow
 def test_all_layers_of_bone_are_cut_but_not_fat_and_sources_stay():
     radii = 0.07, 0.073, 0.075, 0.078, 0.08, 0.084, 0.087, 0.092
     sigmas = 0.33, 1.79, 0.006, 0.03, 0.007, 0.35, 0.04, 0.43

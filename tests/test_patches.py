@@ -29,10 +29,13 @@ from patched_heads import (
     uncompressed,
 )
 from scipy.spatial.transform import Rotation
+from sharing import quick_only
 
 import mne_calderon as mc
 from mne_calderon._cli import main
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
+
+pytestmark = pytest.mark.usefixtures("shared_matrices")
 
 DIPOLES = at_depths([45, 25], 6, 0.08)
 PLUGGED = dict(HOLED, plug=1.0)
@@ -85,6 +88,7 @@ def test_against_openmeeg(case):
         assert np.median(percent_error(gain, expected)) < 0.1
 
 
+@pytest.mark.slow
 def test_an_idle_wall_changes_only_the_discretisation_error():
     sigmas, changes = dict(skull=0.01, scalp=0.43, north=0.33), []
     dipoles = DIPOLES[abs(DIPOLES[:, 2]) > 0.008]
@@ -140,7 +144,7 @@ def test_closed_surfaces_are_the_simple_case(small_bem, cap):
         assert percent_error(gain, lead_field(small_bem, cap, DIPOLES)).max() < 0.01
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", quick_only(range(3), 0))
 def test_order_winding_sides_rotation_and_scale(plugged, seed):
     rng, patches = np.random.default_rng(seed), []
     turn, scale = Rotation.random(random_state=seed).as_matrix(), rng.uniform(0.5, 1.5)
@@ -162,6 +166,7 @@ def test_order_winding_sides_rotation_and_scale(plugged, seed):
     assert percent_error(scale**2 * gain @ turn, expected).max() < 0.02
 
 
+@pytest.mark.slow
 def test_with_conductivity_to_zero_and_back(plugged, cap):
     sealed = plugged.with_conductivity({"plug": 0})
     assert sealed.n_unknowns < plugged.n_unknowns
@@ -173,6 +178,7 @@ def test_with_conductivity_to_zero_and_back(plugged, cap):
     assert np.median(percent_error(nearly, expected)) > 3
 
 
+@pytest.mark.slow
 def test_an_insulating_closed_surface_is_a_cavity(cap):
     center, dipoles = (0, 0, 0.02), DIPOLES[6:]
     closed = [*small_head(), ball(0.02, center, ico=2) | dict(sigma=0)]
@@ -229,6 +235,7 @@ def test_conductors_that_meet_in_a_point_stay_apart():
         assert not lead_field(model, electrodes(outer["rr"][:5]), DIPOLES).any()
 
 
+@pytest.mark.slow
 def test_a_compartment_of_several_pieces(cap):
     """One piece lies in a hollow of another."""
     radii, sigmas = (0.03, 0.045, 0.08, 0.085, 0.092), (0.3, 1.5, 0.3, 0.006, 0.3)
@@ -264,6 +271,7 @@ def test_where_sources_lie(plugged, cap):
     assert mc.make_bem_solution(model).surfs[0]["sources"] == ["core"]
 
 
+@pytest.mark.slow
 def test_refinement_keeps_junctions_sharp():
     model = mc.make_bem_model(holed_sphere(0.025, degrees=40), HOLED)
     inner, _, wall, outer, _ = mc.make_bem_solution(model, refine=1).surfs

@@ -24,6 +24,8 @@ from mne_calderon._adapter.outputs.provenance import read_provenance
 from mne_calderon._core.sensors import moving_coils
 from mne_calderon._core.sensors.sensor_solver import SensorSolver
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 DIPOLES, CAP = at_depths([45, 30], 10), spiral(400)[:200]
 
 
@@ -73,6 +75,7 @@ def helmet():
     return magnetometers(0.12 * CAP, CAP)
 
 
+@pytest.mark.slow
 def test_a_session_with_an_outlier(sample_info, sample_trans, grid, sample_bem, solved):
     start, case = sample_info["dev_head_t"].copy(), (sample_trans, grid, sample_bem)
     runs = [moved(start, 2 + i, 1 + i / 2, i) for i in range(9)]
@@ -100,6 +103,7 @@ def test_a_session_with_an_outlier(sample_info, sample_trans, grid, sample_bem, 
 
 
 @pytest.mark.filterwarnings("ignore:.*too shallow")
+@pytest.mark.slow
 def test_a_thin_layer_of_csf(sample_info, sample_trans, grid, sample_model, solved):
     """So coarse a mesh needs more solves. A fit of the magnetic field alone needs all."""
     shells = [
@@ -135,6 +139,7 @@ def test_a_file_of_positions_against_sarvas(tmp_path, helmet, small_bem, solved)
 
 
 @pytest.mark.parametrize("grade", [0, 3])
+@pytest.mark.slow
 def test_ctf_compensation(data, small_bem, solved, grade):
     raw = mne.io.read_raw_fif(data / "ctf_comp_raw.fif")
     info = raw.apply_gradient_compensation(grade).pick(["mag", "ref_meg"]).info
@@ -213,6 +218,7 @@ def test_no_meg_and_a_reversed_transform(cap, helmet, small_bem):
     assert errors_by_type(fwd, full)["mag"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_batch_derives_positions_but_nothing_else(
     tmp_path, helmet, small_bem, solved
 ):

@@ -16,9 +16,11 @@ from mne_calderon._anatomy.folders.bem_surfaces import subject_surfaces
 from mne_calderon._api.bem import as_bem
 from mne_calderon._cli import main
 from mne_calderon._cohort import job
-from mne_calderon._report import prose
+from mne_calderon._report import pictures, prose
 from mne_calderon._report.facts import gather
 from mne_calderon._report.index import Entry, write_index
+
+pytestmark = pytest.mark.usefixtures("shared_matrices")
 
 TRAP = '<img src=x onerror="throw 1">$\\bad$'
 GRID = np.array([0, -0.02, 0.02]) + np.r_[0.02 * spiral(10), 0.04 * spiral(30)]
@@ -39,8 +41,8 @@ def head():
 
 
 @pytest.fixture(scope="module")
-def study(head, tmp_path_factory):
-    """Return a folder, and the rows and the summary of its batch."""
+def study(head, tmp_path_factory, slices_of_a_report):
+    """Return a folder, and the rows and the summary of its batch, with whole pages."""
     folder = tmp_path_factory.mktemp("study")
     named = [dict(surf, name=TRAP) if i == 2 else surf for i, surf in enumerate(head)]
     mc.make_bem_solution(named).save(folder / "t-bem.npz")
@@ -53,7 +55,9 @@ def study(head, tmp_path_factory):
         dict(files, subject="unfitted", trans="fsaverage"),
         dict(files, subject="broken", trans="fsaverage", src="absent-src.fif"),
     ]
-    return folder, rows, mc.run_batch(rows, folder, report=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pictures, "_N_SLICES", slices_of_a_report)
+        return folder, rows, mc.run_batch(rows, folder, report=True)
 
 
 @pytest.fixture(scope="module")
@@ -112,6 +116,7 @@ def test_a_page_and_the_index_in_a_browser(study, browser):
     assert caption().startswith("sagittal") and browser.get_log("browser") == []
 
 
+@pytest.mark.slow
 def test_a_rerun_keeps_pages_and_a_failed_one_costs_no_forward(
     study, tmp_path, monkeypatch
 ):
@@ -139,6 +144,7 @@ def test_a_rerun_keeps_pages_and_a_failed_one_costs_no_forward(
     assert not other.exists()  # it showed another head
 
 
+@pytest.mark.slow
 def test_what_only_a_page_finds_reaches_the_summary(study, head, tmp_path):
     folder, rows, summary = study
     assert summary[0]["message"] == ""
@@ -169,6 +175,7 @@ def test_outliers_come_before_the_rest(tmp_path):
 
 
 @pytest.mark.parametrize("way", [*np.eye(3), *-np.eye(3)])
+@pytest.mark.slow
 def test_a_trans_that_is_15_mm_off(way, sample_bem, sample_info, sample_trans):
     assert findings(sample_bem, sample_info, sample_trans) == []
     off = sample_trans.copy()
@@ -184,6 +191,7 @@ def test_an_unfitted_cap(head):
     assert findings(head, *mc.fit_montage(biosemi(), head)) == []
 
 
+@pytest.mark.slow
 def test_a_hole_in_the_vault():
     image, where = four_spheres(3.0), np.array([30.0, 20, 76])
     assert findings(mc.mesh_segmentation(image, FOUR_TISSUES, n_triangles=4000)) == []
@@ -219,6 +227,7 @@ BURR = np.array([-0.062, -0.012, 0.06])
     ],
     ids=["burr hole", "plate", "outline"],
 )
+@pytest.mark.slow
 def test_an_opening_that_was_cut_on_purpose_is_no_finding(head, shape, tmp_path):
     model = mc.add_skull_opening(head, *shape)
     as_bem(mc.repair_surfaces(model), None).save(tmp_path / "a-bem.npz")
@@ -249,6 +258,7 @@ def test_sources_that_a_forward_dropped_are_found_again(head):
     assert len(facts.sources.strays) == src[0]["nuse"] - fwd["nsource"] > 20
 
 
+@pytest.mark.slow
 def test_faulty_surfaces_get_a_page_from_the_command_and_from_python(
     head, tmp_path, capsys
 ):

@@ -7,11 +7,14 @@ import pytest
 from helpers import electrodes, magnetometers, small_head, sources, spiral
 from mne.io.constants import FIFF
 from numpy.testing import assert_allclose
+from sharing import quick_only
 
 import mne_calderon as mc
 from mne_calderon._report import prose
 from mne_calderon._report.facts import gather
 from mne_calderon._report.sensor_views import draw_sensors
+
+pytestmark = pytest.mark.usefixtures("shared_matrices")
 
 SOURCES = sources(0.04 * spiral(5))
 UPPER = spiral(120)[:60]
@@ -32,6 +35,7 @@ def raised(info, millimetres):
 
 
 @pytest.mark.parametrize("layers", [slice(None), slice(2, None)], ids=["three", "one"])
+@pytest.mark.slow
 def test_a_helmet_that_is_too_high(layers, sample_model, sample_info, sample_trans):
     model = sample_model(3)[layers]
     for height in (0, 20):
@@ -42,7 +46,9 @@ def test_a_helmet_that_is_too_high(layers, sample_model, sample_info, sample_tra
 
 
 @pytest.mark.parametrize("name", ["ctf_comp_raw.fif", "kit_raw.fif"])
-@pytest.mark.parametrize("scale", [0.95, 0.75], ids=["adult", "infant"])
+@pytest.mark.parametrize(
+    "scale", quick_only([0.95, 0.75], 0.95), ids=["adult", "infant"]
+)
 def test_other_helmets_and_smaller_heads(name, scale, data_file):
     """The crown stays where it is, as a small head is put up against the helmet."""
     info, template = mne.io.read_info(data_file(name)), mc.template_head(2)
@@ -69,6 +75,7 @@ def test_sensors_on_the_scalp_and_over_one_side(small_bem):
 
 @pytest.mark.parametrize("name", ["T1", "aseg"])
 @pytest.mark.parametrize("layers", [slice(None), slice(2, None)], ids=["three", "one"])
+@pytest.mark.slow
 def test_the_mri_of_another_person(name, layers, sample_model, data_file):
     model = sample_model(3)[layers]
     own = facts_of(model, data_file(f"subjects/sample/mri/{name}.mgz"))

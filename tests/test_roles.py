@@ -9,6 +9,8 @@ from phantoms import distance, sample
 import mne_calderon as mc
 from mne_calderon._cli import main
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 CAP = electrodes(0.09 * spiral(4))
 
 
@@ -30,6 +32,7 @@ def roles_of(model):
     return {name: role for surf in model for name, role in surf["roles"].items()}
 
 
+@pytest.mark.slow
 def test_a_part_of_a_name_gives_no_role():
     names = "thalamus Left-Cerebral-Cortex sponge skull Soft_Nonbrain_Tissue"
     sigmas = dict(thalamus=0.3, sponge=1.0)
@@ -92,6 +95,7 @@ def test_roles_of_closed_surfaces():
         mc.make_bem_model(small_head(), [1] * 3, names=["lh.pial", "skull", "skullcap"])
 
 
+@pytest.mark.slow
 def test_the_flag_for_the_skull_reaches_every_bone(tmp_path):
     layers().to_filename(tmp_path / "a.nii")
     bem, fwd = str(tmp_path / "a-bem.npz"), str(tmp_path / "a-fwd.fif")

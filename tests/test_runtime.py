@@ -67,6 +67,7 @@ for call in (lambda: mc.make_bem_solution([surf]), lambda: mc.make_bem_model([su
         assert float(line.split("only ")[1].split()[0]) < 4
 
 
+@pytest.mark.slow
 def test_jobs_that_cannot_fit_are_refused_before_assembly(monkeypatch):
     monkeypatch.setattr(head_operators, "assemble", None)
     with limits.memory_cap(limits.psutil.Process().memory_info().rss + 6e9):
@@ -80,6 +81,7 @@ def test_jobs_that_cannot_fit_are_refused_before_assembly(monkeypatch):
 
 
 @pytest.mark.parametrize("folds", [0, 0.15], ids=["smooth", "folded"])
+@pytest.mark.slow
 def test_the_operators_size_is_known_before_assembly(folds):
     (surf,) = mc.analytic.sphere_surfaces([0.07], [1], 4)
     surf["rr"] *= 1 + folds * np.sin(200 * surf["rr"]).sum(axis=1, keepdims=True) / 2
@@ -90,6 +92,7 @@ def test_the_operators_size_is_known_before_assembly(folds):
     assert 1 < estimate / solver.operators.nbytes < 1.4
 
 
+@pytest.mark.slow
 def test_auto_avoids_what_does_not_fit(spheres_ico4, monkeypatch):
     fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._solver
     monkeypatch.setattr(costs, "free_memory", lambda: 1.6e9)
@@ -154,6 +157,7 @@ def test_kernels_and_blas_share_one_budget(n_threads):
     assert blas_threads() == before
 
 
+@pytest.mark.slow
 def test_limits_that_are_kept_per_thread_reach_the_pool():
     """OpenMP's runtime stands in for the builds of BLAS that follow it."""
     if not (name := ctypes.util.find_library("gomp")):
@@ -173,6 +177,7 @@ print(openmp.omp_get_max_threads())
 @pytest.mark.parametrize(
     "early_import, limit", [("import mne_calderon", "1"), ("", "3")]
 )
+@pytest.mark.slow
 def test_a_local_cluster_leaves_our_thread_count_alone(
     early_import, limit, monkeypatch
 ):
@@ -313,6 +318,7 @@ def test_register_kernels_refuse_strided_arrays():
             copy(*arrays)
 
 
+@pytest.mark.slow
 def test_threads_with_blocks_of_their_own_solve_every_sensor(monkeypatch):
     info, points = electrodes(0.092 * spiral(150)), at_depths([30], 10)
     expected = lead_field(
@@ -343,6 +349,7 @@ def test_progress_and_the_choice_of_solver_are_reported(cap, monkeypatch, capsys
     assert "solver='direct': expected to be fastest" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_no_writable_cache(tmp_path):
     """Files stand where the folders would go, which stops root as well."""
     package = tmp_path / "site" / "mne_calderon"
@@ -416,12 +423,14 @@ print(top(), len(top.stats.cache_hits))
         "caching.CacheImpl.filename_base = 'no-key'",
     ],
 )
+@pytest.mark.slow
 def test_kernels_compile_if_numba_changes_its_cache(toy, change):
     run, first = toy[1], f"from numba.core import caching; {change}"
     assert [run(1, first=first), run(2, first=first)] == [(1, 0), (2, 0)]
 
 
 @linux
+@pytest.mark.slow
 def test_the_cache_follows_imports_and_survives_a_full_disk_and_damage(toy):
     package, run = toy
     assert run(1) == (1, 0)

@@ -10,6 +10,7 @@ from helpers import (
     spiral,
 )
 from scipy import sparse
+from sharing import quick_only
 
 import mne_calderon as mc
 from mne_calderon._adapter.base.running import running
@@ -29,8 +30,15 @@ from mne_calderon._core.solvers.direct import Group, TilePlan
 from mne_calderon._core.solvers.refinement import solve
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 SOLVERS = ["direct", "gmres", "cg"]
 DIPOLES = at_depths([40, 20], 5)
+
+
+@pytest.fixture(scope="module")
+def factorised():
+    return mc.make_bem_solution(small_head(), solver="direct")
 
 
 def iterations(bem):
@@ -50,6 +58,7 @@ def test_cg_is_indifferent_to_mesh_size_and_contrast():
     assert iterations(high) <= 1.25 * iterations(low)
 
 
+@pytest.mark.slow
 def test_gmres_is_indifferent_to_mesh_size():
     coarse, fine = (
         mc.make_bem_solution(sphere_surfaces(ico=i), solver="gmres") for i in (2, 4)
@@ -57,23 +66,21 @@ def test_gmres_is_indifferent_to_mesh_size():
     assert iterations(fine) <= 1.25 * iterations(coarse) < 60
 
 
-@pytest.mark.parametrize("solver", SOLVERS[1:])
+@pytest.mark.parametrize("solver", quick_only(SOLVERS[1:], "gmres"))
 @pytest.mark.parametrize(
     "points",
     [
         spiral(1),
         spiral(5)[[0, 0, 1, 2]],
         spiral(5)[[0, 0, 1]] + [[0], [1e-7], [0]],
-        spiral(250),
+        pytest.param(spiral(250), marks=pytest.mark.slow),
     ],
     ids=["single", "same place", "almost the same place", "more than vertices"],
 )
-def test_blocks_that_lose_rank(small_bem, solver, points):
+def test_blocks_that_lose_rank(factorised, solver, points):
     info = electrodes(0.092 * points)
     gain = lead_field(mc.make_bem_solution(small_head(), solver=solver), info, DIPOLES)
-    direct = lead_field(
-        mc.make_bem_solution(small_head(), solver="direct"), info, DIPOLES
-    )
+    direct = lead_field(factorised, info, DIPOLES)
     assert abs(gain - direct).max() < 1e-4 * abs(direct).max()
     exact = sphere_potential(points, DIPOLES, (0.08, 0.085, 0.092), (0.3, 0.006, 0.3))
     assert np.linalg.norm(direct - exact) < 0.06 * np.linalg.norm(exact)
@@ -102,7 +109,7 @@ def test_thin_csf_converges(solver):
     )
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", quick_only(SOLVERS, "direct", "gmres"))
 def test_no_convergence_raises_and_keeps_nothing(solver):
     bem = mc.make_bem_solution(small_head(1), solver=solver, tol=1e-18)
     for _ in range(2):
@@ -111,6 +118,7 @@ def test_no_convergence_raises_and_keeps_nothing(solver):
     assert bem.last_solve is None
 
 
+@pytest.mark.slow
 def test_auto_follows_size_and_sensors(small_bem, spheres_ico4):
     fresh = spheres_ico4.with_conductivity(spheres_ico4.conductivity)._solver
     assert [fresh.plan(n).method.name for n in (366, 10_000)] == ["gmres", "direct"]
@@ -127,6 +135,7 @@ def test_auto_follows_size_and_sensors(small_bem, spheres_ico4):
     ],
     ids=["one layer", "three", "four"],
 )
+@pytest.mark.slow
 def test_every_sensor_converges_with_a_tenfold_margin(solver, radii, sigmas):
     """Inside a resistive skull, a contact's potential is nearly all one constant."""
     depths = np.repeat([0.001, 0.03, 0.075, 0.0855, 0.089, 0.096], 2)[:, None]
@@ -142,6 +151,7 @@ def test_every_sensor_converges_with_a_tenfold_margin(solver, radii, sigmas):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_deep_contacts_in_the_papers_spheres(solver):
     points = 0.03 * spiral(16)
     bem = mc.make_bem_solution(sphere_surfaces(), solver=solver, tol=1e-6)
@@ -155,6 +165,7 @@ def test_deep_contacts_in_the_papers_spheres(solver):
 
 
 @pytest.mark.parametrize("sigmas", [(0.3, 0.006, 0.3), (0.3,)])
+@pytest.mark.slow
 def test_the_default_tol_is_close_to_convergence(
     sigmas, sample_model, sample_info, sample_trans
 ):
@@ -230,6 +241,7 @@ def test_loads_share_their_slow_modes():
     assert counts[0] > 2 * gmres.CYCLE and counts[1] < gmres.CYCLE
 
 
+@pytest.mark.slow
 def test_gmres_restarts(cap, monkeypatch):
     surfs = sphere_surfaces((0.083, 0.084, 0.085, 0.092), (0.3, 1.79, 0.001, 0.3), 2)
     expected = lead_field(mc.make_bem_solution(surfs, solver="direct"), cap, DIPOLES)
@@ -277,7 +289,10 @@ def assert_same_solutions(found, expected):
     np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("factors", [(1, 1, 1, 2), (1, 3, 1, 1), (2, 0.3, 1, 0.7)])
+@pytest.mark.parametrize(
+    "factors",
+    quick_only([(1, 1, 1, 2), (1, 3, 1, 1), (2, 0.3, 1, 0.7)], (2, 0.3, 1, 0.7)),
+)
 def test_a_neighbouring_conductivity_borrows_the_set_up(factors, monkeypatch):
     surfs = sphere_surfaces((0.07, 0.08, 0.086, 0.092), (0.3, 1.8, 0.006, 0.3), 2)
     first = mc.make_bem_solution(surfs, solver="gmres")._solver
@@ -302,7 +317,7 @@ def test_nothing_is_borrowed_across_a_new_insulator():
     )
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", quick_only(SOLVERS, "gmres"))
 def test_a_good_guess_saves_iterations_and_a_bad_one_costs_none(solver):
     first = mc.make_bem_solution(small_head(), solver=solver)._solver
     exact, counts = np.array(first.solve(ELECTRODES)), []

@@ -13,6 +13,8 @@ from mne_calderon._report import prose
 from mne_calderon._report.facts import gather
 from mne_calderon.analytic import sphere_surfaces
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 CAP = electrodes(0.092 * spiral(8))
 (BALL,) = sphere_surfaces([1], [1], 3)
 # The share of a sphere above this height is 5 %, and above the second 15 %.

@@ -15,6 +15,7 @@ from helpers import (
     spiral,
 )
 from patched_heads import HOLED, holed_sphere
+from sharing import quick_only
 
 import mne_calderon as mc
 from mne_calderon._core.operators import head_operators
@@ -67,7 +68,7 @@ def recording_of_every_kind(rng):
     return info, pose("head", "mri")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", quick_only(range(3), 0))
 def test_positions_read_back_from_fif_files_need_no_solve(seed, tmp_path):
     info, trans = recording_of_every_kind(np.random.default_rng(seed))
     bem = mc.make_bem_solution(small_head(1))

@@ -30,6 +30,8 @@ from mne_calderon._core.sensors.sensor_solver import SensorSolver
 from mne_calderon._core.solvers.coarse import images_of
 from mne_calderon.analytic import sphere_potential, sphere_surfaces
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 DIPOLES, TRUTH = at_depths([45, 30], 8), 0.012
 CAP = electrodes(0.092 * spiral(32))
 
@@ -85,6 +87,7 @@ def fields(both, sample_trans, sample_model):
     return 40e-9 * dipole_fields(both, sample_trans, finer, points)
 
 
+@pytest.mark.slow
 def test_a_sweep_follows_the_series():
     radii, points = (0.08, 0.085, 0.092), 0.092 * spiral(32)
     bem = mc.make_bem_solution(named_head(), refine=1)
@@ -95,6 +98,7 @@ def test_a_sweep_follows_the_series():
         assert np.median(percent_error(gain_of(fwd), exact)) < 0.5
 
 
+@pytest.mark.slow
 def test_every_kind_of_sensor_matches_a_full_solve(
     tmp_path, both, sample_trans, sample_bem, sample_sweep
 ):
@@ -124,6 +128,7 @@ def test_every_kind_of_sensor_matches_a_full_solve(
         (dict(scalp=(0.28, 0.87), skull=(0.002, 0.033), brain=(0.2, 0.6)), 12, 25),
     ],
 )
+@pytest.mark.slow
 def test_the_estimate_holds_beside_thin_csf(ranges, least, most):
     surfs = sphere_surfaces((0.079, 0.08, 0.085, 0.092), (0.3, 1.79, 0.006, 0.3), 2)
     names = "brain", "csf", "skull", "scalp"
@@ -140,6 +145,7 @@ def test_the_estimate_holds_beside_thin_csf(ranges, least, most):
     assert tail < 500 * sweep.error
 
 
+@pytest.mark.slow
 def test_contacts_and_sources_in_the_varied_tissue(spheres):
     info = electrodes(
         np.r_[0.06 * spiral(9), 0.092 * spiral(9)], ["seeg"] * 9 + ["eeg"] * 9
@@ -150,6 +156,7 @@ def test_contacts_and_sources_in_the_varied_tissue(spheres):
     assert 0.01 < np.median(sweep.dipole_shift(eeg=False)) < 10
 
 
+@pytest.mark.slow
 def test_neighbours_share_a_set_up_and_start_from_each_other(monkeypatch):
     bem = mc.make_bem_solution(named_head(), solver="gmres")
     made, starts = [], []
@@ -178,6 +185,7 @@ def test_neighbours_share_a_set_up_and_start_from_each_other(monkeypatch):
     assert not made and np.median(starts) < 0.01
 
 
+@pytest.mark.slow
 def test_the_coarse_space_follows_every_conductivity_with_no_new_product():
     model = mc.add_skull_opening(named_head(), [0, 0, 0.09], 0.03, conductivity=1.0)
     solver = mc.make_bem_solution(model)._solver
@@ -247,25 +255,30 @@ def test_shifts_are_those_of_fit_dipole(
     assert_allclose(sample_sweep.dipole_shift(**kinds), fitted, rtol)
 
 
-def test_a_sweep_knows_its_sensors_when_they_come_back_from_a_file(sweep, tmp_path):
-    mne.io.write_info(tmp_path / "a-info.fif", CAP)
-    evoked = mne.EvokedArray(
-        np.ones((32, 1)), mne.io.read_info(tmp_path / "a-info.fif")
-    )
-    evoked.set_eeg_reference(projection=True)
-    kinds = dict(meg=True, eeg=True, intracranial=True)
-    recording = sweep._recording(evoked, mne.make_ad_hoc_cov(CAP), None, **kinds)
-    assert sweep._rows(recording) == list(range(32))
+def test_a_fit_to_a_response_that_was_read_back_from_a_file(spheres, tmp_path):
+    parts = magnetometers(0.12 * spiral(32), spiral(32)), CAP
+    meg, eeg = (mne.io.RawArray(np.zeros((32, 1)), info) for info in parts)
+    info = meg.add_channels([eeg], force_update_info=True).info
+    case = info, None, sources([[0.01, 0.0, 0.045]])
+    sweep = mc.sweep_conductivity(*case, spheres)
+    truth = mc.make_forward_solution(*case, spheres.with_conductivity({"skull": TRUTH}))
+    evoked = mne.EvokedArray(gain_of(truth) @ [0, 1e-7, 0], info, nave=100)
+    evoked.set_eeg_reference(projection=True).save(tmp_path / "a-ave.fif")
+    (evoked,) = mne.read_evokeds(tmp_path / "a-ave.fif")  # in single precision
+    fit = sweep.fit(evoked, mne.make_ad_hoc_cov(info))
+    assert_allclose(fit.conductivity["skull"], TRUTH, rtol=0.02)
     with pytest.raises(TypeError, match="read-only.*sweep_conductivity"):
         sweep.ranges["skull"] = 0.001, 0.1
 
 
+@pytest.mark.slow
 def test_the_skull_moves_nothing_for_meg_in_a_sphere(spheres):
     info = magnetometers(0.12 * spiral(60), spiral(60))
     sweep = mc.sweep_conductivity(info, None, sources(DIPOLES), spheres)
     assert sweep.dipole_shift().max() < 0.2
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_shift(spheres, sweep):
     report = mne.Report()
     mc.add_to_report(report, named_head(), sweep=sweep)

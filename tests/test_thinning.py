@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from sharing import quick_only
 
 from mne_calderon._anatomy.images.voxels import dilated, find_pieces
 from mne_calderon._anatomy.mesher.clashes import find_clashes
@@ -37,7 +38,7 @@ def volume(mesh, sides, label):
     return cones @ ((sides == label) @ [1, -1])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", quick_only(range(3), 0))
 def test_folds_tunnels_and_junctions_come_through(seed):
     fields = np.random.default_rng(seed).normal(size=(3, 36, 36, 36))
     labels = ndimage.gaussian_filter(fields, (0, *[1.5 + seed] * 3)).argmax(axis=0)

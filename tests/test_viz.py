@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import mne_calderon as mc
 
+pytestmark = pytest.mark.usefixtures("shared_matrices")
+
 
 @pytest.fixture(autouse=True)
 def close_figures():
