@@ -1,11 +1,11 @@
 """The README's example runs as printed, and so does the code that begins each guide."""
 
-import os
 import re
 import shutil
-import subprocess
-import sys
+import warnings
+from functools import cache
 from pathlib import Path
+from unittest.mock import create_autospec
 
 import mne
 import nibabel
@@ -19,7 +19,7 @@ from mne_calderon._anatomy.meshing import tissues
 
 ROOT = Path(__file__).parents[1]
 DEFAULT_RANGE = tissues._DEFAULT_RANGE
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("shared_matrices")]
 
 
 def code_of(page):
@@ -27,15 +27,26 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
-def test_the_readmes_example(tmp_path):
-    example, own_t1 = code_of("README.md")
-    check = "assert stc.data.argmax() == 12 and fwd['nsource'] == 20484"
-    (tmp_path / "example.py").write_text(example + check, encoding="utf-8")
-    strict = [f"-Werror::{kind}Warning" for kind in ("Runtime", "Future")]
-    command = [sys.executable, *strict, "example.py"]
-    environment = os.environ | dict(MPLBACKEND="agg")
-    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
-    picture = plt.imread(tmp_path / "sloreta.png")[:, :300]  # without the colour bar
+@pytest.fixture(scope="module")
+def readme(tmp_path_factory):
+    """Run the README's example in an empty folder. Return that, and the example's names."""
+    folder, names = tmp_path_factory.mktemp("readme"), {}
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        patch.chdir(folder)
+        for kind in (RuntimeWarning, FutureWarning):
+            warnings.simplefilter("error", kind)
+        exec(code_of("README.md")[0], names)
+    plt.close("all")
+    return folder, names
+
+
+def test_the_readmes_example(readme):
+    (folder, names), (example, own_t1) = readme, code_of("README.md")
+    assert names["stc"].data.argmax() == 12 and names["fwd"]["nsource"] == 20_484
+    picture = plt.imread(folder / "sloreta.png")[:, :300]  # without the colour bar
     assert np.mean(picture[..., 0] - picture[..., 2] > 0.3) > 0.005  # a hot spot
     for line in own_t1.splitlines():
         assert line[:25] in example
@@ -70,8 +81,22 @@ def to_sources(page):
     return names
 
 
+<<<<<<< Updated upstream
 def test_no_mri(study):
+=======
+def test_no_mri(study, readme, monkeypatch):
+    """The guide makes the README's subject and head model, so those are not made again."""
+    shutil.copytree(readme[0] / "subjects", "subjects")
+    for name, result in dict(
+        make_subject=None, subject_head=readme[1]["model"]
+    ).items():
+        monkeypatch.setattr(
+            mc, name, create_autospec(getattr(mc, name), return_value=result)
+        )
+>>>>>>> Stashed changes
     names = to_sources("no_mri")
+    mc.make_subject.assert_called_once_with(None, "template", "subjects")
+    mc.subject_head.assert_called_once_with("template", "subjects")
     assert names["fwd"]["nsource"] == 20_484
     names.update(subject=names["stc"].subject, subjects_dir="subjects")
     exec(code_of("docs/regions.md")[0], names)
@@ -79,7 +104,10 @@ def test_no_mri(study):
 
 
 @pytest.mark.filterwarnings("ignore:.*for the mesh under a contact")
-def test_a_t1_and_the_guides_that_start_from_a_subject(study, data):
+def test_a_t1_and_the_guides_that_start_from_a_subject(study, data, monkeypatch):
+    monkeypatch.setattr(
+        mc, "subject_head", cache(mc.subject_head)
+    )  # three guides call it
     scan = Scanned(data / "subjects/sample", step=2)
     nibabel.save(scan.image(scan.t1), "sub-01_T1w.nii.gz")
     names = to_sources("t1")

@@ -12,9 +12,6 @@ a source on the cortex. Everything that is not named ``mne_calderon`` is plain M
 # ``make_subject`` writes a subject's folder. With ``None`` it is the template's, and with
 # the name of a T1 image it is that person's. All that follows is the same for both.
 
-import tempfile
-from pathlib import Path
-
 import mne
 import numpy as np
 from nilearn.plotting import plot_surf_stat_map
@@ -22,9 +19,8 @@ from nilearn.plotting import plot_surf_stat_map
 import mne_calderon
 
 mne.set_log_level("warning")
-scratch = tempfile.TemporaryDirectory()
-subject, subjects_dir = "template", Path(scratch.name)
-folder = mne_calderon.make_subject(None, subject, subjects_dir)
+subject, subjects_dir = "template", "subjects"
+folder = mne_calderon.make_subject(None, subject, subjects_dir, overwrite=True)
 model = mne_calderon.subject_head(subject, subjects_dir)
 print(model)
 mne_calderon.viz.plot_surfaces(model, position_mm=(-25, -20, 30))
@@ -87,6 +83,5 @@ assert error < 7
 
 report = mne.Report(title="No MRI")
 problems = mne_calderon.add_to_report(report, bem, info=info, fwd=fwd)
-report.save(folder / "head.html", open_browser=False)
+report.save(folder / "head.html", open_browser=False, overwrite=True)
 assert problems == []
-scratch.cleanup()

@@ -12,7 +12,7 @@ without it.
 # Giving the CSF the brain's conductivity takes it out of the model. To keep this tutorial
 # quick, the mesh has half the default number of triangles.
 
-import tempfile
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -20,9 +20,9 @@ import numpy as np
 import mne_calderon
 
 mne.set_log_level("warning")
-scratch = tempfile.TemporaryDirectory()
-subject, subjects_dir = "template", scratch.name
-mne_calderon.make_subject(None, subject, subjects_dir)
+subject, subjects_dir = "template", Path("subjects")
+if not (subjects_dir / subject).is_dir():  # the first tutorial makes it too
+    mne_calderon.make_subject(None, subject, subjects_dir)
 model = mne_calderon.subject_head(subject, subjects_dir, n_triangles=22_000)
 with_csf = mne_calderon.make_bem_solution(model, tol=1e-3)
 without_csf = with_csf.with_conductivity({"csf": 0.33})
@@ -74,4 +74,3 @@ mne.viz.plot_dipole_locations(
 
 assert errors[0] < 1 and errors[1] > 2
 assert np.median(fits[1].amplitude) < 45e-9 and np.median(fits[1].gof) > 99
-scratch.cleanup()

@@ -11,7 +11,7 @@ published range, and then put an error bar on every source of the cortex.
 # ---------
 # The template subject needs no download. We take its three layers and a sparse cortex.
 
-import tempfile
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import mne
@@ -20,13 +20,11 @@ import numpy as np
 import mne_calderon
 
 mne.set_log_level("warning")
-with tempfile.TemporaryDirectory() as subjects_dir:
-    mne_calderon.make_subject(None, "template", subjects_dir)
-    model = mne.make_bem_model("template", 4, (0.33, 0.01, 0.43), subjects_dir)
-    src = mne.setup_source_space(
-        "template", "ico3", subjects_dir=subjects_dir, add_dist=False
-    )
-
+subject, subjects_dir = "template", Path("subjects")
+if not (subjects_dir / subject).is_dir():  # the first tutorial makes it too
+    mne_calderon.make_subject(None, subject, subjects_dir)
+model = mne.make_bem_model(subject, 4, (0.33, 0.01, 0.43), subjects_dir)
+src = mne.setup_source_space(subject, "ico3", subjects_dir=subjects_dir, add_dist=False)
 cap = mne.channels.make_standard_montage("biosemi64")
 info = mne.create_info(cap.ch_names, 1000.0, "eeg").set_montage(cap)
 info, trans = mne_calderon.fit_montage(info, model, "fsaverage")

@@ -9,11 +9,11 @@ and average them to match the averaged data.
 # %%
 # A session
 # ---------
-# We put the template subject, with a three-layer head model, under a Neuromag
+# We put the template subject, with MEG's usual single layer, under a Neuromag
 # helmet. Over eight runs it slides down and nods. With recordings, the positions are
 # ``[raw.info["dev_head_t"] for raw in raws]``.
 
-import tempfile
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import mne
@@ -23,13 +23,11 @@ from mne.transforms import rotation, translation
 import mne_calderon
 
 mne.set_log_level("warning")
-with tempfile.TemporaryDirectory() as subjects_dir:
-    mne_calderon.make_subject(None, "template", subjects_dir)
-    model = mne.make_bem_model("template", 4, subjects_dir=subjects_dir)
-    src = mne.setup_source_space(
-        "template", "ico3", subjects_dir=subjects_dir, add_dist=False
-    )
-
+subject, subjects_dir = "template", Path("subjects")
+if not (subjects_dir / subject).is_dir():  # the first tutorial makes it too
+    mne_calderon.make_subject(None, subject, subjects_dir)
+model = mne.make_bem_model(subject, 4, [0.3], subjects_dir)
+src = mne.setup_source_space(subject, "ico3", subjects_dir=subjects_dir, add_dist=False)
 info = mne.channels.read_meg_canonical_info("neuromag")
 runs = [
     mne.Transform(
