@@ -22,7 +22,7 @@ from mne_calderon._anatomy.folders.bem_surfaces import subject_surfaces
 from mne_calderon._anatomy.folders.inputs import find_subject
 from mne_calderon._anatomy.labels import whole_head
 from mne_calderon._anatomy.labels.whole_head import label_subject
-from mne_calderon._anatomy.segmentation import scalp
+from mne_calderon._anatomy.segmentation import head as tracing
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.geometry.queries import nearest
 from tests.helpers import (
@@ -90,12 +90,12 @@ def from_t1(subject):
 
 
 def without_neck(subject):
-    with patch.object(scalp, "add_neck", lambda *_: 0.0):
+    with patch.object(whole_head, "add_neck", lambda *_: 0.0):
         return whole(subject)
 
 
 def with_default_skull(subject, **options):
-    with patch.object(whole_head, "trace_skull", default_skull):
+    with patch.object(tracing, "trace_skull", default_skull):
         return mc.subject_head(subject, SUBJECTS, verbose="error", **options)
 
 
@@ -234,7 +234,7 @@ def lesions():
         ("6 mm of atrophy", scan.atrophy(6)),
     ):
         shares = [share_of_csf(scan, lost, with_aseg) for with_aseg in (True, False)]
-        with patch.object(whole_head, "trace_skull", default_skull):
+        with patch.object(tracing, "trace_skull", default_skull):
             shares.append(share_of_csf(scan, lost, True))
         rows.append([label, *(f"{100 * share:.0f}" for share in shares)])
     header = ["Brain lost to", "With an aseg, %", "T1 alone, %", "Default skull, %"]

@@ -3,15 +3,23 @@
 import mne
 import nibabel
 import numpy as np
+from helpers import spiral
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mne_calderon._adapter.base.running import running
 from mne_calderon._anatomy.folders.inputs import find_subject
-from mne_calderon._anatomy.images.voxels import closed, dilated, eroded, filled
+from mne_calderon._anatomy.images.voxels import (
+    closed,
+    dilated,
+    eroded,
+    filled,
+    largest_piece,
+    values_at,
+)
 from mne_calderon._anatomy.labels.aseg import _TABLE
 from mne_calderon._anatomy.labels.whole_head import label_subject
-from mne_calderon._anatomy.segmentation.layers import CSF
+from mne_calderon._anatomy.segmentation.layers import BONE, CSF, FIRST_OF_BRAIN, SCALP
 
 BRAIN = [label for label, tissue in _TABLE.items() if tissue >= 0]
 
@@ -100,6 +108,49 @@ class Scanned:
     def newborn(self):
         return self.recoloured(0.3, 0.95, 0.7)
 
+    def flair(self):
+        return self.recoloured(0.1, 0.9, 0.7)
+
+    def proton_density(self):
+        return self.recoloured(0.95, 0.95, 0.78)
+
+    def ventricles(self, ml):
+        """Return the lateral ventricles, grown to this volume."""
+        distances = ndimage.distance_transform_edt(~np.isin(self.aseg, (4, 43)))
+        distances[~eroded(self.outline, 8 / self.voxel)] = np.inf
+        return distances <= np.sort(distances, None)[round(1e3 * ml / self.voxel**3)]
+
+    def loosely_stripped(self, margin):
+        return self.image(self.t1 * dilated(self.outline, margin / self.voxel))
+
+    def raised(self, level):
+        """Add a floor of noise, whose mean in the air is this share of white matter."""
+        sigma = level * self.white / np.sqrt(8 * 2)  # as from eight coils
+        rng, shape = np.random.default_rng(0), self.t1.shape
+        return self.image(
+            sigma * np.sqrt(rng.noncentral_chisquare(16, (self.t1 / sigma) ** 2, shape))
+        )
+
+    def ghosted(self, share, shift):
+        """Add a dim copy of the head to the air, this many mm higher."""
+        ghost = share * np.roll(self.t1, round(shift / self.voxel), axis=2)
+        return self.image(np.maximum(self.t1, ghost * ~self.head))
+
+    def slab(self, degrees, margin):
+        """Keep noisy data above a plane that rises to the back, and zeros under it."""
+        pitch = np.radians(degrees)
+        reach = np.sin(pitch) * self.xyz[1] + np.cos(pitch) * self.xyz[2] + 0 * self.t1
+        inside = reach > reach[self.outline].min() - margin
+        return self.image(self.raised(0.05).get_fdata() * inside)
+
+    def thick_slices(self, axis, count):
+        """Average each so many slices into one."""
+        means = ndimage.uniform_filter1d(self.t1, count, axis, origin=-(count // 2))
+        steps = np.eye(4)
+        steps[axis, [axis, 3]] = count, (count - 1) / 2
+        data = means.take(range(0, means.shape[axis], count), axis)
+        return nibabel.Nifti1Image(data, self.affine @ steps)
+
     def turned(self, image, degrees):
         """Return the image with the head turned about these axes, and that map."""
         turn = Rotation.from_euler("xyz", degrees, degrees=True).as_matrix()
@@ -113,6 +164,43 @@ def labels_of(t1, aseg=None):
         volume = label_subject(find_subject(None, None, t1, aseg), False).tissues.volume
     affine = np.diag([1e3, 1e3, 1e3, 1]) @ volume.affine
     return nibabel.Nifti1Image(volume.labels + np.int8(1), affine)
+
+
+def vault_moves(scan, first, second):
+    """Return the mean shift of scalp, outer and inner skull over the upper head, in mm."""
+    upper, moves = scan.xyz[2] > 10, []
+    for label in (1, 2, 3):
+        a, b = (labels >= label for labels in (first, second))
+        rim = a & dilated(~a, 1) & upper
+        moves.append(scan.voxel * ((a ^ b) & upper).sum() / rim.sum())
+    return np.array(moves)
+
+
+def _rays_to_the_top(found):
+    """Return indices, 0.25 mm apart, from the brain's centroid to within 45° of the vertex."""
+    brain = np.asarray(found.dataobj)[::2, ::2, ::2] > FIRST_OF_BRAIN
+    ways, reach = spiral(4000), np.arange(30, 120, 0.25) / found.affine[0, 0]
+    ways = ways[ways[:, 2] > np.sqrt(0.5)]
+    return 2 * np.argwhere(brain).mean(axis=0) + reach[:, None] * ways[:, None]
+
+
+def top_thicknesses(found):
+    """Return the thickness of scalp and bone in mm, along rays to the top of the head."""
+    labels, rays = np.asarray(found.dataobj), _rays_to_the_top(found)
+    return [0.25 * values_at(labels == k + 1, rays).sum(axis=1) for k in (SCALP, BONE)]
+
+
+def brain_outside(found, mask):
+    """Return the ml of brain that lie more than 4 mm outside a mask."""
+    zooms = mask.header.get_zooms()
+    distances = ndimage.distance_transform_edt(np.asarray(mask.dataobj) == 0, zooms)
+    voxels = np.argwhere(np.asarray(found.dataobj) > FIRST_OF_BRAIN)
+    there = nibabel.affines.apply_affine(
+        np.linalg.inv(mask.affine) @ found.affine, voxels
+    )
+    return (
+        (values_at(distances, there) > 4).sum() * abs(np.linalg.det(found.affine)) / 1e3
+    )
 
 
 def share_of_csf(scan, lost, with_aseg):
@@ -175,3 +263,57 @@ def from_sample_references(made, data):
         np.linalg.norm(np.subtract(*mni), axis=1).mean(),
         np.linalg.norm(np.subtract(*fiducials), axis=1),
     )
+
+
+class Painted:
+    """A T1 that is drawn from labels like Colin27's, so that its skull is known.
+
+    Fat lies 2 to 8 mm under the skin, and marrow in all bone that is deeper than 1.5 mm.
+    Levels are shares of white matter's.
+    """
+
+    def __init__(self, image):
+        image = nibabel.as_closest_canonical(image)
+        self.labels = np.pad(np.asarray(image.dataobj), ((9, 9), (9, 9), (0, 9)))
+        shift = nibabel.affines.from_matvec(np.eye(3), [-9, -9, 0])
+        self.affine = image.affine @ shift
+        head = self.labels > 0
+        self.fat = (self.labels == 1) & eroded(head, 2) & ~eroded(head, 8)
+        self.marrow = eroded(self.labels == 2, 1.5)
+        self.cavity = filled(closed(np.isin(self.labels, (3, 4, 5)), 1))
+        self.cranium = filled(largest_piece(self.cavity | (self.labels == 2)))
+
+    def image(self, data, voxel):
+        return nibabel.Nifti1Image(data, self.affine @ np.diag([voxel] * 3 + [1]))
+
+    def t1(self, marrow, fat=1.9, voxel=1, dura=None):
+        levels = np.float32([0, 0.55, 0.08, 0.22, 0.65, 1, 0])[self.labels]
+        levels[self.fat], levels[self.marrow] = fat, marrow
+        if dura:
+            levels[self.cavity & ~eroded(self.cavity, 1.5) & (self.labels == 3)] = dura
+        # A voxel averages over about its own width.
+        levels = ndimage.gaussian_filter(levels, 0.45 * voxel)[
+            ::voxel, ::voxel, ::voxel
+        ]
+        noise = np.random.default_rng(0).normal(0, 0.02, (2, *levels.shape))
+        return self.image(np.hypot(levels + noise[0], noise[1]).astype("f4"), voxel)
+
+    def aseg(self, voxel=1):
+        labels = self.labels[::voxel, ::voxel, ::voxel]
+        return self.image(np.int16([0, 0, 0, 0, 8, 41, 0])[labels], voxel)
+
+    def errors(self, found):
+        """Return how far the outer and the inner skull are too far out, in mm.
+
+        They are measured along rays within 45° of the vertex.
+        """
+        labels, rays = np.asarray(found.dataobj), _rays_to_the_top(found)
+        there = nibabel.affines.apply_affine(
+            np.linalg.inv(self.affine) @ found.affine, rays
+        )
+        step = np.linalg.norm(there[0, 1] - there[0, 0])
+        return [
+            step
+            * (values_at(labels > first, rays) - values_at(known, there)).sum(axis=1)
+            for first, known in ((BONE, self.cranium), (CSF, self.cavity))
+        ]

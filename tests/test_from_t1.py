@@ -5,11 +5,20 @@ import numpy as np
 import pytest
 from mne.utils import catch_logging
 from phantoms import spoiled
-from scans import Scanned, dice, labels_of, on_grid_of, share_of_csf
+from scans import (
+    Painted,
+    Scanned,
+    brain_outside,
+    dice,
+    labels_of,
+    on_grid_of,
+    share_of_csf,
+    top_thicknesses,
+    vault_moves,
+)
 from scipy import ndimage
 
 from mne_calderon._anatomy.folders.inputs import find_subject
-from mne_calderon._anatomy.images.voxels import dilated
 from mne_calderon._anatomy.labels.from_t1 import read_t1
 from mne_calderon._anatomy.segmentation.layers import FIRST_OF_BRAIN
 
@@ -39,16 +48,6 @@ def plain(t1, aseg):
 
 def brain_of(labels):
     return labels > FIRST_OF_BRAIN
-
-
-def vault_moves(scan, first, second):
-    """Return the mean shift of scalp, outer and inner skull over the upper head, in mm."""
-    upper, moves = scan.xyz[2] > 10, []
-    for label in (1, 2, 3):
-        a, b = (labels >= label for labels in (first, second))
-        rim = a & dilated(~a, 1) & upper
-        moves.append(scan.voxel * ((a ^ b) & upper).sum() / rim.sum())
-    return np.array(moves)
 
 
 def test_a_tilted_biased_noisy_image_in_another_voxel_order(scan, t1, plain):
@@ -85,6 +84,39 @@ def test_a_resection_holds_csf(scan, with_aseg):
 @pytest.mark.parametrize("depth, with_aseg", [(4, True), (6, False)])
 def test_the_skull_does_not_follow_a_shrunken_brain(scan, depth, with_aseg):
     assert share_of_csf(scan, scan.atrophy(depth), with_aseg) > 0.7
+
+
+@pytest.mark.parametrize("number", [2, 3, 7, 13, 16])
+def test_old_heads(data_file, number):
+    """Grey marrow (2, 3), large ventricles (7, 13) and bright marrow (16), with no warning."""
+    found = labels_of(data_file(f"t1/old/subj{number}.nii.gz"))
+    mask = nibabel.load(data_file(f"t1/old/subj{number}-brain.nii.gz"))
+    assert brain_outside(found, mask) < 2
+    brain, within = brain_of(on_grid_of(found, mask)), np.asarray(mask.dataobj) > 0
+    assert dice(brain, within) > 0.88  # the mask has the ventricles too
+    if number != 7:  # whose parietal bones are thin in the image
+        assert np.mean(top_thicknesses(found)[1] < 3) < 0.1
+
+
+@pytest.mark.parametrize("marrow, voxel", [(0.7, 1), (1.3, 2)])
+def test_marrow_in_the_skull_of_colin27(data_file, marrow, voxel):
+    head = Painted(nibabel.load(data_file("colin27-labels.nii.gz")))
+    found = labels_of(head.t1(marrow, voxel=voxel), head.aseg(voxel))
+    errors = abs(head.errors(found)[0])
+    assert np.median(errors) < 1.2 and np.mean(errors < 3) > 0.9
+
+
+def test_ventricles_of_200_ml(scan, t1, plain):
+    fluid = scan.ventricles(200)
+    found = on_grid_of(labels_of(scan.without(fluid)["t1"]), t1)
+    assert dice(brain_of(found), scan.brain & ~fluid) > 0.92
+    assert vault_moves(scan, plain, found).max() < 1.5
+
+
+def test_slices_of_6_mm(scan, t1, plain):
+    with pytest.warns(RuntimeWarning, match="Slices over|does not show the skull"):
+        found = on_grid_of(labels_of(scan.thick_slices(2, 3)), t1)
+    assert vault_moves(scan, plain, found).max() < 2
 
 
 def test_the_noise_of_an_mp2rage_is_no_scalp(scan, t1, aseg, plain, data):
@@ -124,12 +156,24 @@ def test_a_child_draws_a_note(data_file):
     "spoil, message",
     [
         (Scanned.t2, "is not a T1.* as in a T2"),
+        (Scanned.flair, "contrast of .* a FLAIR"),
+        (Scanned.proton_density, "proton density"),
+        (lambda s: s.turned(s.image(s.t1), (0, 0, 180))[0], "registration .* failed"),
         (Scanned.newborn, "That is the contrast of a newborn"),
         (lambda s: s.turned(s.image(s.t1), (120, 0, 0))[0], "registration .* failed"),
         (lambda s: s.image(s.t1 * (s.xyz[2] > 0)), "field of view|registration"),
         (lambda s: nibabel.Nifti1Image(s.t1, s.affine / [1e3, 1e3, 1e3, 1]), "unit"),
     ],
-    ids=["T2", "newborn", "wrong axes", "half a head", "metres"],
+    ids=[
+        "T2",
+        "FLAIR",
+        "PD",
+        "back to front",
+        "newborn",
+        "wrong axes",
+        "half a head",
+        "metres",
+    ],
 )
 def test_images_that_cannot_be_segmented_are_refused(scan, spoil, message):
     with pytest.raises(ValueError, match=message):

@@ -13,7 +13,7 @@ from phantoms import DrawnHead, default_skull, spoiled
 import mne_calderon as mc
 from mne_calderon._adapter.model.dicts import read_model
 from mne_calderon._anatomy.folders.folder import template_file, template_scalp
-from mne_calderon._anatomy.labels import whole_head
+from mne_calderon._anatomy.segmentation import head as tracing
 from mne_calderon._cli import main
 from mne_calderon._core.geometry.head import Role
 from mne_calderon._core.geometry.mesh import Mesh
@@ -79,7 +79,7 @@ def is_found(head, shells):
 def test_the_default_thicknesses_alone_miss_the_drawn_skulls(layers, monkeypatch):
     head = DrawnHead(layers=layers)
     assert is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
-    monkeypatch.setattr(whole_head, "trace_skull", default_skull)
+    monkeypatch.setattr(tracing, "trace_skull", default_skull)
     assert not is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
 
 

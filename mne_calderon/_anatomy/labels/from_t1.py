@@ -14,14 +14,7 @@ from ..images.lesion_mask import with_lesion_filled
 from ..images.reading import Header, Image, read_image
 from ..images.resolution import check_resolution
 from ..images.volume import Volume
-from ..images.voxels import (
-    bounding_box,
-    closed,
-    dilated,
-    distinct_values,
-    filled,
-    resampled,
-)
+from ..images.voxels import closed, dilated, distinct_values, filled, resampled
 from ..registration.affine import AffineFit, fit_affine
 from ..registration.atlas import Atlas
 from ..registration.scan import Scan, mapped
@@ -34,6 +27,7 @@ from ..segmentation.brain import (
     label_by_atlas,
     label_in_mask,
 )
+from .tracing import beyond_view, within_skull
 
 MM = np.diag([1e3, 1e3, 1e3, 1.0])
 # In metres. Telling noise from tissue takes about five voxels across the scalp.
@@ -42,11 +36,14 @@ _COARSEST_NOISY = 1.4e-3
 _SMALLEST, _LARGEST = 0.35, 1.25
 # The ratio of the longest to the shortest scale. Long and round heads reach 1.25.
 _MOST_STRETCH = 1.45
-# Inside the brain, right fits correlate with the atlas at 0.55 or more and wrong ones at
-# under 0.3. Over the whole brain, wrong ones reach 0.7.
+# Inside the brain, right fits correlate with the atlas at 0.5 or more and wrong ones at
+# about 0.3 or less, on the images of the benchmarks.
 _LEAST_CORRELATION = 0.4
-# In a T1, grey matter has 0.6 to 0.85 of white matter's brightness.
-_BRIGHTEST_GREY = 0.93
+# In a T1, grey matter has 0.6 to 0.85 of white matter's brightness, and up to 0.9 where an
+# affine map mixes the two. In the other contrasts it has 1 or more.
+_BRIGHTEST_GREY = 0.95
+# What is under this share of the brain's median brightness is mostly CSF.
+_DARKEST_TISSUE = 0.7
 # In a T2, CSF is over twice as bright as the brain. In a T1, nothing in it is near that.
 _FLUID_OF_T2 = 1.7
 # Shares of the brain outside the image that draw a warning, and an error.
@@ -97,21 +94,14 @@ def to_volume(labels: Scan) -> Volume:
 
 def _levels(scan: Scan, atlas: Atlas, fit: AffineFit) -> tuple[float, float]:
     """Return the brightness of the ventricles and of grey matter, against white matter."""
-    places = atlas.grey.places(atlas.deep)
-    values = scan.at(mapped(fit.affine, places))
+    values = scan.at(mapped(fit.affine, atlas.grey.places(atlas.deep)))
     grey, white = atlas.grey.values[atlas.deep], atlas.white.values[atlas.deep]
-    csf, grey, white = (
-        np.median(values[p > 0.8]) for p in (1 - grey - white, grey, white)
-    )
-    return csf / max(white, 1e-9), grey / max(white, 1e-9)
-
-
-def beyond_view(t1: Image, places: np.ndarray) -> np.ndarray:
-    """Mark the places at or beyond the last slices that hold anything."""
-    box = bounding_box(t1.data != 0)
-    indices = mapped(np.linalg.inv(t1.affine), places)
-    low, high = np.array([(part.start, part.stop - 1) for part in box]).T
-    return ((indices < low + 0.5) | (indices > high - 0.5)).any(axis=1)
+    # Wide ventricles and sulci take the place of the atlas's tissue, and are left out.
+    is_tissue = values >= _DARKEST_TISSUE * np.median(values)
+    csf_level = np.median(values[grey + white < 0.2])
+    grey_level = np.median(values[is_tissue & (grey > 0.8)])
+    white_level = max(np.median(values[is_tissue & (white > 0.8)]), 1e-9)
+    return csf_level / white_level, grey_level / white_level
 
 
 def _has_bright_fluid(scan: Scan) -> bool:
@@ -119,7 +109,9 @@ def _has_bright_fluid(scan: Scan) -> bool:
     values = scan.values
     head = filled(closed(values > np.average(values, weights=values) / 4, 5))
     depths = ndimage.distance_transform_edt(np.pad(head, 1))[1:-1, 1:-1, 1:-1]
-    usual, bright = np.quantile(values[depths >= 0.5 * depths.max()], (0.5, 0.98))
+    bright = np.quantile(values[depths >= 0.5 * depths.max()], 0.98)
+    # Over a wider part, since large ventricles can fill most of the middle.
+    usual = np.median(values[depths >= 0.25 * depths.max()])
     return bool(bright > _FLUID_OF_T2 * usual)
 
 
@@ -147,7 +139,7 @@ def _check_fit(scan: Scan, atlas: Atlas, fit: AffineFit, name: str) -> None:
     raise ValueError(
         f"The registration of {name} to the template failed: {how}. The usual causes are a "
         "wrong affine, a head that is turned by over 45°, a very large lesion, and a "
-        f"contrast such as a T2's or a newborn's. {_CURE}"
+        f"contrast other than a T1's, such as T2, FLAIR or proton density. {_CURE}"
     )
 
 
@@ -172,23 +164,30 @@ def _outside_lesion(lesion: Image | None, grid: Scan) -> Scan:
     return grid.holding(~dilated(marked, 1))
 
 
-def find_brain(image: Image, lesion: Image | None = None) -> tuple[Volume, Warp]:
-    """Label grey and white matter. Also return the map to the atlas, in mm.
+def register_t1(image: Image, scan: Scan, lesion: Image | None) -> Warp:
+    """Map the atlas onto an image, which ``to_scan`` has resampled.
 
-    The voxels in which ``lesion`` is not 0 take no part in the registration.
+    The voxels in which ``lesion`` is not 0 take no part.
     """
-    atlas = load_atlas()
-    scan = to_scan(image if lesion is None else with_lesion_filled(image, lesion))
+    atlas, coarse = load_atlas(), scan.halved()
+    healthy = _outside_lesion(lesion, coarse)
+    fit = fit_affine(coarse, atlas, healthy)
+    _check_fit(coarse, atlas, fit, image.name)
+    _check_view(image, atlas, fit)
+    return bend_atlas(scan, healthy, atlas, fit.affine)
+
+
+def find_brain(image: Image, lesion: Image | None = None) -> tuple[Volume, Warp]:
+    """Label grey and white matter. Also return the map to the atlas, in mm."""
+    if lesion is not None:
+        image = with_lesion_filled(image, lesion)
+    scan = to_scan(image)
     with progress_meter("Finding the brain") as advance:
-        coarse = scan.halved()
-        healthy = _outside_lesion(lesion, coarse)
-        fit = fit_affine(coarse, atlas, healthy)
-        _check_fit(coarse, atlas, fit, image.name)
-        _check_view(image, atlas, fit)
-        advance(0.4)
-        warp = bend_atlas(scan, healthy, atlas, fit.affine)
-        advance(0.8)
-        return to_volume(label_by_atlas(scan, atlas, warp)), warp
+        warp = register_t1(image, scan, lesion)
+        advance(0.6)
+        brain = to_volume(label_by_atlas(scan, load_atlas(), warp))
+        advance(0.7)
+        return within_skull(image, brain), warp
 
 
 def _by_brightness(scan: Scan, given: np.ndarray, labels: np.ndarray) -> np.ndarray:

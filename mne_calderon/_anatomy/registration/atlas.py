@@ -43,3 +43,13 @@ class Atlas:
     def deep(self) -> np.ndarray:
         """The part that an affine map alone keeps inside any brain."""
         return eroded(self.mask, 2 * _RIM / self.grey.voxel)
+
+    @cached_property
+    def core(self) -> np.ndarray:
+        """The part that is deeper than the sulci, where wide CSF is a ventricle's."""
+        return eroded(self.mask, 4 * _RIM / self.grey.voxel)
+
+    @cached_property
+    def centroid(self) -> np.ndarray:
+        """The centroid of the brain."""
+        return self.grey.places(self.mask).mean(axis=0)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from ..._core.geometry.mesh import unit
 from ..._core.runtime.threads import thread_count
@@ -17,24 +18,28 @@ from ..images.voxels import (
     values_at,
 )
 
-# All lengths in this package are in mm.
-#: The distances from the envelope at which its rays are sampled.
+#: The heights over the envelope at which its rays are sampled. They begin so deep because
+#: what was taken for brain may hold the whole skull.
 STEP = 0.5
-HEIGHTS = np.arange(-4, 36, STEP)
+HEIGHTS = np.arange(-12, 36, STEP)
 #: The vault is where the upward part of the normal is over this.
 VAULT = -0.1
-# This ball bridges every sulcus, but not the ridges of the skull's base.
+# This ball bridges every sulcus, but not the ridges of the skull's base (a guess).
 _BALL = 10.0
 # No cortex is thicker than 4.5 mm (Fischl and Dale, 2000).
 _CORTEX = 5.0
+# The spacing of the rays, the width of a step of smoothing, and how many rays place a voxel.
 _SPACING, _BLUR, _NEIGHBOURS = 3.0, 4.0, 8
+# In the MNI's average brain, the long axis rises to the front by this angle, and the variance
+# along it is 1.7 times that along the upright. Under the second ratio there is no such axis.
+_PITCH_OF_AXIS, _LEAST_ELONGATION = np.radians(10), 1.2
 
 
 def without_dura(brain: np.ndarray, white: np.ndarray, voxel: float) -> np.ndarray:
     """Leave out what older asegs add over the cortex of the vault: dura and marrow."""
-    middle = round(ndimage.center_of_mass(white[::2, ::2, ::2])[2] * 2)
+    level = round(ndimage.center_of_mass(white[::2, ::2, ::2])[2] * 2)
     kept = brain.copy()
-    kept[..., middle:] &= dilated(white[..., middle:], _CORTEX / voxel)
+    kept[..., level:] &= dilated(white[..., level:], _CORTEX / voxel)
     kept = largest_piece(kept)
     # A thicker cortex is another kind of segmentation, which has no such fault.
     return kept if kept.sum() > 0.9 * brain.sum() else brain
@@ -43,6 +48,16 @@ def without_dura(brain: np.ndarray, white: np.ndarray, voxel: float) -> np.ndarr
 def without_sulci(brain: np.ndarray, voxel: float) -> np.ndarray:
     """Fill the sulci and the ventricles."""
     return filled(closed(brain, _BALL / voxel))
+
+
+def _pitch(mask: np.ndarray) -> float:
+    """Return the angle by which a brain's front is raised, against the MNI's average."""
+    sagittal = np.argwhere(mask[::4, ::4, ::4])[:, 1:]
+    (short, long), axes = np.linalg.eigh(np.cov(sagittal.T))
+    if long < _LEAST_ELONGATION * short:
+        return 0.0
+    forward, upward = axes[:, 1] * np.copysign(1, axes[0, 1])
+    return float(np.arctan2(upward, forward) - _PITCH_OF_AXIS)
 
 
 class Envelope:
@@ -68,12 +83,20 @@ class Envelope:
             self._tree, 2.5 * _BLUR, output_type="ndarray"
         )
         rows, columns = pairs["i"], pairs["j"]
-        facing = (self.normals[rows] * self.normals[columns]).sum(axis=1).clip(0)
-        weights = np.exp(-0.5 * (pairs["v"] / _BLUR) ** 2) * facing + 1e-9
+        alike = (self.normals[rows] * self.normals[columns]).sum(axis=1).clip(0)
+        weights = np.exp(-0.5 * (pairs["v"] / _BLUR) ** 2) * alike + 1e-9
         weights /= np.bincount(rows, weights)[rows]
         self._mean = sparse.csr_array((weights.astype(np.float32), (rows, columns)))
+        #: The way that each part of the head faces, to its own right, front and top.
+        self.facing = Rotation.from_euler("x", -_pitch(mask)).apply(
+            unit(self.smoothed(self.normals, 4))
+        )
         #: The part that lies under the electrodes, and not over the base or the orbits.
-        self.vault = self.normals[:, 2] > VAULT
+        self.vault = self.facing[:, 2] > VAULT
+
+    def ends(self, heights: np.ndarray) -> np.ndarray:
+        """Return the place at some height on each ray."""
+        return self.points + heights[:, None] * self.normals
 
     def smoothed(self, values: np.ndarray, times: int = 1) -> np.ndarray:
         """Average over neighbours, within about 4 mm times the root of ``times``."""
@@ -111,14 +134,15 @@ class Envelope:
     def under(self, *heights: np.ndarray) -> list[np.ndarray]:
         """Mark the voxels below each of some surfaces, given by a height at each point."""
         inside = self.mask[:: self._step, :: self._step, :: self._step]
-        spacing, reach = self._step * self.voxel, min(np.max(heights), HEIGHTS[-1])
-        band = dilated(inside, reach / spacing + 3) & ~eroded(inside, 3)
+        spacing = self._step * self.voxel
+        depth, reach = max(-np.min(heights), 0), min(np.max(heights), HEIGHTS[-1])
+        band = dilated(inside, max(reach, 0) / spacing + 3)
+        band &= ~eroded(inside, depth / spacing + 3)
         nodes = spacing * np.argwhere(band)
         near = self._tree.query(nodes, _NEIGHBOURS, workers=thread_count())[1]
-        levels = (self.points * self.normals).sum(axis=1)
-        above = (self.normals[near].mean(axis=1) * nodes).sum(axis=1) - levels[
-            near
-        ].mean(axis=1)
+        # Each node's height over the mean of the tangent planes nearby.
+        offsets = (self.points * self.normals).sum(axis=1)[near].mean(axis=1)
+        above = (self.normals[near].mean(axis=1) * nodes).sum(axis=1) - offsets
         masks = []
         for height in heights:
             field = np.where(inside, np.float32(-HEIGHTS[-1]), np.float32(HEIGHTS[-1]))

@@ -1,7 +1,11 @@
-"""The two surfaces of the skull, as heights over the brain's envelope.
+"""The two surfaces of the skull, found together under the skin.
 
-From the brain outwards a T1 shows CSF, the dark inner table, marrow of any brightness,
-the dark outer table, and then muscle or fat, with nothing dark until the air.
+From the skin inwards a T1 shows fat, the galea or muscle, the dark outer table, marrow of
+any brightness, the dark inner table, the dura, CSF and the brain. Each height on each ray
+gets a cost as the outer skull and as the inner, and each thickness of bone gets one too.
+A cost of 1 is about the evidence of a clear edge between bone and scalp.
+
+Figures without a source are guesses from textbook anatomy and from looking at images.
 """
 
 from typing import NamedTuple
@@ -9,177 +13,243 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..images.voxels import blurred, dilated, eroded, opened
+from ..images.contrast import Contrast
+from ..images.voxels import dilated, eroded, opened
 from .envelope import HEIGHTS, STEP, Envelope
+from .surfaces import Sheets, coupled_surfaces
 
-# Over an adult's upper head, segmentations have about 1.5 mm of CSF, 6.3 mm of bone and
-# 8.4 mm of scalp. Where the image cannot tell, the room is shared out like this.
+# Over the upper head, the segmentations of Colin27 and the New York Head have about this
+# much CSF, bone and scalp. Where the image cannot tell, the room is shared out like this.
 _CSF, _BONE, _SCALP = 1.5, 6.3, 8.4
 # The brain lies close against the sides of the skull. Towards the vertex the subarachnoid
 # space widens, to these shares of the room under the outer skull.
 _GAP_AT_SIDES, _GAP_AT_VERTEX = 0.1, 0.35
 #: The temporal squama and a child's scalp are about this thin.
 THINNEST_BONE, THINNEST_SCALP = 2.0, 3.0
-# No vault is thicker in the median than the first, and no bone with its sinus than the second.
-_THICKEST_VAULT, _THICKEST_BONE = 9.0, 20.0
-# The dura is no darker than CSF, but conducts little and so goes with the bone.
-_DURA = 0.5
-# Marrow lies between the tables over at most this, and both tables take at least this.
-_MARROW, _TABLES = 8.0, 3.5
-# Muscle is about this share of the scalp's brightness, which fat dominates.
-_MUSCLE = 0.65
-# A scalp under this share of white matter's level has its fat suppressed. Skin and fat
-# together are up to this thick.
-_SUPPRESSED, _FAT = 0.65, 6.0
-# A rise to the scalp of under the first share of muscle's level is no evidence.
-_FAINT, _CLEAR = 0.1, 0.2
-# CSF's brightness varies by about these shares of white matter's, down and up.
-_DARKER, _BRIGHTER = 0.07, 0.1
-# A place has a wide layer of CSF if this share of the rays within about 10 mm agree.
-_AGREED = 0.6
+# An adult's vault is mostly thicker than the first at the sides, and between the next two on
+# top. No bone with its sinus is thicker than the last.
+_THIN_AT_SIDES, _THIN_ON_TOP, _THICK_ON_TOP, _THICKEST_BONE = 4.5, 6.5, 7.5, 20.0
+# Between people, the thickness of the vault varies by about this.
+_SPREAD = 1.5
+# Marrow lies between the tables over at most the first. The inner table lies at most the
+# second under the fat, unless there is muscle between them.
+_MARROW, _DEEPEST_TABLE = 8.0, 12.0
+# Skin and fat together are about this thick, and the temporal muscle is at most this.
+_SKIN_AND_FAT, _MUSCLE = 6.0, 20.0
+# Between the fat and the bone lie the galea and the periosteum, and the thin muscles of the
+# forehead and the occiput. With the blur of the fat's edge, they are between these.
+_THINNEST_GALEA, _THICKEST_GALEA = 1.5, 4.5
+# As shares of white matter's brightness: muscle, and the dimmest and the usual scalp whose
+# fat is not suppressed.
+_MUSCLE_LEVEL, _SUPPRESSED, _FAT_LEVEL = 0.65, 0.65, 1.0
+# The fat ends where the brightness falls under this share of its peak.
+_FAT_EDGE = 0.7
+# Added to a brightness before its logarithm, so that noise in dark bone makes no edge.
+_NOISE_FLOOR = 0.25
+# An edge under this is no evidence of the outer skull.
+_FAINT = 0.15
+# As shares of white matter's level: a step in brightness that noise can make, and a clear one.
+_LEAST_STEP, _CLEAR_STEP = 0.05, 0.15
+# Costs for each mm, from the surest evidence to the weakest. Fat, marrow or brain on the
+# wrong side of a surface:
+_WRONG_TISSUE = 0.3
+# What is darker than CSF within the skull. Dim marrow can look like CSF, so it costs only
+# half as much to take what has CSF's level for bone:
+_WRONG_SHADE = 0.16
+# Bone that is thicker or thinner than in most people:
+_UNLIKELY = 0.12
+# A departure from the usual share of the room, which decides where nothing else does:
+_UNUSUAL = 0.03
 # Air and dense bone are under this share of CSF's level. Those farther from the brain
 # than this shape no potential on the scalp.
 _DARK, _DEEPEST = 0.7, 25.0
 
 
 class Skull(NamedTuple):
-    """Heights of the inner and outer skull, and where the image showed the outer.
-
-    ``cavities`` marks the voxels of bone or air that no single height describes.
-    """
+    """Heights of the inner and outer skull, and where the image showed the outer."""
 
     inner: np.ndarray
     outer: np.ndarray
     seen: np.ndarray
-    cavities: np.ndarray | bool = False
+
+
+class _Fat(NamedTuple):
+    """The heights of the outer and the inner edge of the scalp's fat, on each ray.
+
+    ``level`` is the brightness of the scalp nearby, up to white matter's. ``trust`` runs
+    from 0, where the fat is suppressed or has no inner edge, to 1.
+    """
+
+    top: np.ndarray
+    edge: np.ndarray
+    level: np.ndarray
+    trust: np.ndarray
+
+
+def _ramp(values: np.ndarray | float, low: float, high: float) -> np.ndarray:
+    """Rise from 0 at ``low`` to 1 at ``high``."""
+    return np.clip((values - low) / (high - low), 0, 1)
 
 
 def usual_skull(envelope: Envelope, skin: np.ndarray) -> Skull:
     """Share out the room under the skin. Deep in the head, bone has its usual size."""
     room = envelope.smoothed(skin, 2).clip(0, _CSF + _BONE + _SCALP)
     outer = room * (_CSF + _BONE) / (_CSF + _BONE + _SCALP)
-    return Skull(_usual_gap(envelope, outer), outer, np.zeros(len(skin), bool))
-
-
-def _usual_gap(envelope: Envelope, outer: np.ndarray) -> np.ndarray:
-    upwards = envelope.smoothed(envelope.normals[:, 2], 6).clip(0) ** 2
+    upwards = envelope.facing[:, 2].clip(0) ** 2
     share = _GAP_AT_SIDES + (_GAP_AT_VERTEX - _GAP_AT_SIDES) * upwards
-    return share * np.minimum(outer, _CSF + _BONE + 2 * upwards)
+    return Skull(share * outer, outer, np.zeros(len(skin), bool))
 
 
-def _scalp_level(
-    profiles: np.ndarray, envelope: Envelope, skin: np.ndarray
-) -> np.ndarray:
-    """Return the brightness of the scalp nearby, since coils favour the surface."""
-    in_scalp = (skin[:, None] / 2 < HEIGHTS) & (skin[:, None] > HEIGHTS)
-    peaks = ndimage.uniform_filter1d(profiles, round(2 / STEP)) * in_scalp
-    weights = 1.0 * (skin > THINNEST_BONE + THINNEST_SCALP) + 1e-6
-    return envelope.filled_in(peaks.max(axis=1), weights, 20).clip(0.4, 1.0)
+def _over_muscle(envelope: Envelope) -> np.ndarray:
+    """Return from 0 to 1 how far each ray is below the temporal and the nuchal lines.
 
-
-def _rises(
-    shares: np.ndarray, skin: np.ndarray, fluid: np.ndarray, no_fat: np.ndarray
-) -> np.ndarray:
-    """Score each height by how much darker it is just below than anywhere above."""
-    # Suppressed fat is a trough like bone, in about the outer third of the head's cover.
-    highest = skin - np.maximum(THINNEST_SCALP / 2, no_fat * np.minimum(skin / 3, _FAT))
-    levels = np.minimum(shares, 1)
-    in_head = skin[:, None] > HEIGHTS
-    # The skin fades into the air, which is no trough.
-    beyond = ~np.logical_or.accumulate(((shares > 0.9) & in_head)[:, ::-1], axis=1)[
-        :, ::-1
-    ]
-    beyond |= no_fat[:, None] & (highest[:, None] < HEIGHTS)
-    above = np.where(beyond & (skin[:, None] / 2 < HEIGHTS), np.inf, levels)
-    size, half = round(_MARROW / STEP), round(1 / STEP)
-    above = np.minimum(
-        levels, ndimage.minimum_filter1d(above, size, origin=-(size // 2))
-    )
-    rises = np.zeros_like(levels)
-    rises[:, half:-half] = above[:, 2 * half :] - levels[:, : -2 * half]
-    possible = (HEIGHTS > 0) & (fluid[:, None] + _THICKEST_BONE >= HEIGHTS)
-    return rises.clip(0) * possible * (highest[:, None] > HEIGHTS)
-
-
-def _peak(scores: np.ndarray) -> np.ndarray:
-    """Return the middle of each row's highest peak."""
-    around = abs(HEIGHTS - HEIGHTS[scores.argmax(axis=1), None]) <= 2
-    weights = (scores - 0.7 * scores.max(axis=1, keepdims=True)).clip(1e-9) * around
-    return weights @ HEIGHTS / weights.sum(axis=1)
-
-
-def _gap(
-    profiles: np.ndarray, envelope: Envelope, outer: np.ndarray, csf: float
-) -> np.ndarray:
-    """Find where CSF gives way to darker bone, in an image that shows the difference."""
-    usual = _usual_gap(envelope, outer)
-    smooth = envelope.smoothed(profiles)
-    within = (HEIGHTS > 0) & (outer[:, None] > HEIGHTS)
-    bone = np.quantile(
-        np.where(within, smooth, np.inf).min(axis=1)[envelope.vault], 0.1
-    )
-    gap = usual
-    if csf > 2 * bone and csf > 0.1:
-        dark = within & (smooth < (csf + bone) / 2)
-        fall = HEIGHTS[dark.argmax(axis=1)] - STEP / 2 - _DURA
-        # A fall that leaves no room for both tables is the outer one, past dim marrow.
-        gap = np.where(
-            dark.any(axis=1) & (fall < outer - _TABLES) & envelope.vault, fall, usual
-        )
-    excess = np.median((outer - gap)[envelope.vault]) - _THICKEST_VAULT
-    gap = gap + max(excess, 0) * envelope.vault
-    # On top of the head there is no sinus or ridge to make the bone any thicker.
-    on_top = envelope.normals[:, 2] > 0.7
-    return envelope.smoothed(np.maximum(gap, (outer - _THICKEST_VAULT) * on_top))
-
-
-def _even_fluid(
-    image: np.ndarray, envelope: Envelope, csf: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Measure the layer that starts at the brain and keeps the brightness of CSF.
-
-    It ends at darker bone or, where bone is just as dark, one table short of the brighter
-    marrow or scalp. Also return how far the second holds, from 0 to 1.
+    The temporal muscle thins out where the side of the head faces about 35° upwards. At the
+    forehead and the occiput, thick muscle begins only where the head faces downwards.
     """
-    profiles = envelope.profiles(blurred(image, 0.5 / envelope.voxel))
-    dark, bright = profiles < csf - _DARKER, profiles > csf + _BRIGHTER
-    ended = (HEIGHTS > 0) & dark | (HEIGHTS > 1.5) & bright
-    last = (ended | (HEIGHTS[-1] == HEIGHTS)).argmax(axis=1)
-    at_bone = dark[np.arange(len(last)), last]
-    # Where most rays end at dark bone, those that end bright have met dura or a vessel.
-    blind = (1 - 2 * envelope.smoothed(1.0 * at_bone, 20)).clip(0)
-    ends = HEIGHTS[last] - np.where(at_bone, _DURA, blind * _TABLES / 2)
-    reached = envelope.smoothed(np.float32(1) * (ends[:, None] >= HEIGHTS), 6) > _AGREED
-    return envelope.smoothed(HEIGHTS[0] + STEP * (reached.sum(axis=1) - 0.5)), blind
+    sideways, _, upwards = envelope.facing.T
+    line = 0.6 * _ramp(abs(sideways), 0.3, 0.7)
+    return _ramp(line - upwards, 0, 0.4)
+
+
+def _last_height(marked: np.ndarray) -> np.ndarray:
+    """Return the greatest height that is marked on each ray."""
+    return np.where(marked, HEIGHTS, HEIGHTS[0]).max(axis=1)
+
+
+def _find_fat(profiles: np.ndarray, envelope: Envelope, skin: np.ndarray) -> _Fat:
+    """Take the outermost bright layer under the skin, since marrow may be as bright."""
+    depths = skin[:, None] - HEIGHTS
+    reach = np.maximum(skin / 2, _SKIN_AND_FAT)
+    in_scalp = (depths > 0) & (depths < reach[:, None])
+    peak = (profiles * in_scalp).max(axis=1)
+    is_bright = profiles >= _FAT_EDGE * peak[:, None]
+    top = _last_height(is_bright & in_scalp)
+    edge = _last_height(~is_bright & (top[:, None] > HEIGHTS)) + STEP / 2
+    # Coils favour the surface, so levels are measured against the scalp nearby.
+    level = envelope.smoothed(peak, 20).clip(0.4, _FAT_LEVEL)
+    # Suppressed fat is a trough like bone, in about the outer third of the head's cover.
+    suppressed = skin - np.minimum(skin / 3, _SKIN_AND_FAT)
+    top = np.where(level < _SUPPRESSED, np.minimum(suppressed, top), top)
+    # Blur may join the fat to the marrow or the brain, and then it has no edge.
+    deepest = skin - reach - _SKIN_AND_FAT
+    trust = _ramp(level, _SUPPRESSED, _FAT_LEVEL) * (edge > deepest)
+    return _Fat(top, np.maximum(edge, deepest), level, trust)
+
+
+def _outer_edges(profiles: np.ndarray, fat: _Fat, muscle: np.ndarray) -> np.ndarray:
+    """Score each height by how much darker it is just below than in all the next 8 mm.
+
+    So the rise into the marrow counts little wherever the outer table shows.
+    """
+    # Under muscle, the edge of the fat is not that of the bone, and must not score.
+    brightest = muscle * _MUSCLE_LEVEL + (1 - muscle)
+    shares = np.minimum(profiles / fat.level[:, None], brightest[:, None])
+    logs = np.log(shares + _NOISE_FLOOR)
+    # The skin's fading into the air is no trough.
+    in_skin = fat.top[:, None] < HEIGHTS
+    size, half = round(_MARROW / STEP), round(1 / STEP)
+    above = ndimage.minimum_filter1d(
+        np.where(in_skin, np.inf, logs), size, origin=-(size // 2)
+    )
+    above = np.minimum(above, logs)
+    edges = np.zeros_like(logs)
+    edges[:, half:-half] = above[:, 2 * half :] - logs[:, : -2 * half]
+    return edges.clip(0) * ~in_skin
+
+
+def _galea_costs(fat: _Fat, muscle: np.ndarray) -> np.ndarray:
+    """Tie the outer skull to the fat. Without muscle, what is thick and grey is marrow."""
+    galea = fat.edge[:, None] - HEIGHTS
+    too_thin = (_THINNEST_GALEA - galea).clip(0)
+    too_thick = (galea - (_THICKEST_GALEA + muscle * _MUSCLE)[:, None]).clip(0)
+    mistaken = too_thin + (1 - muscle[:, None]) * too_thick
+    return _WRONG_TISSUE * fat.trust[:, None] * mistaken
+
+
+def _cavity_costs(
+    profiles: np.ndarray, envelope: Envelope, fat: _Fat, contrast: Contrast
+) -> np.ndarray:
+    """Return the cost of each mm of each ray, if it lay within the inner skull.
+
+    Outwards, white matter, cortex and CSF only get darker. What is darker than CSF is
+    bone, and what follows a trough is dura, marrow or scalp, even if it was taken for brain.
+    """
+    # A trough that is deeper than the skull can be is a sulcus.
+    start = np.where(envelope.vault, np.minimum(fat.edge - _DEEPEST_TABLE, 0), 0)
+    is_deep = start[:, None] > HEIGHTS
+    darkest = np.minimum.accumulate(np.where(is_deep, np.inf, profiles), axis=1)
+    after_trough = darkest < contrast.grey + _LEAST_STEP
+    rise = np.maximum.accumulate(np.where(after_trough, profiles - darkest, 0), axis=1)
+    beyond = _ramp(rise, _LEAST_STEP, _CLEAR_STEP)
+
+    in_cover = (HEIGHTS > 0) & (fat.top[:, None] > HEIGHTS)
+    troughs = np.where(in_cover, profiles, 1).min(axis=1)
+    bone = np.quantile(troughs[envelope.vault], 0.1)
+    difference = max(contrast.csf - bone, 1e-3)
+    as_bone = _ramp(contrast.csf - darkest, 0, difference)
+    shade = as_bone - (1 - as_bone) / 2
+    shade *= _WRONG_SHADE * _ramp(difference, 0, _CLEAR_STEP)
+
+    as_brain = _ramp(darkest, contrast.csf, contrast.grey) * (HEIGHTS < 0)
+    within = (1 - as_brain) * shade - as_brain * _WRONG_TISSUE
+    # Over the brain, a bright layer may also be a vein or a sinus within the skull.
+    after = np.where(HEIGHTS < 0, _WRONG_TISSUE, _WRONG_SHADE)
+    return (1 - beyond) * within + beyond * after
+
+
+def _thickness_costs(envelope: Envelope, thicknesses: np.ndarray) -> np.ndarray:
+    """Bone is thin at the temples, and thick only low down, at sinuses and ridges."""
+    upwards = envelope.facing[:, 2, None]
+    thin = _THIN_AT_SIDES + (_THIN_ON_TOP - _THIN_AT_SIDES) * _ramp(upwards, 0.2, 0.7)
+    too_thick = _ramp(upwards, -0.5, 0.7) * (thicknesses - _THICK_ON_TOP).clip(0)
+    # The cost sets in gently, so that clear evidence of a thinner skull prevails.
+    too_thin = np.hypot((thin - thicknesses).clip(0), _SPREAD) - _SPREAD
+    return _UNLIKELY * (too_thin + too_thick)
 
 
 def trace_skull(
-    image: np.ndarray, envelope: Envelope, skin: np.ndarray, csf: float, cut: np.ndarray
+    image: np.ndarray,
+    envelope: Envelope,
+    skin: np.ndarray,
+    contrast: Contrast,
+    cut: np.ndarray,
 ) -> Skull:
-    """Read the skull from a flattened image, in which CSF has the level ``csf``.
+    """Read the skull from a bias-corrected image.
 
     On the rays that are ``cut``, the image lacks the outer part of the head.
     """
-    profiles = envelope.profiles(image)
-    level = _scalp_level(profiles, envelope, skin)
-    shares = profiles / (_MUSCLE * level[:, None])
-    fluid, blind = _even_fluid(image, envelope, csf if csf > 0 else np.inf)
-    # A layer of a voxel or so is only the blur of the brain's edge.
-    fluid *= (fluid - 1).clip(0, 1) * ~cut
-    scores = envelope.smoothed(_rises(shares, skin, fluid, level < _SUPPRESSED))
-    trust = ((scores.max(axis=1) - _FAINT) / (_CLEAR - _FAINT)).clip(0, 1) * ~cut
-    # Across a small blind spot the neighbours know better than the usual thickness.
-    usual = fluid + usual_skull(envelope, skin - fluid).outer
-    found = np.where(trust > 0, _peak(scores), usual)
-    around = envelope.filled_in(found, trust + 0.01, 4)
-    outer = envelope.smoothed(trust * found + (1 - trust) * around)
-    bone = THINNEST_BONE + blind * (_TABLES - THINNEST_BONE)
-    fluid = np.where(envelope.vault, np.minimum(fluid, outer - bone), fluid)
-    inner = np.maximum(_gap(profiles, envelope, outer, csf), fluid)
-    return Skull(inner, np.maximum(outer, fluid + bone), trust > 0)
+    sheets, usual = Sheets(envelope, skin), usual_skull(envelope, skin)
+    profiles = sheets.smoothed_profiles(envelope.profiles(image).clip(0))
+    fat, muscle = _find_fat(profiles, envelope, skin), _over_muscle(envelope)
+    fat.trust[cut | ~envelope.vault] = 0
+
+    edges = sheets.smoothed_profiles(
+        _outer_edges(profiles, fat, muscle) * ~cut[:, None]
+    )
+    outer_costs = sheets.smoothed_profiles(_galea_costs(fat, muscle)) - edges
+    outer_costs += _WRONG_TISSUE * (HEIGHTS - (skin - THINNEST_SCALP)[:, None]).clip(0)
+    outer_costs += _UNUSUAL / 2 * np.hypot(HEIGHTS - usual.outer[:, None], 1)
+
+    cavity = _cavity_costs(profiles, envelope, fat, contrast)
+    cavity[cut] = -_WRONG_TISSUE * (HEIGHTS < 0)
+    inner_costs = STEP * (np.cumsum(cavity, axis=1) - cavity / 2)
+    inner_costs += _UNUSUAL * np.hypot(HEIGHTS - usual.inner[:, None], 1)
+
+    thicknesses = np.arange(THINNEST_BONE, _THICKEST_BONE + STEP, STEP)
+    inner, outer = coupled_surfaces(
+        sheets,
+        inner_costs,
+        outer_costs,
+        thicknesses,
+        _thickness_costs(envelope, thicknesses),
+    )
+    at_outer = abs(HEIGHTS - outer[:, None]) <= 1.5
+    at_edge = (edges * at_outer).max(axis=1) > _FAINT
+    at_fat = (fat.trust == 1) & (abs(fat.edge - outer) <= 2 * _THINNEST_GALEA)
+    return Skull(inner, outer, at_edge | at_fat)
 
 
-def find_cavities(
+def find_sinuses(
     image: np.ndarray, envelope: Envelope, head: np.ndarray, csf: float
 ) -> np.ndarray:
     """Mark the sinuses, mastoids and dense bone of the base. They all nearly insulate.

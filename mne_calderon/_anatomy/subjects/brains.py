@@ -24,7 +24,7 @@ from ..images.voxels import (
     resampled,
 )
 from ..labels.aseg import is_aseg, read_aseg
-from ..labels.from_t1 import MM, brain_within, find_brain, read_t1
+from ..labels.from_t1 import MM, brain_within, find_brain, read_t1, register_t1, to_scan
 from ..labels.lesion import lesion_voxels
 from ..registration.scan import Scan, mapped
 from ..registration.template import (
@@ -145,7 +145,8 @@ def _segment(
         return *find_brain(t1, lesion), BRAIN_FROM_T1
     labels = read_image(aseg, SCANNER_FRAME)
     brain = read_aseg(labels) if is_aseg(labels) else brain_within(t1, labels, lesion)
-    warp = find_brain(_darkened_outside(t1, brain), lesion)[1]
+    darkened = _darkened_outside(t1, brain)
+    warp = register_t1(darkened, to_scan(darkened), lesion)
     return brain, warp, "The brain came from a given aseg, mask or tissue labels."
 
 

@@ -1,0 +1,78 @@
+"""Two smooth surfaces that are tied to each other, as the cheapest heights on all rays.
+
+On each ray the best pair of heights is found exactly. Rays are coupled by averaging their
+evidence, and then by drawing each height towards those of its neighbours.
+"""
+
+import numpy as np
+
+from .envelope import HEIGHTS, STEP, Envelope
+
+# Over about 12 mm (so many steps of smoothing) the skin is smooth, and what its height varies
+# by is the relief of the brain. More than this is an ear or a fold of skin.
+_RELIEF_WIDTH, _MOST_RELIEF = 9, 6.0
+# The cost of each mm by which a height differs from its neighbours' within about 8 mm.
+_ROUGHNESS, _NEIGHBOURHOOD, _ROUNDS = 0.05, 4, 3
+
+
+class Sheets:
+    """Smooths along sheets that lie parallel to the skin, and not to the uneven brain."""
+
+    def __init__(self, envelope: Envelope, skin: np.ndarray) -> None:
+        self.envelope = envelope
+        relief = skin - envelope.smoothed(skin, _RELIEF_WIDTH)
+        # Under the brain the skin is far away, and the skull follows the brain.
+        near_skin = envelope.smoothed(1.0 * envelope.vault, _NEIGHBOURHOOD)
+        self._relief = near_skin * relief.clip(-_MOST_RELIEF, _MOST_RELIEF)
+
+    def smoothed_heights(self, heights: np.ndarray, times: int = 1) -> np.ndarray:
+        """Average a surface over neighbouring rays."""
+        return self._relief + self.envelope.smoothed(heights - self._relief, times)
+
+    def smoothed_profiles(self, profiles: np.ndarray) -> np.ndarray:
+        """Average values by ray and height over neighbouring rays."""
+        steps = np.round(self._relief / STEP).astype(int)[:, None]
+
+        def shifted(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+            columns = (np.arange(len(HEIGHTS)) + steps).clip(0, len(HEIGHTS) - 1)
+            return np.take_along_axis(values, columns, axis=1)
+
+        return shifted(self.envelope.smoothed(shifted(profiles, steps)), -steps)
+
+
+def coupled_surfaces(
+    sheets: Sheets,
+    inner_costs: np.ndarray,
+    outer_costs: np.ndarray,
+    thicknesses: np.ndarray,
+    thickness_costs: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the heights of the inner and the outer surface.
+
+    The costs have a row for each ray, and a column for each height or thickness.
+    """
+    steps = np.round(thicknesses / STEP).astype(int)
+    rays = np.arange(len(inner_costs))
+
+    def cheapest(inner: np.ndarray, outer: np.ndarray) -> list[np.ndarray]:
+        inner, under = inner.astype(np.float32), np.full(inner.shape, np.inf, "f4")
+        for step, cost in zip(steps, thickness_costs.T.astype(np.float32)):
+            above = under[:, step:]
+            np.minimum(above, inner[:, :-step] + cost[:, None], out=above)
+        top = (under + outer).argmin(axis=1)
+        bottoms = top[:, None] - steps
+        totals = np.where(bottoms >= 0, inner[rays[:, None], bottoms], np.inf)
+        bottom = top - steps[(totals + thickness_costs).argmin(axis=1)]
+        return [HEIGHTS[bottom], HEIGHTS[top]]
+
+    def roughness(heights: np.ndarray) -> np.ndarray:
+        around = sheets.smoothed_heights(heights, _NEIGHBOURHOOD)
+        # Rounded off, so that a height within a voxel of its neighbours' is nearly free.
+        return _ROUGHNESS * np.hypot(HEIGHTS - around[:, None], 1)
+
+    inner, outer = cheapest(inner_costs, outer_costs)
+    for _ in range(_ROUNDS):
+        inner, outer = cheapest(
+            inner_costs + roughness(inner), outer_costs + roughness(outer)
+        )
+    return sheets.smoothed_heights(inner), sheets.smoothed_heights(outer)
