@@ -34,7 +34,7 @@ MM = np.diag([1e3, 1e3, 1e3, 1.0])
 _COARSEST_NOISY = 1.4e-3
 # As shares of the atlas's 1.8 litres, from a few months of age to the largest adults.
 _SMALLEST, _LARGEST = 0.35, 1.25
-# The ratio of the longest to the shortest scale. Long and round heads reach 1.25.
+# The ratio of the longest to the shortest scale. Long and round heads reach about 1.25.
 _MOST_STRETCH = 1.45
 # Inside the brain, right fits correlate with the atlas at 0.5 or more and wrong ones at
 # about 0.3 or less, on the images of the benchmarks.
@@ -45,6 +45,7 @@ _BRIGHTEST_GREY = 0.95
 # What is under this share of the brain's median brightness is mostly CSF.
 _DARKEST_TISSUE = 0.7
 # In a T2, CSF is over twice as bright as the brain. In a T1, nothing in it is near that.
+# This limit and those below are guesses.
 _FLUID_OF_T2 = 1.7
 # Shares of the brain outside the image that draw a warning, and an error.
 _CLIPPED, _MISSING = 0.02, 0.25

@@ -7,11 +7,12 @@ import numpy as np
 from ..images.voxels import closed, dilated, eroded, filled
 from .scan import Scan
 
-#: The brightness of CSF, grey and white matter in a typical T1.
+#: The brightness of CSF, grey and white matter in a typical T1. Like the next two,
+#: these are guesses from looking at images.
 LEVELS = 0.15, 0.55, 1.0
 #: Nothing in a brain is this much brighter than its white matter.
 FAT = 1.35
-# Around a brain, CSF and the skull's inner table are dark for about this far, in mm.
+# Around a brain, CSF and the skull's inner table are dark for about this far.
 _RIM = 4.0
 
 

@@ -14,7 +14,7 @@ def mapped(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 class Scan(NamedTuple):
-    """Values, the place of the first voxel's middle, and the edge of a voxel."""
+    """Values, the place of the first voxel's centre, and the edge of a voxel."""
 
     values: np.ndarray
     origin: np.ndarray
@@ -28,7 +28,7 @@ class Scan(NamedTuple):
         return affine
 
     def places(self, mask: np.ndarray | None = None) -> np.ndarray:
-        """Return the middles of some voxels, or of all in the shape of the grid."""
+        """Return the centres of some voxels, or of all in the shape of the grid."""
         if mask is None:
             indices = np.stack([*np.indices(self.values.shape, np.float32)], axis=-1)
         else:

@@ -46,9 +46,8 @@ def template_map(name: str) -> Scan:
 
 def template_cortex(side: str, name: str) -> list[np.ndarray]:
     """Return the arrays of one of fsaverage5's files, such as ``white`` or ``curv``."""
-    files = _datasets().fetch_surf_fsaverage(
-        "fsaverage5"
-    )  # these ship with the package
+    # These ship with the package.
+    files = _datasets().fetch_surf_fsaverage("fsaverage5")
     image = nibabel.load(files[f"{name}_{dict(lh='left', rh='right')[side]}"])
     return [array.data for array in image.darrays]
 

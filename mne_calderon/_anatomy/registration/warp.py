@@ -9,9 +9,9 @@ from ..images.voxels import blurred, dilated
 from .atlas import Atlas
 from .scan import Scan, mapped
 
-# In voxels: the smoothing of each step and of their sum. The warp then follows the outline
+# The smoothing of each step and of their sum (a guess). The warp then follows the outline
 # and the ventricles, but not the folds, which an average brain does not have.
-_FLUID, _ELASTIC, _STEPS = 1.5, 1.0, 15
+_FLUID_VOXELS, _ELASTIC_VOXELS, _STEPS = 1.5, 1.0, 15
 # A slope of less than this per voxel, as a share of white matter's level, is noise.
 _FLAT = 0.08
 
@@ -50,7 +50,9 @@ def _demons(
         pull = misfit * region.at(moved) * healthy.values
         pull *= 2 * voxel / (sum(s * s for s in slopes) + misfit**2 + _FLAT**2)
         field = run_tasks(
-            lambda pair: blurred(pair[0] + blurred(pair[1], _FLUID), _ELASTIC),
+            lambda pair: blurred(
+                pair[0] + blurred(pair[1], _FLUID_VOXELS), _ELASTIC_VOXELS
+            ),
             [(shift, pull * slope) for shift, slope in zip(field, slopes)],
         )
     return [image.holding(shift) for shift in field]

@@ -1,4 +1,7 @@
-"""Grey and white matter from a T1, within the registered atlas or within a given mask."""
+"""Grey and white matter from a T1, within the registered atlas or within a given mask.
+
+The constants are guesses, from anatomy and from looking at images.
+"""
 
 import numpy as np
 
@@ -12,8 +15,8 @@ from .mixture import FLUID, GREY, OTHER, WHITE, Mixture, fit_mixture
 
 IN_GREY, IN_WHITE = 0, 1
 # The folds of a brain are its own, so inside it every tissue has at least this prior.
-_DOUBT = 0.15
-# In mm: how far the outline of the warped atlas is from a brain's, and how far at most.
+_LEAST_PRIOR = 0.15
+# How far the outline of the warped atlas is from a brain's, and how far at most.
 _MISFIT, _REACH = 1.5, 5.0
 # Dura, vessels and nerves are thinner than twice this, and gyri are thicker.
 _STRANDS = 2.0
@@ -24,9 +27,11 @@ _TROUGH, _RISE = 0.9, 0.1
 def _priors(atlas: Atlas, places: np.ndarray) -> np.ndarray:
     grey, white = atlas.grey.at(places), atlas.white.at(places)
     inside = atlas.grey.holding(atlas.mask).smoothed(_MISFIT).at(places)
-    grey, white = ((1 - 3 * _DOUBT) * p + _DOUBT * inside for p in (grey, white))
+    grey = (1 - 3 * _LEAST_PRIOR) * grey + _LEAST_PRIOR * inside
+    white = (1 - 3 * _LEAST_PRIOR) * white + _LEAST_PRIOR * inside
     other = (1 - inside) / 2 + 0.01
-    return np.array([(1 - grey - white - other).clip(_DOUBT), grey, white, other])
+    fluid = (1 - grey - white - other).clip(_LEAST_PRIOR)
+    return np.array([fluid, grey, white, other])
 
 
 def _gain(mixture: Mixture, grid: Scan) -> np.ndarray:
@@ -40,37 +45,41 @@ def bend_atlas(image: Scan, healthy: Scan, atlas: Atlas, affine: np.ndarray) -> 
     """Give an image the atlas's levels, and warp the atlas onto it."""
     grid = atlas.picture
     places = grid.places(atlas.mask)
-    image = image.around(within := mapped(affine, places), 3 * _REACH)
+    within = mapped(affine, places)
+    image = image.around(within, 3 * _REACH)
     used = healthy.at(within) > 0.5
     places, within = places[used], within[used]
     mixture = fit_mixture(image.at(within), within, _priors(atlas, places))
-    even = image.values * _gain(mixture, image)
-    levelled = np.interp(even, mixture.levels, LEVELS)
+    corrected = image.values * _gain(mixture, image)
+    levelled = np.interp(corrected, mixture.levels, LEVELS)
     # Over a child's thin skull, the fat of the scalp would pass for white matter.
-    levelled[dilated(opened(even > FAT, 1), 2 / image.voxel)] = LEVELS[FLUID]
+    levelled[dilated(opened(corrected > FAT, 1), 2 / image.voxel)] = LEVELS[FLUID]
     nodes = mapped(affine, grid.places())
     seen = grid.holding(image.holding(levelled).halved().at(nodes))
     return fit_warp(seen, grid.holding(healthy.at(nodes)), atlas, affine)
 
 
 def _beyond_a_trough(
-    even: Scan, within: np.ndarray, outline: Scan, grey: float
+    corrected: Scan, within: np.ndarray, outline: Scan, grey: float
 ) -> np.ndarray:
     """Mark what is near the outline and lies over something darker than cortex.
 
-    Outwards, a brain only gets darker. A child's thin skull is no more than such a trough.
+    Outwards, a brain only gets darker. This also holds at the base, where no skull is traced
+    from the skin.
     """
     smooth = outline.smoothed(2 * _MISFIT)
     near = within & (enlarged(smooth.values, 2, within.shape) < 0.9)
-    places = even.places(near)
+    places = corrected.places(near)
     slopes = [smooth.holding(slope).at(places) for slope in np.gradient(smooth.values)]
-    inwards, own = unit(np.column_stack(slopes)), even.values[near]
-    under = np.array([even.at(places + depth * inwards) for depth in (1, 2, 3)])
-    over = np.maximum(even.at(places - inwards), even.at(places - 2 * inwards))
-    lowest = np.minimum(under.min(axis=0), own)
-    near[near] = (lowest < _TROUGH * grey) & (
-        (own > lowest + _RISE) | (own < _TROUGH * grey) & (over > own + _RISE)
+    inwards, own = unit(np.column_stack(slopes)), corrected.values[near]
+    under = np.array([corrected.at(places + depth * inwards) for depth in (1, 2, 3)])
+    over = np.maximum(
+        corrected.at(places - inwards), corrected.at(places - 2 * inwards)
     )
+    lowest = np.minimum(under.min(axis=0), own)
+    over_trough = (lowest < _TROUGH * grey) & (own > lowest + _RISE)
+    in_trough = (own < _TROUGH * grey) & (over > own + _RISE)
+    near[near] = over_trough | in_trough
     return near
 
 
@@ -79,11 +88,11 @@ def _classified(
 ) -> Scan:
     """Label a region, given a rough outline of the brain on every second voxel."""
     mixture = fit_mixture(image.values[region], image.places(region), priors)
-    even = image.values * _gain(mixture, image)
-    classes = np.full(even.shape, OTHER, np.int8)
-    classes[region] = mixture.weigh(even[region], priors).argmax(axis=0)
+    corrected = image.values * _gain(mixture, image)
+    classes = np.full(corrected.shape, OTHER, np.int8)
+    classes[region] = mixture.weigh(corrected[region], priors).argmax(axis=0)
     tissue = (classes == GREY) | (classes == WHITE)
-    smooth = image.holding(even).smoothed(0.5)
+    smooth = image.holding(corrected).smoothed(0.5)
     doubtful = _beyond_a_trough(smooth, tissue, outline, mixture.levels[GREY])
     core = largest_piece(opened(tissue & ~doubtful, _STRANDS / image.voxel))
     brain = tissue & dilated(core, 1.5 / image.voxel)
@@ -109,9 +118,11 @@ def label_in_mask(image: Scan, mask: np.ndarray) -> Scan:
     """Do the same within a mask, which may also hold CSF and some dura."""
     values = image.values[mask]
     nearby = blurred(image.values * mask, 20 / image.voxel)[mask]
-    even = values * blurred(mask, 20 / image.voxel)[mask] / np.maximum(nearby, 1e-9)
+    corrected = (
+        values * blurred(mask, 20 / image.voxel)[mask] / np.maximum(nearby, 1e-9)
+    )
     # About a seventh of such a mask is CSF, and a third is white matter.
-    ranks = np.searchsorted(np.quantile(even, (0.15, 0.65)), even)
+    ranks = np.searchsorted(np.quantile(corrected, (0.15, 0.65)), corrected)
     priors = np.where(ranks == np.arange(4)[:, None], 0.6, 0.2).astype(np.float32)
     priors[OTHER] = 0.01
     outline = Scan(mask[::2, ::2, ::2], image.origin, 2 * image.voxel)

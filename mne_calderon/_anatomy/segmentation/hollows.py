@@ -11,23 +11,26 @@ from ..images.voxels import dilated, enlarged, opened
 from ..registration.scan import Scan
 from .envelope import HEIGHTS, VAULT
 
-# Healthy hemispheres mirror each other to within twice this, and so do their skulls.
+# Healthy hemispheres mirror each other to within twice this, and so do their skulls
+# (a guess).
 _ASYMMETRY = 4.0
 _SPACING = 3.0
 
 
-def _reflected(points: np.ndarray, plane: np.ndarray, middle: np.ndarray) -> np.ndarray:
+def _reflected(
+    points: np.ndarray, plane: np.ndarray, centroid: np.ndarray
+) -> np.ndarray:
     """Mirror in a plane: the slopes of its normal, times 100, and its offset."""
     normal = unit(np.r_[100, plane[:2]])
-    return points - 2 * ((points - middle) @ normal - plane[2])[:, None] * normal
+    return points - 2 * ((points - centroid) @ normal - plane[2])[:, None] * normal
 
 
 def _mirror_image(signed: Scan, rim: np.ndarray) -> np.ndarray:
     """Reflect distances from an outline, in the plane that best maps it onto itself."""
-    points, middle = rim[:: len(rim) // 800 + 1], rim.mean(axis=0)
+    points, centroid = rim[:: len(rim) // 800 + 1], rim.mean(axis=0)
 
     def misfit(plane: np.ndarray) -> float:
-        gaps = signed.at(_reflected(points, plane, middle))
+        gaps = signed.at(_reflected(points, plane, centroid))
         return float(np.log1p((gaps / 2) ** 2).mean())  # a lesion hardly counts
 
     starts = np.array(list(product(*[range(-50, 51, 10)] * 2, (-5, 0, 5))), float)
@@ -35,7 +38,7 @@ def _mirror_image(signed: Scan, rim: np.ndarray) -> np.ndarray:
     simplex = start + np.r_[np.zeros((1, 3)), 3 * np.eye(3)]
     options = dict(initial_simplex=simplex, xatol=0.1)
     plane = optimize.minimize(misfit, start, method="Nelder-Mead", options=options).x
-    places = _reflected(signed.places().reshape(-1, 3), plane, middle)
+    places = _reflected(signed.places().reshape(-1, 3), plane, centroid)
     return signed.at(places).reshape(signed.values.shape)
 
 
@@ -68,7 +71,8 @@ def find_hollows(
     step = max(round(_SPACING / voxel), 1)
     inside = Scan(outline[::step, ::step, ::step], np.zeros(3), step * voxel)
     dents = (enlarged(_expected_depths(inside), step, outline.shape) < 0) & ~outline
-    if not (cores := opened(dents, _ASYMMETRY / voxel)).any():
+    cores = opened(dents, _ASYMMETRY / voxel)
+    if not cores.any():
         return cores
     pieces, count = ndimage.label(cores)
     levels = ndimage.median(image[cores], pieces[cores], np.arange(count) + 1)

@@ -10,6 +10,7 @@ from ..images.contrast import powers
 FLUID, GREY, WHITE, OTHER = range(4)
 _SAMPLES, _STEPS, _DEGREE = 60_000, 20, 3
 # As shares of white matter's level: where vessels and fat begin, and where fat ends.
+# Both are guesses.
 _BRIGHTEST_WHITE, _BRIGHTEST = 1.1, 2.0
 
 
@@ -21,12 +22,12 @@ class Mixture(NamedTuple):
 
     levels: np.ndarray
     spread: float
-    middle: np.ndarray
+    centroid: np.ndarray
     gain: np.ndarray
 
     def terms(self, places: np.ndarray) -> np.ndarray:
         """Return the terms of the gain's polynomial."""
-        return powers((places - self.middle) / 70, _DEGREE)
+        return powers((places - self.centroid) / 70, _DEGREE)
 
     def gain_at(self, places: np.ndarray) -> np.ndarray:
         """Return the factor that takes the bias out."""
@@ -55,17 +56,17 @@ def fit_mixture(values: np.ndarray, places: np.ndarray, priors: np.ndarray) -> M
     terms, shares = mixture.terms(places), priors[:OTHER] ** 2
     gain = np.zeros(terms.shape[1])
     for _ in range(_STEPS):
-        even = values * np.exp(terms @ gain)
-        levels = shares @ even / (shares.sum(axis=1) + 1e-30)
+        corrected = values * np.exp(terms @ gain)
+        levels = shares @ corrected / (shares.sum(axis=1) + 1e-30)
         gain[0] -= np.log(white := max(levels[WHITE], 1e-30))
-        even, levels = even / white, levels / white
-        squares = shares[GREY:] * (even - levels[GREY:, None]) ** 2
+        corrected, levels = corrected / white, levels / white
+        squares = shares[GREY:] * (corrected - levels[GREY:, None]) ** 2
         spread = max(np.sqrt(squares.sum() / (shares[GREY:].sum() + 1e-30)), 0.02)
         mixture = mixture._replace(levels=levels, spread=spread, gain=gain.copy())
-        weights = mixture.weigh(even, priors)
+        weights = mixture.weigh(corrected, priors)
         shares = (weights / (weights.sum(axis=0) + 1e-30))[:OTHER]
         tissue = shares[GREY:].sum(axis=0)
-        misfit = levels[GREY:] @ shares[GREY:] - tissue * even
-        normal = (terms.T * (tissue * even**2)) @ terms
-        gain += np.linalg.lstsq(normal, terms.T @ (even * misfit), rcond=None)[0]
+        misfit = levels[GREY:] @ shares[GREY:] - tissue * corrected
+        normal = (terms.T * (tissue * corrected**2)) @ terms
+        gain += np.linalg.lstsq(normal, terms.T @ (corrected * misfit), rcond=None)[0]
     return mixture
