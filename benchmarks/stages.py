@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from mne_calderon._adapter.model import head_model
+from mne_calderon._adapter.model import verdict
 from mne_calderon._anatomy.mesher import mesher
 from mne_calderon._anatomy.meshing import csf, tissues
 from mne_calderon._api import problem, subject
@@ -102,7 +102,7 @@ WATCHED = [
     (tissues, "mesh_volume", OTHER_MESHING, None),
     (tissues, "finished", CHECKS, None),
     (csf, "finished", CHECKS, None),
-    (head_model, "inspect_head", CHECKS, None),
+    (verdict, "inspect_head", CHECKS, None),
     (head_operators.Operators, "missing", "Clusters", None),
     (head_operators, "integrate_close_pairs", "Close pairs", close_flops),
     (assembly, "pick_skeletons", "Skeletons", skeleton_flops),

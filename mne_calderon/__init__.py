@@ -11,7 +11,8 @@ from ._api.atlas import add_atlas
 from ._api.bem import SymmetricBEM, make_bem_solution, read_bem_solution
 from ._api.calibration import ConductivityFit, fit_conductivity
 from ._api.checks import SurfaceReport, check_surfaces
-from ._api.dipole import fit_dipole
+from ._api.dipole import fit_dipole, make_forward_dipole
+from ._api.export import export_sources
 from ._api.forward import (
     estimate_error,
     make_forward_solution,
@@ -49,6 +50,7 @@ __all__ = [
     "apply_sloreta",
     "check_surfaces",
     "estimate_error",
+    "export_sources",
     "fit_conductivity",
     "coregister",
     "fit_dipole",
@@ -57,6 +59,7 @@ __all__ = [
     "iter_forward_solutions",
     "make_bem_model",
     "make_bem_solution",
+    "make_forward_dipole",
     "make_forward_solution",
     "make_subject",
     "mesh_segmentation",

@@ -17,6 +17,7 @@ LAYERS = """
     _adapter.base _adapter.model _adapter.channels _adapter.sources _adapter.outputs
     _anatomy.images _anatomy.folders _anatomy.registration _anatomy.segmentation
     _anatomy.labels _anatomy.mesher _anatomy.meshing _anatomy.regions _anatomy.subjects
+    _anatomy.overlays
     _placement.caps _placement.files _placement.checks _placement.placing
     _api analytic viz _report _cohort _cohort.bids _cli
 """.split()  # noqa: SIM905

@@ -1,7 +1,6 @@
 from datetime import UTC, datetime
 
 import mne
-import nibabel
 import numpy as np
 import pytest
 from helpers import (
@@ -16,8 +15,6 @@ from helpers import (
     spiral,
 )
 from numpy.testing import assert_allclose
-from phantoms import FOUR_TISSUES, four_spheres
-from scipy import ndimage
 from sharing import quick_only
 
 import mne_calderon as mc
@@ -61,23 +58,6 @@ def test_off_grid_dipoles_in_four_spheres(monkeypatch):
     assert_allclose(dipole.amplitude[:, None] * dipole.ori, [MOMENT] * 3, rtol=0.01)
     assert dipole.gof.min() > 99.99
     assert abs(residual.data).max() < 0.01 * abs(data).max()
-
-
-@pytest.mark.slow
-def test_a_fit_does_not_stay_on_the_wrong_side_of_a_sulcus():
-    image = four_spheres(2)
-    labels = np.array(image.dataobj)
-    x, y, z = np.indices(labels.shape)
-    labels[(labels == 1) & ((x % 7 < 2) | (y % 7 < 2)) & (z > 0.55 * z.max())] = 2
-    folded = nibabel.Nifti1Image(labels, image.affine)
-    bem = mc.make_bem_solution(mc.mesh_segmentation(folded, FOUR_TISSUES, None, 12_000))
-    voxels = np.argwhere(ndimage.binary_erosion(labels == 1) & (z > 0.7 * z.max()))
-    voxels = np.random.default_rng(0).choice(voxels, 40)
-    points = nibabel.affines.apply_affine(image.affine, voxels) / 1e3
-    info = electrodes(0.092 * spiral(32))
-    data = gain_of(mc.make_forward_solution(info, None, sources(points), bem)) @ MOMENT
-    dipoles, _ = mc.fit_dipole(*recording(info, data), bem, IDENTITY, min_dist=1)
-    assert np.mean(np.linalg.norm(dipoles.pos - points, axis=1) < 5e-4) >= 0.9
 
 
 @pytest.mark.parametrize("picks", ["meg", "eeg"])

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from phantoms import DrawnHead, ball_aseg
 
 import mne_calderon as mc
-from mne_calderon._adapter.model import head_model
+from mne_calderon._adapter.model import verdict
 from mne_calderon._anatomy.folders.fiducials import template_fiducials
 
 HEAD = DrawnHead(voxel=3.0)
@@ -131,9 +131,9 @@ def test_stock_mne_takes_it(tmp_path):
 
 @pytest.fixture
 def inspections(monkeypatch):
-    calls, inspect = [], head_model.inspect_head
+    calls, inspect = [], verdict.inspect_head
     monkeypatch.setattr(
-        head_model, "inspect_head", lambda head: calls.append(head) or inspect(head)
+        verdict, "inspect_head", lambda head: calls.append(head) or inspect(head)
     )
     return calls
 

@@ -15,11 +15,12 @@ from .._adapter.base.read_only import PartlyReadOnly, read_only
 from .._adapter.base.running import count_threads, running
 from .._adapter.model.compartments import check_conductivity, find_compartments
 from .._adapter.model.head_model import HeadModel, head_model
+from .._adapter.model.mesh_export import is_mesh_name
 from .._adapter.model.roles import log_roles
 from .._adapter.model.soundness import refined_conductor, sound_conductor
+from .._adapter.model.storage import read_solution, write_solution
 from .._adapter.model.surfaces import MNE_SURFACES
 from .._adapter.outputs.conductor_model import export_conductor_model
-from .._adapter.outputs.storage import read_solution, write_solution
 from .._core.formulation.costs import SOLVERS, require_room_for_meshes
 from .._core.sensors.sensor_solver import SensorSolver, SolveInfo
 
@@ -198,7 +199,8 @@ class SymmetricBEM:
         Parameters
         ----------
         fname : path-like
-            The file. By convention its name ends in ``-bem.npz``.
+            The file. By convention its name ends in ``-bem.npz``. For mesh files, see
+            :meth:`HeadModel.save`.
         overwrite : bool
             Whether to replace an existing file.
         verbose : bool | str | int | None
@@ -215,6 +217,12 @@ class SymmetricBEM:
             raise ValueError(
                 f"{path} would not be a FIF file; name it ...-bem.npz. For a file that "
                 "MNE can read, use mne.write_bem_solution(fname, bem.to_mne())."
+            )
+        if is_mesh_name(path):
+            warn(
+                f"Despite its name, {path} will be a BEM solution that only "
+                "read_bem_solution opens; name it ...-bem.npz. For surfaces that other "
+                "programs open, use bem.surfs.save(fname)."
             )
         write_solution(path, self._solver)
         logger.info(f"Wrote {path}")

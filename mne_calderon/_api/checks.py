@@ -8,7 +8,7 @@ from mne.utils import logger, verbose
 
 from .._adapter.base.running import running
 from .._adapter.model.dicts import read_model
-from .._adapter.model.head_model import inspected
+from .._adapter.model.verdict import inspected
 from .._core.inspection.faults import Fault
 from .._core.inspection.heads import measure_gaps
 

@@ -1,4 +1,4 @@
-"""Dipole fitting on any head, with any sensors."""
+"""Dipoles on any head, with any sensors: their fits and their Forward."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,14 +18,23 @@ from .._adapter.channels.evoked import (
 from .._adapter.model.compartments import source_region
 from .._adapter.outputs.dipoles import build_dipoles
 from .._adapter.sources.checks import warn_of_insulated_sources
+from .._adapter.sources.dipoles import (
+    Dipoles,
+    amplitude_estimate,
+    discrete_space,
+    read_dipoles,
+)
+from .._adapter.sources.spaces import Sources, read_sources
 from .._core.sensors.dipole_fits import fit_anywhere, fit_in_place
 from .._core.sensors.dipole_search import DipoleSearch
 from .._core.sensors.loads import COIL, CONTACT, Sensor, gather_points
 from .._core.sensors.sensor_solver import SensorSolver
-from .bem import solving
+from .bem import as_bem, solving
+from .forward import make_forward_solution
 
 # As in MNE, MEG ignores a third component this much weaker than the first.
 _MEG_RANK_FLOOR = 0.2
+_MOST_LISTED = 5
 
 
 def _vector(value: Any, name: str) -> np.ndarray | None:
@@ -102,7 +111,8 @@ def fit_dipole(
     """Fit one dipole at each time, as :func:`mne.fit_dipole` does.
 
     All good MEG, EEG, sEEG, DBS and ECoG channels take part. The system is solved
-    once, for the sensors.
+    once, for the sensors. In a segmented brain with CSF, the position is the centre of the
+    likelihood, and the confidence limits allow for the folds.
 
     Parameters
     ----------
@@ -147,6 +157,10 @@ def fit_dipole(
     residual : mne.Evoked
         The data that the dipole leaves unexplained.
 
+    See Also
+    --------
+    make_forward_dipole : Computes the fields of fitted dipoles.
+
     Examples
     --------
     Simulate a dipole at one point of a grid, and find it again:
@@ -189,3 +203,102 @@ def fit_dipole(
             position = apply_trans(head_mri, pos)
             fits = fit_in_place(search, recording.white, position, direction)
     return build_dipoles(recording, fits, mri_head_t, pos, ori)
+
+
+def _require_all_kept(dipoles: Dipoles, sources: Sources, names: list[str]) -> None:
+    if len(lost := np.flatnonzero(~sources.kept)):
+        listed = ", ".join(
+            f"number {i} at {1e3 * dipoles.times[i]:g} ms" for i in lost[:_MOST_LISTED]
+        )
+        raise ValueError(
+            f"{len(lost)} of {len(sources.kept)} dipoles are outside the compartments "
+            f"{names}: {listed}{', ...' if len(lost) > _MOST_LISTED else ''}. Check that "
+            "they are in metres and head coordinates, and that trans is this subject's. "
+            "The argument compartments allows other tissues."
+        )
+
+
+@verbose
+def make_forward_dipole(
+    dipole: mne.Dipole | Sequence[mne.Dipole],
+    bem: Any,
+    info: Any,
+    trans: Any = None,
+    n_jobs: int | None = None,
+    *,
+    on_inside: str = "raise",
+    compartments: str | Sequence[str | int] | None = None,
+    ignore_ref: bool = False,
+    verbose: Any = None,
+) -> tuple[mne.Forward, Any]:
+    """Compute the Forward of some dipoles, as :func:`mne.make_forward_dipole` does.
+
+    It takes any head model, such as one with CSF, and intracranial channels too.
+
+    Parameters
+    ----------
+    dipole : mne.Dipole | list of mne.Dipole
+        The dipoles, in head coordinates. Several may be active at one time.
+    bem : SymmetricBEM | list of dict | path-like | mne.bem.ConductorModel
+        The BEM solution or head model, as for :func:`make_forward_solution`.
+    info : mne.Info | path-like
+        The channels, or a file that holds them.
+    trans : mne.transforms.Transform | path-like | 'fsaverage' | None
+        The transform between head and MRI coordinates. ``None`` is the identity.
+    n_jobs : int | None
+        The number of threads. The default is that of :func:`make_bem_solution`.
+    on_inside : 'raise' | 'warn' | 'ignore'
+        What to do if MEG sensors are inside the outermost surface.
+    compartments : list of str or int | 'all' | None
+        Where the dipoles may lie, as for :func:`make_forward_solution`.
+    ignore_ref : bool
+        Whether to ignore MEG reference channels, as KIT data require.
+    verbose : bool | str | int | None
+        The log level, as in MNE.
+
+    Returns
+    -------
+    fwd : mne.Forward
+        One column for each dipole, with its orientation fixed.
+    stc : mne.VolSourceEstimate | list of mne.VolSourceEstimate
+        Each dipole's amplitude at its own time, and 0 at the others. If the times are
+        unevenly spaced, this is a list with one estimate for each time.
+
+    Raises
+    ------
+    ValueError
+        If a dipole lies where :func:`make_forward_solution` would drop a source. One that
+        is up to 3 mm outside a segmented brain is moved into it, as a source is.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_calderon
+    >>> model = mne_calderon.template_head(ico=2)
+    >>> info = mne.create_info(["Fz", "Cz", "Pz", "C3", "C4"], 250.0, "eeg")
+    >>> info, trans = mne_calderon.fit_montage(info, model, montage="easycap-M1")
+    >>> dipole = mne.Dipole([0.1], [[0.02, 0.0, 0.07]], [50e-9], [[0, 0, 1]], [100])
+    >>> fwd, stc = mne_calderon.make_forward_dipole(dipole, model, info, trans)
+    >>> (fwd["sol"]["data"] @ stc.data).shape
+    (5, 1)
+    """
+    mri_head_t, head_mri, _ = read_trans(trans)
+    dipoles = read_dipoles(dipole, "dipole", head_mri)
+    src, bem = discrete_space(dipoles), as_bem(bem, n_jobs)
+    with solving(bem, n_jobs) as solver:
+        head = solver.conductor.head
+        region = source_region(solver.conductor, compartments)
+        sources = read_sources(src, mri_head_t, head, region, 0.0)
+    _require_all_kept(dipoles, sources, [head.names[i] for i in region])
+    fwd = make_forward_solution(
+        info,
+        trans,
+        src,
+        bem,
+        compartments=compartments,
+        ignore_ref=ignore_ref,
+        n_jobs=n_jobs,
+        on_inside=on_inside,
+    )
+    mne.convert_forward_solution(fwd, force_fixed=True, copy=False, use_cps=False)
+    return fwd, amplitude_estimate(dipoles)

@@ -1,38 +1,27 @@
-"""The head model that users hold, and its one inspection."""
+"""The head model that users hold."""
 
-import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from mne.utils import logger, verbose
 
 from ..._core.formulation.conductor import Conductor
-from ..._core.geometry.head import Head
-from ..._core.inspection.faults import Fault, Inspection
-from ..._core.inspection.heads import inspect_head
+from ..._core.inspection.faults import Fault
+from ..._core.sensors.sensor_solver import SensorSolver
+from ..base.files import PathLike, writable_file
+from ..base.private_mne import check_option, validate_type
 from ..base.read_only import read_only
+from ..base.running import running
 from .dicts import read_model, to_dicts
 from .frames import frame_to_dict
+from .mesh_export import export_surfaces
+from .soundness import sound_conductor
+from .storage import write_solution
+from .verdict import Verdict, verdict_on
 
 _COPY_HINT = "For a copy of your own to edit, call its copy()."
-
-
-class _Verdict(NamedTuple):
-    """What an inspection found, for as long as the geometry has this digest."""
-
-    digest: bytes
-    parents: list[int]
-    faults: list[Fault]
-
-
-def _digest(head: Head) -> bytes:
-    digest = hashlib.sha256()
-    for name, patch in zip(head.patch_names, head.patches):
-        digest.update(repr((name, patch.closed, patch.mesh.n_vertices)).encode())
-        digest.update(patch.mesh.vertices.data)
-        digest.update(patch.mesh.triangles.data)
-    return digest.digest()
 
 
 class HeadModel(list[dict[str, Any]]):
@@ -61,7 +50,7 @@ class HeadModel(list[dict[str, Any]]):
 
     def __init__(self, surfs: Iterable[dict[str, Any]] = ()) -> None:
         super().__init__(surfs)
-        self._verdict: _Verdict | None = getattr(surfs, "_verdict", None)
+        self._verdict: Verdict | None = getattr(surfs, "_verdict", None)
 
     def __repr__(self) -> str:
         try:
@@ -95,6 +84,63 @@ class HeadModel(list[dict[str, Any]]):
         True
         """
         return HeadModel(self)
+
+    @verbose
+    def save(
+        self,
+        fname: PathLike,
+        *,
+        space: str = "model",
+        overwrite: bool = False,
+        verbose: Any = None,
+    ) -> list[Path]:
+        """Write the unsolved head model, or its surfaces for another program.
+
+        Parameters
+        ----------
+        fname : path-like
+            A ``-bem.npz`` file keeps the whole model, for :func:`read_bem_solution`.
+            ``.stl``, ``.ply``, ``.obj`` and ``.off``, which need the ``mesh`` extra,
+            ``.gii`` and FreeSurfer's ``.surf`` hold only the surfaces, in mm. With
+            ``{name}`` in the file's name, each surface gets a file of its own.
+        space : 'model' | 'scanner'
+            The coordinates of the surfaces. ``'model'`` is the model's own :attr:`frame`,
+            in which :func:`make_bem_model` reads them back. ``'scanner'`` is scanner RAS,
+            in which 3D Slicer and other viewers show the MRI.
+        overwrite : bool
+            Whether to replace existing files.
+        verbose : bool | str | int | None
+            The log level, as in MNE.
+
+        Returns
+        -------
+        paths : list of pathlib.Path
+            The files that were written.
+
+        Examples
+        --------
+        >>> import mne_calderon
+        >>> model = mne_calderon.template_head(ico=2)
+        >>> paths = model.save("template-bem.npz")
+        >>> mne_calderon.read_bem_solution("template-bem.npz").surfs.names
+        ['outer_skin', 'outer_skull', 'inner_skull']
+        >>> [path.name for path in model.save("{name}.gii")]
+        ['outer_skin.gii', 'outer_skull.gii', 'inner_skull.gii']
+        """
+        validate_type(fname, "path-like", "fname")
+        check_option("space", space, ("model", "scanner"))
+        if Path(fname).suffix.lower() != ".npz":
+            return export_surfaces(Path(fname), read_model(self).head, space, overwrite)
+        if space != "model":
+            raise ValueError(
+                "A -bem.npz file keeps the model's own frame and its map to scanner RAS. "
+                "Leave space out, or write the surfaces to a mesh file."
+            )
+        path = writable_file(fname, overwrite)
+        with running(None):
+            write_solution(path, SensorSolver(sound_conductor(self), "auto", None))
+        logger.info(f"Wrote {path}")
+        return [path]
 
     @property
     def names(self) -> list[str]:
@@ -142,17 +188,5 @@ def head_model(
     """Hand a head to the user, with its ``faults`` if it comes from an inspection."""
     model, head = HeadModel(to_dicts(conductor)), conductor.head
     if faults is not None and not any(fault.fatal for fault in faults):
-        parents = [patch.outside for patch in head.patches]
-        model._verdict = _Verdict(_digest(head), parents, list(faults))
+        model._verdict = verdict_on(head, faults)
     return model
-
-
-def inspected(head: Head, surfs: Any) -> Inspection:
-    """Inspect the head that was read from ``surfs``, unless that was done as it was built."""
-    verdict = surfs._verdict if isinstance(surfs, HeadModel) else None
-    if verdict is None or verdict.digest != _digest(head):
-        return inspect_head(head)
-    if head.of_closed_surfaces:  # their dicts do not say which lies inside which
-        patches = zip(head.patches, verdict.parents)
-        head = replace(head, patches=tuple(p._replace(outside=i) for p, i in patches))
-    return Inspection(head, list(verdict.faults))

@@ -16,7 +16,8 @@ from ..base.files import decode_text, existing_file
 from ..base.private_mne import validate_type
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
-_GENERIC = (".obj", ".off", ".ply", ".stl")
+#: The formats that go through trimesh.
+GENERIC_FORMATS = (".obj", ".off", ".ply", ".stl")
 _Arrays = tuple[np.ndarray, np.ndarray]
 
 
@@ -72,7 +73,7 @@ def read_mesh_file(path: Path) -> _Arrays:
     """Return vertices, in the file's own unit, and triangles."""
     suffix = path.suffix.lower()
     try:
-        if suffix in _GENERIC:
+        if suffix in GENERIC_FORMATS:
             vertices, triangles = _read_generic(path, suffix)
         elif suffix == ".tri":
             vertices, triangles = _read_tri(path)
@@ -87,7 +88,7 @@ def read_mesh_file(path: Path) -> _Arrays:
     except Exception as error:  # each parser fails in its own way
         raise ValueError(
             f"Could not read a surface from {path} ({error}). The formats are FreeSurfer, "
-            f".gii, .tri, {', '.join(_GENERIC)}; text needs decimal points."
+            f".gii, .tri, {', '.join(GENERIC_FORMATS)}; text needs decimal points."
         ) from error
     return np.asarray(vertices, float), np.asarray(triangles)
 

@@ -13,7 +13,7 @@ from ..._core.geometry.regions import default_sources
 from ..._core.inspection.faults import Fault, Inspection
 from ..._core.inspection.heads import inspect_head
 from .dicts import read_model
-from .head_model import inspected
+from .verdict import inspected
 
 _MOST_LISTED = 10
 REPAIR_HINT = (

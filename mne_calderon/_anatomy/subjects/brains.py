@@ -12,6 +12,7 @@ from ..folders.subject import BRAIN_FROM_T1, Subject
 from ..images.contrast import bias_corrected
 from ..images.frames import SCANNER_FRAME
 from ..images.raster import rasterize
+from ..images.lesion_mask import with_lesion_filled
 from ..images.reading import Header, Image, read_image
 from ..images.volume import Volume, on_cubes
 from ..images.voxels import (
@@ -145,6 +146,8 @@ def _segment(
         return *find_brain(t1, lesion), BRAIN_FROM_T1
     labels = read_image(aseg, SCANNER_FRAME)
     brain = read_aseg(labels) if is_aseg(labels) else brain_within(t1, labels, lesion)
+    if lesion is not None:
+        t1 = with_lesion_filled(t1, lesion)
     darkened = _darkened_outside(t1, brain)
     warp = register_t1(darkened, to_scan(darkened), lesion)
     return brain, warp, "The brain came from a given aseg, mask or tissue labels."

@@ -11,6 +11,7 @@ from scipy import stats
 
 from ..geometry.head import Head
 from .calibration import CONFIDENCE
+from .dipole_clouds import locate_dipole
 from .dipole_search import DipoleSearch
 from .sweep import Probe, Sweep
 
@@ -55,7 +56,7 @@ def calibrate_with_dipole(
 ) -> DipoleCalibration:
     """Vary one ``tissue`` from its first guess in ``values``, to fit whitened data."""
     starts = search.guess(data[:, None], np.zeros((0, 3)))[0]
-    position, values = search.refine(data, starts, 1e-3), values.copy()
+    position, values = locate_dipole(search, data, starts, 1e-3).position, values.copy()
     low, high = sweep.ranges.limits[tissue]
     for _ in range(_MOST_STEPS):
         domains = np.repeat(head.locate_domains(position[None]), len(_STENCIL))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.threads import run_tasks
+from .dipole_clouds import locate_dipole
+from .dipole_limits import LIMITS, confidence_limits
 from .dipole_search import OVERSTEP, DipoleSearch
-
-_LIMITS = "vol", "depth", "long", "trans", "qlong", "qtrans"
 
 
 class Fits(NamedTuple):
@@ -36,7 +36,8 @@ def _fit_moments(
     readings = np.zeros((gains.shape[1], len(positions)))
     for t in _active(white):
         gain = gains[which.flat[t]]
-        moments[t], n_components[t] = search.moment(gain, white[:, t], direction)
+        whitened = search.whitener @ gain
+        moments[t], n_components[t] = search.moment(whitened, white[:, t], direction)
         readings[:, t] = gain @ moments[t]
     return Fits(positions, moments, n_components, readings, {})
 
@@ -65,15 +66,14 @@ def fit_anywhere(
 ) -> Fits:
     """Fit positions and moments, with their limits of confidence."""
     starts = search.guess(white, contacts)
-    positions = starts[:, 0].copy()
+    positions, conf = starts[:, 0].copy(), np.zeros((len(LIMITS), len(starts)))
 
-    def refine(t: int) -> None:
-        positions[t] = search.refine(white[:, t], starts[t], tol)
+    def fit(t: int) -> None:
+        data = white[:, t]
+        location = locate_dipole(search, data, starts[t], tol)
+        positions[t] = location.position
+        conf[:, t] = confidence_limits(search, data, location, contacts)
 
-    run_tasks(refine, list(_active(white)), "Fitting dipoles")
+    run_tasks(fit, list(_active(white)), "Fitting dipoles")
     fits = _fit_moments(search, white, positions, None)
-    conf = {key: np.zeros(len(positions)) for key in _LIMITS}
-    for t in _active(white):
-        for key, limit in search.confidence(positions[t], fits.moments[t]).items():
-            conf[key][t] = limit
-    return fits._replace(conf=conf)
+    return fits._replace(conf=dict(zip(LIMITS, conf)))

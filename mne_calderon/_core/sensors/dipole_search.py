@@ -6,28 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.stats import chi2
 
-from ..geometry.head import Head
-from ..geometry.mesh import unit
+from ..geometry.head import Head, Role
 from ..geometry.queries import nearest
 from ..geometry.regions import margin_region
+from ..geometry.settling import settle
 from ..geometry.topology import touching_groups
 from .lead_field import LeadField
 
 _N_GUESSES, _FINE_STEP, _STARTS_WITH_CONTACTS = 2000, 4e-3, 8
-# A fit that ends this close to a folded brain's surface may be on the wrong side of a sulcus.
-_AT_A_WALL, _MOST_HOPS = 5e-4, 3
-# Points 3 mm apart, from beyond a sulcus to beyond a gyrus.
-_HOPS = 3e-3 * np.mgrid[-5:6, -5:6, -5:6].reshape(3, -1).T
-_HOPS = _HOPS[abs(np.linalg.norm(_HOPS, axis=1) - 0.01) < 0.0055]
-# Against such a wall, the optimiser can make hundreds of trials that gain nothing.
-_PATIENCE = 15
+# This close to a folded brain's surface, in metres, the optimiser can make hundreds of
+# trials that gain nothing. It gets so many.
+_AT_A_WALL, _PATIENCE = 5e-4, 15
 # A piece of the region with a smaller share of its surface gets no grid of its own.
 _CRUMB = 0.005
 # Central differences over this length stay clear of single-precision noise.
 _STEP = 1e-4
-_STENCIL = _STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+#: A point, and its neighbours along each axis.
+STENCIL = _STEP * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
 # The optimiser works in centimetres, where the misfit's curvature is about one.
 _LENGTH = 0.01
 #: A position may overstep the margin by this, in metres, as a fitted one does by a
@@ -65,27 +61,46 @@ class DipoleSearch:
     ) -> None:
         self._head, self._region = head, list(region)
         self._margin = max(margin, OVERSTEP)  # so that no overstep leaves the region
-        self._lead_field, self._whitener, self._rank_floor = (
+        self._lead_field, self.whitener, self._rank_floor = (
             lead_field,
             whitener,
             rank_floor,
         )
         self._outline, wider = head.outline(region), margin_region(head, region)
         self._skull = head.outline(wider) if len(wider) > len(region) else None
-        # Depth is measured towards the centre of the best sphere through the outline.
+        #: Whether the region borders on the folds between a segmented brain and its CSF.
+        self.is_folded = bool(head.with_role(Role.CSF)) and any(
+            patch.voxel and {patch.inside, patch.outside} & set(region)
+            for patch in head.patches
+        )
         vertices = self._outline.vertices
         design = np.column_stack([2 * vertices, np.ones(len(vertices))])
-        self._center = np.linalg.lstsq(design, (vertices**2).sum(axis=1), None)[0][:3]
+        #: That of the best sphere through the outline. Depth is measured towards it.
+        self.center = np.linalg.lstsq(design, (vertices**2).sum(axis=1), None)[0][:3]
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Tell which points are in the region, whatever the margin."""
+        return np.isin(self._head.locate(points), self._region)
+
+    def are_near_outline(self, points: np.ndarray, reach: float) -> np.ndarray:
+        """Tell which points are within reach of the region's surface."""
+        return nearest(self._outline, points, reach).distances < reach
 
     def slack(self, points: np.ndarray) -> np.ndarray:
         """Return how far each point is inside the allowed space; negative if out."""
         distances = nearest(self._outline, points).distances
-        inside = np.isin(self._head.locate(points), self._region)
-        depths = np.where(inside, distances, -distances)
+        depths = np.where(self.holds(points), distances, -distances)
         if self._skull is None:
             return depths - self._margin
         below_skull = nearest(self._skull, points).distances
         return np.minimum(depths - OVERSTEP, below_skull - self._margin)
+
+    def allowed_near(self, point: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        """Move a point into the region if need be, or else to one that is ``allowed``."""
+        settled = settle(self._head, self._region, point[None], np.inf)
+        if self.slack(settled)[0] > -OVERSTEP / 10:
+            return settled[0]
+        return allowed[np.linalg.norm(allowed - point, axis=1).argmin()]
 
     def gain(self, points: np.ndarray) -> np.ndarray:
         """Return unwhitened readings by point, sensor and axis."""
@@ -100,9 +115,13 @@ class DipoleSearch:
             domains[astray] = walls[nearest(self._outline, points[astray]).triangles]
         return self._lead_field.at(points, domains, np.eye(3)).transpose(1, 0, 2)
 
-    def _bases(self, points: np.ndarray) -> np.ndarray:
+    def white_gain(self, points: np.ndarray) -> np.ndarray:
+        """Return whitened readings by point, degree of freedom and axis."""
+        return self.whitener @ self.gain(points)
+
+    def _bases(self, gains: np.ndarray) -> np.ndarray:
         """Return orthonormal bases of the fields, without the silent directions."""
-        u, s, _ = np.linalg.svd(self._whitener @ self.gain(points), full_matrices=False)
+        u, s, _ = np.linalg.svd(gains, full_matrices=False)
         return u * self._audible(s)[:, None]
 
     def _audible(self, singular: np.ndarray) -> np.ndarray:
@@ -132,17 +151,18 @@ class DipoleSearch:
         grid = grid[self.slack(grid) > 0]
         if len(grid) == 0:
             raise ValueError("min_dist (in mm) leaves no room for a dipole; lower it")
-        bases = self._bases(grid).transpose(0, 2, 1)
+        bases = self._bases(self.white_gain(grid)).transpose(0, 2, 1)
         count = _STARTS_WITH_CONTACTS if len(contacts) else 1
         return np.array(
             [grid[np.argsort(-((bases @ b) ** 2).sum(axis=1))[:count]] for b in data.T]
         )
 
-    def _misfits(self, target: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return 1 - ((target @ self._bases(points)) ** 2).sum(axis=1)
+    def misfits(self, target: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """Return the share of a unit vector's power that each whitened gain leaves."""
+        return 1 - ((target @ self._bases(gains)) ** 2).sum(axis=1)
 
     def _is_at_a_fold(self, point: np.ndarray) -> bool:
-        return self._skull is not None and self.slack(point[None])[0] < _AT_A_WALL
+        return self.is_folded and self.slack(point[None])[0] < _AT_A_WALL
 
     def _descend(self, target: np.ndarray, start: np.ndarray, tol: float) -> _Trial:
         """Return the best allowed point on the way down from a start."""
@@ -152,7 +172,8 @@ class DipoleSearch:
             return values[0], (values[1:4] - values[4:]) / (2 * _STEP) * _LENGTH
 
         def misfit(x: np.ndarray) -> tuple[float, np.ndarray]:
-            values = self._misfits(target, (point := x * _LENGTH) + _STENCIL)
+            point = x * _LENGTH
+            values = self.misfits(target, self.white_gain(point + STENCIL))
             if (
                 values[0] < trials[-1].misfit
                 and self.slack(point[None])[0] > -OVERSTEP / 10
@@ -165,7 +186,7 @@ class DipoleSearch:
             return with_slope(10 * values)
 
         def room(x: np.ndarray) -> tuple[float, np.ndarray]:
-            return with_slope(self.slack(x * _LENGTH + _STENCIL) / _LENGTH)
+            return with_slope(self.slack(x * _LENGTH + STENCIL) / _LENGTH)
 
         with suppress(_StalledError):
             minimize(
@@ -180,49 +201,18 @@ class DipoleSearch:
             )
         return trials[-1]
 
-    def refine(self, data: np.ndarray, starts: np.ndarray, tol: float) -> np.ndarray:
-        """Minimise the misfit from each start, to about ``tol`` metres.
-
-        A fit that ends at the wall of a sulcus starts again from the best point nearby.
-        """
-        target = unit(data)
+    def descend(self, target: np.ndarray, starts: np.ndarray, tol: float) -> np.ndarray:
+        """Minimise the misfit from each start, to about ``tol`` metres."""
         trials = (self._descend(target, start, tol) for start in starts)
-        best = min(trials, key=lambda trial: trial.misfit)
-        for _ in range(_MOST_HOPS):
-            if not self._is_at_a_fold(best.point):
-                break
-            nearby = best.point + _HOPS
-            if not len(nearby := nearby[self.slack(nearby) > 0]):
-                break
-            start = nearby[self._misfits(target, nearby).argmin()]
-            if not (other := self._descend(target, start, tol)).misfit < best.misfit:
-                break
-            best = other
-        return best.point
+        return min(trials, key=lambda trial: trial.misfit).point
 
     def moment(
         self, gain: np.ndarray, data: np.ndarray, direction: np.ndarray | None
     ) -> Moment:
-        """Fit a free moment, or one along ``direction``."""
+        """Fit a free moment, or one along ``direction``, with a whitened gain."""
         axes = np.eye(3) if direction is None else direction[:, None]
-        u, s, vt = np.linalg.svd(self._whitener @ gain @ axes, full_matrices=False)
+        u, s, vt = np.linalg.svd(gain @ axes, full_matrices=False)
         kept = self._audible(s)
         return Moment(
             axes @ vt[kept].T @ (data @ u[:, kept] / s[kept]), int(kept.sum())
         )
-
-    def confidence(self, position: np.ndarray, moment: np.ndarray) -> dict[str, float]:
-        """Return linearised 95 % limits along the moment, in depth and across both."""
-        along = unit(moment)
-        depth = unit(np.cross(np.cross(along, position - self._center), along))
-        frame = np.column_stack([along, np.cross(depth, along), depth])
-        gains = self._whitener @ self.gain(position + _STENCIL @ frame.T)
-        shifts = ((gains[1:4] - gains[4:]) @ moment).T / (2 * _STEP)
-        jacobian = np.hstack([shifts, gains[0] @ frame])
-        sizes = np.repeat([np.linalg.norm(shifts), np.linalg.norm(gains[0])], 3)
-        inverse = np.linalg.pinv(jacobian / sizes, 1e-7) / sizes[:, None]
-        covariance = inverse @ inverse.T
-        limits = 1.96 * np.sqrt(np.diag(covariance))
-        ellipsoid = chi2.ppf(0.95, 3) ** 3 * abs(np.linalg.det(covariance[:3, :3]))
-        names = "long", "trans", "depth", "qlong", "qtrans"
-        return dict(zip(names, limits), vol=4 * np.pi / 3 * np.sqrt(ellipsoid))

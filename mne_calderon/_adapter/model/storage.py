@@ -18,9 +18,9 @@ from ..._core.operators.fineness import EXACT
 from ..._core.sensors.loads import COIL, Sensor
 from ..._core.sensors.sensor_solver import SensorSolver, SolveInfo
 from ..base.files import atomic_write
-from ..model.dicts import USUAL_VOXEL, openings_from_dicts, openings_to_dicts
-from ..model.frames import frame_from_dict, frame_to_dict
-from ..model.roles import old_role
+from .dicts import USUAL_VOXEL, openings_from_dicts, openings_to_dicts
+from .frames import frame_from_dict, frame_to_dict
+from .roles import old_role
 
 _FORMAT, _VERSION = "mne-calderon-bem", 5
 
