@@ -24,6 +24,7 @@ from bids_data import (
     write_raw,
     write_t1,
 )
+from bids_stand_ins import NAMES, column, plan, run
 from dask.distributed import Client, LocalCluster
 from helpers import percent_error
 from mne.transforms import apply_trans
@@ -34,17 +35,13 @@ from mne_calderon._anatomy.folders.fiducials import cardinal_points, identified
 from mne_calderon._anatomy.folders.folder import folder_frame
 from mne_calderon._anatomy.meshing.shells import three_shells
 from mne_calderon._cli import main
-from mne_calderon._cohort.bids import anatomy
+from mne_calderon._cohort.bids import building
 from mne_calderon._cohort.bids.recordings import read_recording
 from mne_calderon._cohort.cluster import _next_model
 from mne_calderon._core.geometry.frame import Frame
 from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.operators import head_operators
 
-NAMES = [
-    *("Fp1", "Fp2", "F7", "F3", "Fz", "F4", "F8", "C3", "Cz", "C4", "P3", "Pz"),
-    *("P4", "T3", "T4", "T5", "T6", "O1", "O2"),
-]
 CONTACTS = np.c_[np.linspace(-0.04, -0.01, 4), np.zeros(4), np.full(4, 0.04)]
 
 
@@ -64,6 +61,7 @@ def built(monkeypatch, data, sample_model):
     def make_subject(t1, subject, subjects_dir, **_):
         made.append(f"subject {subject}")
         (subjects_dir / subject).mkdir(exist_ok=True)
+        (subjects_dir / subject / "made").touch()
         if t1 is not None:
             nibabel.load(t1)
             add_sample(data, subjects_dir / subject)
@@ -77,28 +75,16 @@ def built(monkeypatch, data, sample_model):
         frame = identified(frame, subjects_dir / subject)
         return three_shells(meshes, np.array([0.3, 0.006, 0.3]), frame, "")
 
-    monkeypatch.setattr(anatomy, "make_subject", make_subject)
-    monkeypatch.setattr(anatomy, "subject_head", subject_head)
+    monkeypatch.setattr(building, "make_subject", make_subject)
+    monkeypatch.setattr(building, "subject_head", subject_head)
     deep = partial(mc.setup_volume_source_space, mindist=10)
-    monkeypatch.setattr(anatomy, "setup_volume_source_space", deep)
+    monkeypatch.setattr(building, "setup_volume_source_space", deep)
     return made
 
 
 @pytest.fixture
 def root(tmp_path):
     return tmp_path / "study"
-
-
-def run(root, **options):
-    return mc.run_bids(root, root.parent / "out", **dict(spacing=30) | options)
-
-
-def plan(root, **options):
-    return run(root, dry_run=True, **options)
-
-
-def column(rows, key):
-    return [row[key] for row in rows]
 
 
 def state_of(folder):
@@ -181,7 +167,7 @@ def test_each_person_gets_the_best_that_there_is(root, data, sample_info, built)
 @pytest.mark.slow
 def test_sessions_share_a_head_model_and_runs_a_solve(root, data, sample_info, built):
     info = few_sensors(sample_info, eeg=True)
-    for session, number, shift in (("a", 1, 0), ("a", 2, 0.001), ("b", 1, -0.002)):
+    for session, number, shift in (("a", 1, 0), ("a", 2, -0.002), ("b", 1, 0.001)):
         matrix = sample_info["dev_head_t"]["trans"].copy()
         matrix[:3, 3] += shift
         info["dev_head_t"] = mne.Transform("meg", "head", matrix)
@@ -199,20 +185,24 @@ def test_sessions_share_a_head_model_and_runs_a_solve(root, data, sample_info, b
     assert rows[2]["fwd"].endswith("meg/sub-01_ses-b_task-rest_run-1_fwd.fif")
     fwds = [mne.read_forward_solution(row["fwd"]) for row in rows]
     made = [read_provenance(fwd) for fwd in fwds]
-    assert [bool(one.error) for one in made] == [False, True, True]
+    assert [bool(one.error) for one in made] == [False, True, False]
     assert sorted(made[0].conductivity.values()) == [0.01, 0.3, 0.3]
     anat = root.parent / "out/sub-01/anat"
     bem = mc.read_bem_solution(anat / "sub-01_bem.npz").with_conductivity(
         dict(skull=0.01)
     )
     solved = mc.make_forward_solution(
-        info, data / "sample-trans.fif", anat / "sub-01_src.fif", bem, eeg=False
+        info_of(rows[1]),
+        data / "sample-trans.fif",
+        anat / "sub-01_src.fif",
+        bem,
+        eeg=False,
     )
-    first, _, last = (
+    first, second, _ = (
         np.median(percent_error(fwd["sol"]["data"][:102], solved["sol"]["data"]))
         for fwd in fwds
     )
-    assert last < 2 * 100 * made[2].error < first / 5
+    assert second < 2 * 100 * made[1].error < first / 5
     # Another scan is another subject, whichever sessions are asked for.
     write_t1(root, data, session="b", deface=True)
     assert column(run(root, sessions="ses-b"), "status") == ["done"]
@@ -239,6 +229,7 @@ def test_meg_on_the_template_with_its_cap_on_the_scalp(root, data, sample_info, 
 
 
 @pytest.mark.parametrize("name", ["ds000117", "ds003645"])
+@pytest.mark.slow
 def test_published_sidecars(root, data, data_file, built, name):
     """One states a false unit, and the other is empty."""
     for subject in "12":
@@ -262,6 +253,7 @@ def test_published_sidecars(root, data, data_file, built, name):
         )
 
 
+@pytest.mark.slow
 def test_electrodes_of_another_size_are_scaled_with_a_warning(
     root, data, sample_info, built
 ):
@@ -274,60 +266,7 @@ def test_electrodes_of_another_size_are_scaled_with_a_warning(
     assert row["coregistration"] == "fit_montage" and "of one person" in row["message"]
 
 
-def test_contacts_in_the_t1s_space_and_in_no_other(root, data, built):
-    scanner = apply_trans(sample_to_scanner(data), CONTACTS)
-    spaces = dict(
-        a=("ScanRAS", {}),
-        b=("Other", dict(IntendedFor="bids::sub-b/anat/sub-b_T1w.nii.gz")),
-        c=("ACPC", {}),
-        d=("MNI152NLin2009aSym", dict(IntendedFor="sub-d/anat/sub-d_T1w.nii.gz")),
-        e=("Other", {}),
-        f=("ScanRAS", dict(IntendedFor="sub-f/anat/sub-f_CT.nii.gz")),
-        g=("ScanRAS", dict(iEEGCoordinateUnits="pixels")),
-    )
-    for subject, (space, fields) in spaces.items():
-        write_contacts(root, scanner, subject, space, **fields)
-        write_t1(root, data, subject)
-    write_contacts(root, scanner, "h")
-    rows = run(root)
-    assert column(rows, "status") == ["done"] * 3 + ["failed"] * 5
-    for row in rows[:3]:
-        points = [channel["loc"][:3] for channel in info_of(row)["chs"]]
-        assert np.allclose(apply_trans(head_mri_of(row), points), CONTACTS, atol=1e-6)
-    words = (
-        "anterior commissure",
-        "space MNI152NLin2009aSym",
-        "space Other",
-        "sub-f_CT",
-        "pixels",
-        "the template",
-    )
-    for row, word in zip(rows[2:], words, strict=True):
-        assert word in row["message"]
-
-
-def test_different_images_never_share_a_name(root, data, built):
-    scanner = apply_trans(sample_to_scanner(data), CONTACTS)
-    first = write_t1(root, data, landmarks=True)
-    for ending in (".json", ".nii.gz"):
-        path = first.with_name(f"sub-01_T1w{ending}")
-        path.rename(path.with_name(f"sub-01_acq-first_T1w{ending}"))
-    write_t1(root, data, deface=True)
-    write_contacts(root, scanner)
-    assert "Name the right one as IntendedFor" in plan(root)[0]["message"]
-    write_contacts(root, scanner, IntendedFor="sub-01/anat/sub-01_T1w.nii.gz")
-    write_raw(root, named(NAMES))
-    for session in "ab":
-        write_raw(root, named(NAMES), "02", session=session)
-        add_sample(
-            data, folder := root / f"derivatives/freesurfer/sub-02_ses-{session}"
-        )
-        (folder / "mri/transforms/talairach.xfm").unlink()
-    assert column(run(root), "status") == ["done"] * 4
-    names = "sub-01", "sub-01_desc-ieeg", "sub-02_ses-a", "sub-02_ses-b"
-    assert built[::2] == [f"subject {name}" for name in names]
-
-
+@pytest.mark.slow
 def test_a_subject_of_another_scan_does_not_take_its_coordinates(
     root, data, sample_info, built
 ):
@@ -416,7 +355,7 @@ def test_the_channels_are_those_that_mne_bids_reads(root, data):
     raw = mne_bids.read_raw_bids(
         mne_bids.get_bids_path_from_fname(path), verbose="error"
     )
-    theirs, ours = raw.pick(["eeg", "seeg"]).info, read_recording(path)
+    theirs, ours = raw.pick(["eeg", "seeg"]).info, read_recording(path, root).info
     assert ours["ch_names"] == theirs["ch_names"] and ours["bads"] == theirs[
         "bads"
     ] == ["Fp2"]
@@ -432,7 +371,9 @@ def test_ctf_keeps_its_compensation_and_kit_needs_none(root, data_file):
     for subject, name in enumerate(("ctf_comp_raw.fif", "kit_raw.fif")):
         (folder := root / f"sub-{subject}/meg").mkdir(parents=True)
         shutil.copy(data_file(name), folder / f"sub-{subject}_task-a_meg.fif")
-    ctf, kit = (read_recording(path) for path in sorted(root.glob("*/meg/*")))
+    ctf, kit = (
+        read_recording(path, root).info for path in sorted(root.glob("*/meg/*"))
+    )
     assert np.allclose(cardinal_points(ctf["dig"])[1], [0, 0.0983, 0], atol=1e-4)
     assert "ref_meg" in ctf.get_channel_types() and ctf["comps"]
     assert "ref_meg" not in kit.get_channel_types()

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from helpers import gain_of, lead_field, percent_error, small_head, sources
 from matplotlib import pyplot as plt
+from mne.transforms import apply_trans
 
+from mne_calderon import run_batch
 from mne_calderon._cli import main
 
 POINTS = [[0, 0, 0.04], [0.02, 0.01, 0.03]]
@@ -148,3 +150,27 @@ def test_errors_take_one_line(words, message, capsys):
     assert exit_.value.code in (1, 2)
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.slow
+def test_trans_auto_in_a_command_and_in_a_table(
+    data, sample_model, sample_info, tmp_path
+):
+    """Both put the sample's electrodes near where its own trans has them."""
+    mne.write_bem_surfaces(bem := tmp_path / "a-bem.fif", sample_model(3))
+    sources(POINTS).save(src := tmp_path / "a-src.fif")
+    info, fwd = data / "sample-ave.fif.gz", tmp_path / "a-fwd.fif"
+    flags = "--meas", info, "--trans", "auto", "--src", src, "--bem", bem, "--fwd", fwd
+    assert run("forward", *flags, "--eegonly") == 0
+    row = dict(subject="b", info=info, trans="Auto", src=src, bem=bem, meg="no")
+    (outcome,) = run_batch([row], tmp_path)
+    assert (outcome["status"], outcome["message"]) == ("done", "")
+    picks = mne.pick_types(sample_info, eeg=True, exclude=[])
+    points = [sample_info["chs"][pick]["loc"][:3] for pick in picks]
+    true = apply_trans(mne.read_trans(data / "sample-trans.fif"), points)
+    for path in fwd, outcome["fwd"]:
+        mri_head = mne.read_forward_solution(path)["mri_head_t"]["trans"]
+        gaps = np.linalg.norm(
+            apply_trans(np.linalg.inv(mri_head), points) - true, axis=1
+        )
+        assert np.median(gaps) < 0.006

@@ -28,9 +28,11 @@ from helpers import (
 import mne_calderon as mc
 from mne_calderon._adapter.base.files import atomic_write
 from mne_calderon._cli import main
-from mne_calderon._cohort import batch, job
 from mne_calderon._cohort import cluster as cluster_module
-from mne_calderon._cohort.table import read_table
+from mne_calderon._cohort import task as task_module
+from mne_calderon._cohort.cells import task_of_row
+from mne_calderon._cohort.record import describe_inputs
+from mne_calderon._cohort.table import Row, read_table
 
 DIPOLES = at_depths([40, 25], 5)
 HEADER = "subject,info,trans,src,bem,skullc\n"
@@ -149,7 +151,7 @@ def test_spreadsheet_dialects(tmp_path, separator, encoding, newline):
     (tmp_path / "t.csv").write_bytes(
         newline.join(map(separator.join, cells)).encode(encoding)
     )
-    expected = [dict(subject="Zoë", info="i", trans="t", src="s", skullc="0,01")]
+    expected = [Row(dict(subject="Zoë", info="i", trans="t", src="s", skullc="0,01"))]
     if encoding == "cp1252":
         with pytest.warns(RuntimeWarning, match="Windows-1252"):
             assert read_table(tmp_path / "t.csv", None) == expected
@@ -238,6 +240,7 @@ def test_cluster_with_a_bad_subject_and_a_killed_worker(study):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_workers_memory_limit_is_respected(study):
     (study / "t.csv").write_text(
         f"subject,info,trans,src,bem,refine\nbig,{FILES},slow-bem.fif,2"
@@ -258,14 +261,14 @@ def test_a_worker_that_joins_late_gets_the_waiting_subjects(tmp_path, monkeypatc
     """The first subject holds its worker until the other three are done elsewhere."""
     started, finished = threading.Event(), threading.Semaphore(0)
 
-    def run_job(task, n_jobs):
-        if task.row["subject"] == "0":
+    def run_task(task, n_jobs):
+        if task.subject == "0":
             started.set()
             assert all(finished.acquire(timeout=20) for _ in range(3))
         finished.release()
-        return job.outcome(task, "done", get_worker().address)
+        return task_module.Outcome("done", warnings=[get_worker().address])
 
-    monkeypatch.setattr(job, "run_job", run_job)
+    monkeypatch.setattr(task_module, "run_task", run_task)
     # These workers share a process, and so would share the lock.
     monkeypatch.setattr(cluster_module, "_one_at_a_time", threading.Semaphore(2))
     rows = [dict(subject=i, info="i", trans="t", src="s") for i in range(4)]
@@ -308,10 +311,37 @@ def test_a_rerun_redoes_what_has_changed(study, tmp_path_factory):
         row = rerun(study, "bad-bem.fif,0.02")
         assert row["status"] == "failed" and "out of date" in row["message"]
 
-    (
-        study / "out" / ".a-fwd.fif.json"
-    ).unlink()  # as the earliest release left its outputs
-    assert rerun(study)["status"] == "skipped"
+    # As the earliest release left its outputs.
+    (study / "out" / ".a-fwd.fif.json").unlink()
+    row = rerun(study)
+    assert row["status"] == "skipped" and "kept unchecked" in row["message"]
+
+
+@pytest.mark.parametrize("ending", ["fif", "fif.gz", "h5"])
+def test_a_forward_that_is_cut_short_is_made_again(study, ending):
+    (study / "t.csv").write_text(
+        f"subject,info,trans,src,bem,fwd\na,{FILES},good-bem.fif,a-fwd.{ending}"
+    )
+    statuses = []
+    for size in (None, None, -9, 0):
+        statuses.append(mc.run_batch(study / "t.csv", study)[0]["status"])
+        path = study / f"a-fwd.{ending}"
+        path.write_bytes(path.read_bytes()[:size])
+    statuses.append(mc.run_batch(study / "t.csv", study)[0]["status"])
+    assert statuses == ["done", "skipped", "skipped", "done", "done"]
+
+
+def test_a_batch_notices_a_changed_sidecar(tmp_path):
+    cells = dict(subject="s", info="i", src="s", bem="b", montage="a_electrodes.tsv")
+    job, records = task_of_row(Row(cells), tmp_path, None, tmp_path).job, []
+    for system in ("CTF", "CapTrak"):
+        (tmp_path / "a_coordsystem.json").write_text(
+            f'{{"EEGCoordinateSystem": "{system}"}}'
+        )
+        records.append(describe_inputs(job.inputs()))
+    assert [key for key, was in records[0].items() if was != records[1][key]] == [
+        "coordsystem"
+    ]
 
 
 def test_an_output_written_just_before_a_kill_is_not_trusted(study, monkeypatch):
@@ -320,7 +350,7 @@ def test_an_output_written_just_before_a_kill_is_not_trusted(study, monkeypatch)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(job, "write_forward_solution", write_and_die)
+        patch.setattr(task_module, "write_forward_solution", write_and_die)
         rerun(study)
     assert rerun(study, "good-bem.fif,0.02")["status"] == "done"
 
@@ -344,7 +374,7 @@ def test_an_index_that_cannot_be_replaced(tmp_path):
 
 
 def test_a_summary_that_cannot_be_replaced(study):
-    (study / "out" / batch.SUMMARY).mkdir(parents=True)
+    (study / "out" / "summary.csv").mkdir(parents=True)
     with pytest.warns(RuntimeWarning, match="summary.csv is out of date.*Close"):
         row = rerun(study)
     assert gain_in(row["fwd"]).shape == (24, len(DIPOLES), 3)

@@ -8,7 +8,7 @@ from pathlib import Path
 import fetch_data
 import pytest
 
-from mne_calderon._cli.arguments import make_parser
+from mne_calderon._cli.arguments import parse_arguments
 
 ROOT = Path(__file__).parents[1]
 
@@ -46,7 +46,7 @@ def test_the_manuals_commands_have_real_flags():
     )
     assert len(commands) > 5
     for command in commands:
-        make_parser().parse_args(shlex.split(command))
+        parse_arguments(shlex.split(command))
 
 
 def test_a_benchmark_replaces_its_own_table_only(tmp_path, monkeypatch):

@@ -1,7 +1,5 @@
 """Caps whose fiducials are missing or wrong, and names in other spellings."""
 
-import json
-
 import mne
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from mne.utils import catch_logging
 from scipy.spatial.transform import Rotation
 
 import mne_calderon as mc
-from mne_calderon._cohort.job import Job, _current_record
 from mne_calderon._core.scalp.poses import Pose
 from mne_calderon._placement.caps import placement
 
@@ -187,19 +184,3 @@ def test_a_digitised_net_keeps_its_layout():
     marks = np.array([point["r"] for point in info["dig"][:3]])
     found = fitted(digitised(points, marks, info["ch_names"]))
     assert np.linalg.norm(found["Cz"] - fitted(info)["Cz"]) > 5e-3
-
-
-def test_a_batch_notices_a_changed_sidecar(tmp_path):
-    row = dict(
-        subject="s", info="i.fif", src="s.fif", bem="b.npz", montage="a_electrodes.tsv"
-    )
-    job = Job(row, tmp_path, tmp_path / "s-fwd.fif", *[None] * (len(Job._fields) - 3))
-    records = []
-    for system in ("CTF", "CapTrak"):
-        (tmp_path / "a_coordsystem.json").write_text(
-            json.dumps(dict(EEGCoordinateSystem=system))
-        )
-        records.append(_current_record(job))
-    assert [key for key in records[0] if records[0][key] != records[1][key]] == [
-        "coordsystem"
-    ]

@@ -242,3 +242,24 @@ def test_a_batch_derives_positions_but_nothing_else(
         full = mc.make_forward_solution(row["info"], None, row["src"], small_bem)
         assert errors_by_type(fwd, full)["mag"] < 0.5
         assert bool(read_provenance(fwd).error) == (i in (2, 3))
+
+    def gains(outcomes):
+        return [gain_of(mne.read_forward_solution(one["fwd"])) for one in outcomes]
+
+    # Neither the table's order matters, nor which rows are left to do.
+    first = gains(summary)
+    backwards = gains(mc.run_batch(rows[::-1], tmp_path / "backwards"))[::-1]
+    (tmp_path / "out/run3-fwd.fif").unlink()
+    for again in backwards, gains(mc.run_batch(rows, tmp_path / "out")):
+        for gain, expected in zip(again, first, strict=True):
+            assert percent_error(gain, expected, False).max() < 1e-3
+    (tmp_path / "out/run3-fwd.fif").unlink()
+    repeat = dict(rows[0], subject="run9")
+    outcomes = mc.run_batch([*rows, repeat], tmp_path / "out")
+    assert percent_error(gains(outcomes)[-1], first[0], False).max() < 1e-3
+    in_full = mc.run_batch(rows, tmp_path / "out", solve_every_position=True)
+    assert [one["status"] == "done" for one in in_full] == [
+        i in (2, 3) for i in range(5)
+    ]
+    errors = [percent_error(*pair, False).max() for pair in zip(gains(in_full), first)]
+    assert [error > 0.01 for error in errors] == [i in (2, 3) for i in range(5)]

@@ -15,7 +15,7 @@ import mne_calderon as mc
 from mne_calderon._anatomy.folders.bem_surfaces import subject_surfaces
 from mne_calderon._api.bem import as_bem
 from mne_calderon._cli import main
-from mne_calderon._cohort import job
+from mne_calderon._cohort import task
 from mne_calderon._report import pictures, prose
 from mne_calderon._report.facts import gather
 from mne_calderon._report.index import Entry, write_index
@@ -123,14 +123,12 @@ def test_a_rerun_keeps_pages_and_a_failed_one_costs_no_forward(
     folder, rows, summary = study
     assert [row["status"] for row in summary] == ["done", "done", "failed"]
     copy = shutil.copytree(folder, tmp_path / "copy")
-    listing = (copy / "summary.csv").read_bytes()
-    (copy / "summary.csv").write_bytes(listing.replace(bytes(folder), bytes(copy)))
     page, other = copy / "unfitted-fwd.html", copy / "sound #1-fwd.html"
     assert page.stat().st_size < 5e6
     page.unlink()
     stamps = [path.stat().st_mtime_ns for path in (other, copy / "unfitted-fwd.fif")]
     with monkeypatch.context() as patch:
-        patch.setattr(job, "write_subject_page", lambda *_: 1 / 0)
+        patch.setattr(task, "write_subject_page", lambda *_: 1 / 0)
         new = dict(rows[0], subject="new", fwd="new-fwd.fif")
         again = mc.run_batch([*rows[:2], new], copy, report=True)
     assert [row["status"] for row in again] == ["skipped", "skipped", "done"]

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import mne
 
-from .._cohort.job import one_line
-from .arguments import make_parser
+from .._cohort.task import one_line
+from .arguments import parse_arguments
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    args = make_parser().parse_args(argv)
+    args = parse_arguments(argv)
     try:
         with (
             mne.use_log_level("info" if args.verbose else "warning"),

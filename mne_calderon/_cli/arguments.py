@@ -1,15 +1,18 @@
 """The commands' flags and help."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._anatomy.folders.folder import SHELL_CONDUCTIVITY
+from .._cohort.recipe import TISSUES
 from .._cohort.table import OPTIONAL, REQUIRED
 from . import commands
+
+# The analysis level of a BIDS app.
+_LEVEL = "participant"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +39,9 @@ def _pair(read_key: type, read_value: type, example: str) -> Callable[[str], Any
     return read
 
 
-def _add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentParser:
+def _add_command(
+    subparsers: Any, name: str, summary: str, n_jobs_aliases: Sequence[str] = ()
+) -> argparse.ArgumentParser:
     parser = subparsers.add_parser(
         name, help=summary, description=summary, allow_abbrev=False
     )
@@ -47,6 +52,7 @@ def _add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentP
         add(
             "-j",
             "--n-jobs",
+            *n_jobs_aliases,
             type=int,
             metavar="N",
             help="the number of threads (default: all usable cores)",
@@ -63,6 +69,13 @@ def _add_subjects_dir(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder of subjects (default: $SUBJECTS_DIR)",
     )
+
+
+def _add_conductivity(parser: argparse.ArgumentParser, tissues: Sequence[str]) -> None:
+    for tissue in tissues:
+        name = "CSF" if tissue == "csf" else tissue
+        text = f"conductivity of the {name} in S/m (default: the head model's own)"
+        parser.add_argument(f"--{tissue}c", type=float, metavar="SIGMA", help=text)
 
 
 def _add_subject(
@@ -83,11 +96,7 @@ def _add_subject(
         f"(default: {ico})",
     )
     if solved:
-        for tissue, sigma in zip(("brain", "skull", "scalp"), SHELL_CONDUCTIVITY):
-            text = (
-                f"conductivity of the {tissue} in S/m (default for bem/*.surf: {sigma})"
-            )
-            parser.add_argument(f"--{tissue}c", type=float, metavar="SIGMA", help=text)
+        _add_conductivity(parser, [tissue for tissue in TISSUES if tissue != "csf"])
         parser.add_argument(
             "--refine",
             type=int,
@@ -99,7 +108,11 @@ def _add_subject(
 
 def _add_coregistration(parser: argparse.ArgumentParser, required: bool) -> None:
     either = parser.add_mutually_exclusive_group(required=required).add_argument
-    either("--trans", help="a -trans.fif file, or 'fsaverage'")
+    either(
+        "--trans",
+        help="a -trans.fif file, 'fsaverage', or 'auto' to fit the digitised points to "
+        "the scalp",
+    )
     either(
         "--montage",
         metavar="NAME",
@@ -109,15 +122,16 @@ def _add_coregistration(parser: argparse.ArgumentParser, required: bool) -> None
     parser.add_argument(
         "--fiducials",
         metavar="FILE",
-        help="the fiducials of the head model, for --montage: a -fiducials.fif file or a "
-        "subject's name (default: those that the head model records, else "
-        "fsaverage's)",
+        help="the fiducials of the head model, for --montage or --trans auto: a "
+        "-fiducials.fif file or a subject's name (default: those that the head model "
+        "records)",
     )
 
 
 def _add_head(parser: argparse.ArgumentParser, choice: Any) -> None:
     choice.add_argument("--bem", help="a -bem.fif, -bem-sol.fif or -bem.npz file")
     _add_subject(parser, choice, 4, solved=True)
+    _add_conductivity(parser, ["csf"])
     parser.add_argument(
         "--csf",
         nargs="?",
@@ -297,16 +311,25 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="also write an HTML report for each Forward, and an index of them",
     )
+    add(
+        "--solve-every-position",
+        action="store_true",
+        help="solve each MEG run in full (default: derive a run from others that differ "
+        "only in the head position)",
+    )
 
 
 def _add_bids_command(subparsers: Any) -> None:
     parser = _add_command(
-        subparsers, "bids", "Compute a Forward for each recording of a BIDS data set."
+        subparsers,
+        "bids",
+        "Compute a Forward for each recording of a BIDS data set.",
+        n_jobs_aliases=("--n_cpus", "--n-cpus", "--nprocs"),
     )
     add = parser.add_argument
     add("bids_root", metavar="BIDS_ROOT", help="the data set, which is only read")
     add("output_dir", metavar="OUTPUT_DIR", type=Path, help="the derivative to write")
-    add("level", nargs="?", choices=["participant"], help="the only analysis level")
+    add("level", nargs="?", choices=[_LEVEL], help="the only analysis level")
     for entity in ("participant", "session", "task"):
         add(
             f"--{entity}-label",
@@ -342,9 +365,7 @@ def _add_bids_command(subparsers: Any) -> None:
         metavar="MM",
         help="use a volume grid with this spacing instead of the cortex",
     )
-    for tissue in ("brain", "skull", "scalp"):
-        text = f"conductivity of the {tissue} in S/m"
-        add(f"--{tissue}c", type=float, metavar="SIGMA", help=text)
+    _add_conductivity(parser, TISSUES)
     add(
         "--n-triangles",
         type=int,
@@ -353,9 +374,17 @@ def _add_bids_command(subparsers: Any) -> None:
     )
     _add_running(parser)
     add("--dry-run", action="store_true", help="print the plan, and write nothing")
+    add(
+        "--skip_bids_validator",
+        "--skip-bids-validator",
+        "--skip_bids_validation",
+        "--skip-bids-validation",
+        action="store_true",
+        help="accepted as in other BIDS apps; no validator is run either way",
+    )
 
 
-def make_parser() -> argparse.ArgumentParser:
+def _make_parser() -> argparse.ArgumentParser:
     """Describe all commands."""
     top = _Parser(
         prog="mne-calderon", description="Symmetric-BEM forward models for MNE-Python."
@@ -474,3 +503,17 @@ def make_parser() -> argparse.ArgumentParser:
     add("--encoding", help="the table's text encoding, if not Unicode or Windows-1252")
     _add_bids_command(subparsers)
     return top
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read a command line. The analysis level of ``bids`` may also follow a flag."""
+    parser = _make_parser()
+    args, unknown = parser.parse_known_args(argv)
+    if args.run is commands.bids:
+        lists = args.participant_label, args.session_label, args.task_label
+        for words in unknown, *(labels for labels in lists if len(labels or ()) > 1):
+            if _LEVEL in words:
+                words.remove(_LEVEL)
+    if unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    return args

@@ -10,23 +10,20 @@ import mne
 
 from .._adapter.base.files import atomic_write, writable_file
 from .._adapter.base.running import caught_warnings
-from .._adapter.channels.info import has_electrodes, read_info
 from .._adapter.outputs.forward import FORWARD_ENDINGS, write_forward_solution
 from .._anatomy.folders.bem_surfaces import subject_surfaces
 from .._anatomy.folders.folder import subject_aseg, subject_folder, subject_t1
 from .._anatomy.images.reading import image_file
-from .._api.bem import SymmetricBEM, read_bem_solution
+from .._api.bem import read_bem_solution
 from .._api.checks import check_surfaces
 from .._api.forward import make_forward_solution
 from .._api.model import make_bem_model
-from .._api.montage import fit_montage
 from .._api.subject import make_subject
-from .._cohort.batch import SUMMARY, run_batch
+from .._cohort.batch import run_batch
 from .._cohort.bids.run import run_bids
-from .._cohort.pages import NO_PAGE
-from .._cohort.recipe import Recipe
-from .._cohort.table import title
-from .._placement.files.reading import montage_for
+from .._cohort.job import Job, Options, Placement, choose_placement
+from .._cohort.recipe import TISSUES, Recipe
+from .._cohort.summary import SUMMARY, title
 from .figures import FIGURE_ENDINGS, write_sections
 from .meshing import mesh
 
@@ -43,7 +40,12 @@ __all__ = [
 ]
 
 
-def _recipe(args: Namespace, all_layers: bool) -> Recipe:
+def _conductivity(args: Namespace) -> dict[str, float]:
+    given = {name: getattr(args, f"{name}c", None) for name in TISSUES}
+    return {name: sigma for name, sigma in given.items() if sigma is not None}
+
+
+def _recipe(args: Namespace) -> Recipe:
     fname, csf = getattr(args, "bem", None), getattr(args, "csf", None)
     if fname is not None and args.ico != 4:
         raise ValueError(
@@ -55,34 +57,20 @@ def _recipe(args: Namespace, all_layers: bool) -> Recipe:
                 "With --bem there is no subject; give the aseg after --csf"
             )
         csf = subject_aseg(subject_folder(args.subject, args.subjects_dir))
-    where = fname, args.subject or "", args.subjects_dir
-    from_mri = getattr(args, "from_mri", False)
-    return Recipe(*where, from_mri, args.ico, args.refine, csf, all_layers)
+    return Recipe(
+        fname,
+        args.subject or "",
+        args.subjects_dir,
+        from_mri=getattr(args, "from_mri", False),
+        ico=args.ico,
+        refine=args.refine,
+        csf=csf,
+        conductivity=_conductivity(args),
+    )
 
 
-def _conductivity(args: Namespace) -> dict[str, float]:
-    given = {name: getattr(args, f"{name}c") for name in ("brain", "skull", "scalp")}
-    return {name: sigma for name, sigma in given.items() if sigma is not None}
-
-
-def _model(args: Namespace, recipe: Recipe) -> SymmetricBEM:
-    changes = _conductivity(args)
-    bem = recipe.make(args.n_jobs)
-    return bem.with_conductivity(changes) if changes else bem
-
-
-def _head_and_cap(args: Namespace, recipe: Recipe) -> tuple[SymmetricBEM, Any, Any]:
-    """Return the model, info and trans. The cap's files are read before the long work."""
-    if args.montage is None:
-        if args.fiducials:
-            raise ValueError(
-                "--fiducials is used only to fit a cap; give --montage too"
-            )
-        return _model(args, recipe), args.meas, args.trans
-    montage = montage_for(info := read_info(args.meas), args.montage)
-    fiducials, bem = recipe.fiducials(args.fiducials), _model(args, recipe)
-    info, trans = fit_montage(info, bem, fiducials, montage=montage)
-    return bem, info, trans
+def _placement(args: Namespace, head: Recipe) -> Placement:
+    return choose_placement(head, args.trans, args.montage, args.fiducials)
 
 
 def demo(args: Namespace) -> int:
@@ -96,21 +84,18 @@ def demo(args: Namespace) -> int:
 def forward(args: Namespace) -> int:
     """Write a forward solution."""
     path = writable_file(args.fwd, args.overwrite, FORWARD_ENDINGS)
-    electric = not args.megonly and has_electrodes(read_info(args.meas))
-    model, info, trans = _head_and_cap(args, _recipe(args, all_layers=electric))
-    fwd = make_forward_solution(
-        info,
-        trans,
-        args.src,
-        model,
+    head = _recipe(args)
+    options = Options(
         meg=not args.eegonly,
         eeg=not args.megonly,
         intracranial=not (args.megonly or args.eegonly),
         compartments="all" if args.compartments == ["all"] else args.compartments,
         mindist=args.mindist,
         ignore_ref=args.ignore_ref,
-        n_jobs=args.n_jobs,
     )
+    job = Job(head, _placement(args, head), Path(args.meas), Path(args.src), options)
+    arguments = job.arguments(lambda recipe: recipe.make(args.n_jobs))
+    fwd = make_forward_solution(**arguments, n_jobs=args.n_jobs)
     write_forward_solution(path, fwd, overwrite=args.overwrite)
     print(f"Wrote {path}: {fwd['nchan']} channels, {fwd['nsource']} sources")
     return 0
@@ -126,7 +111,7 @@ def subject(args: Namespace) -> int:
 
 def bem(args: Namespace) -> int:
     """Write a solution in MNE's format."""
-    model = _model(args, _recipe(args, all_layers=True))
+    model = _recipe(args).make(args.n_jobs)
     sizes = "-".join(str(surf["ntri"]) for surf in model.surfs)
     name = args.model or f"{args.subject}-{sizes}-bem.fif"
     if name.endswith("-bem.fif"):
@@ -166,12 +151,14 @@ def check(args: Namespace) -> int:
     return int(not report.ok)
 
 
-def _plain_surfaces(args: Namespace, recipe: Recipe) -> Any:
+def _for_report(args: Namespace, head: Recipe) -> dict[str, Any]:
     """Read surfaces unchecked if nothing is to be done to them, so that faults are shown."""
-    changes = args.brainc, args.skullc, args.scalpc, args.csf, args.montage
-    if args.from_mri or args.refine or any(change is not None for change in changes):
-        return None
-    return recipe.bem or subject_surfaces(recipe.folder, recipe.ico, all_layers=False)
+    placement = _placement(args, head)
+    is_changed = head.from_mri or head.refine or head.csf or head.conductivity
+    if is_changed or placement.is_fitted:
+        return placement.apply(args.meas, lambda: head.make(args.n_jobs))
+    surfs = head.bem or subject_surfaces(head.folder, head.ico, all_layers=False)
+    return dict(bem=surfs, info=args.meas, trans=args.trans)
 
 
 def report(args: Namespace) -> int:
@@ -186,12 +173,11 @@ def report(args: Namespace) -> int:
         raise ValueError(
             "--info needs one of --trans, --montage and --fwd, to place the sensors"
         )
-    recipe = _recipe(args, all_layers=False)
+    head = _recipe(args)._replace(all_layers=False)
     with caught_warnings() as of_head:
-        model, info, trans = _plain_surfaces(args, recipe), args.meas, args.trans
-        if model is None:
-            model, info, trans = _head_and_cap(args, recipe)
-    facts = gather(model, args.mri or recipe.mri(), info, trans, args.fwd, args.src)
+        shown = _for_report(args, head)
+    mri = args.mri or head.mri()
+    facts = gather(shown["bem"], mri, shown["info"], shown["trans"], args.fwd, args.src)
     write_page(path, args.subject or Path(args.bem).name, facts, of_head)
     for finding in facts.findings:
         print(f"mne-calderon: warning: {finding.text}", file=sys.stderr)
@@ -211,6 +197,7 @@ def batch(args: Namespace) -> int:
         n_jobs=args.n_jobs,
         overwrite=args.overwrite,
         report=args.report,
+        solve_every_position=args.solve_every_position,
         verbose="info",
     )
     return _print_outcomes(summary, args.output_dir)
@@ -218,7 +205,7 @@ def batch(args: Namespace) -> int:
 
 def _print_outcomes(summary: list[dict[str, Any]], folder: Path) -> int:
     for row in summary:
-        if row["message"] and (row["status"] != "skipped" or NO_PAGE in row["message"]):
+        if row["message"]:
             print(f"{title(row)}: {row['status']}: {row['message']}", file=sys.stderr)
     counts = Counter(row["status"] for row in summary)
     totals = ", ".join(
@@ -259,6 +246,7 @@ def bids(args: Namespace) -> int:
         n_jobs=args.n_jobs,
         overwrite=args.overwrite,
         report=args.report,
+        solve_every_position=args.solve_every_position,
         dry_run=args.dry_run,
         verbose="info",
     )

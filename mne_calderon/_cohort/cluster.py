@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 from .._adapter.base.extras import import_extra
 from .._core.runtime.limits import memory_cap
-from .job import one_line
-from .recipe import forget_model
+from .sharing import forget_model
+from .task import name_error
 
 # Dask kills a worker at 95 % of its limit.
 _USABLE_MEMORY = 0.9
@@ -20,7 +20,7 @@ _POLL_SECONDS = 0.2
 _one_at_a_time = threading.Lock()
 
 
-class Task(Protocol):
+class Work(Protocol):
     """Work for one machine, which catches its own errors."""
 
     def model(self) -> str:
@@ -33,7 +33,7 @@ class Task(Protocol):
         """Return the outcome if no worker could run the task."""
 
 
-def _run_on_worker(task: Task, n_jobs: int | None) -> Any:
+def _run_on_worker(task: Work, n_jobs: int | None) -> Any:
     worker = import_extra("distributed", "cluster", "A cluster").get_worker()
     threads = worker.state.nthreads
     limit = _USABLE_MEMORY * (worker.memory_manager.memory_limit or math.inf)
@@ -53,11 +53,11 @@ def _idle_workers(client: Any, sent: Mapping[Any, str | None]) -> list[str | Non
     ]
 
 
-def _result(future: Any, task: Task) -> Any:
+def _result(future: Any, task: Work) -> Any:
     try:
         return future.result()
     except Exception as error:  # as when the subject has killed several workers
-        return task.lost(one_line(f"{type(error).__name__}: {error}"))
+        return task.lost(name_error(error))
 
 
 def _next_model(waiting: Collection[str], held: Mapping[Any, str], worker: Any) -> str:
@@ -70,7 +70,7 @@ def _next_model(waiting: Collection[str], held: Mapping[Any, str], worker: Any) 
 
 def _run_on_cluster(
     client: Any,
-    tasks: Mapping[int, Task],
+    tasks: Mapping[int, Work],
     waiting: dict[str, list[int]],
     n_jobs: int | None,
 ) -> Iterator[tuple[int, Any]]:
@@ -117,7 +117,7 @@ def _run_on_cluster(
 
 
 def run_on_workers(
-    tasks: Mapping[int, Task], client: Any, n_jobs: int | None
+    tasks: Mapping[int, Work], client: Any, n_jobs: int | None
 ) -> Iterator[tuple[int, Any]]:
     """Yield outcomes as they come. Tasks with one head model follow each other, to share it."""
     groups: dict[str, list[int]] = {}

@@ -1,15 +1,13 @@
 """A page beside each output of a batch, and their index."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .record import read_record, write_record
-from .table import title
+from .record import Record, read_record, reason_to_make, write_record
+from .summary import title
 
 INDEX = "index.html"
-#: Starts the last part of a message, if only the page failed.
-NO_PAGE = "The report failed: "
 
 
 def page_of(output: Path) -> Path:
@@ -18,12 +16,19 @@ def page_of(output: Path) -> Path:
     return output.with_name(f"{stem}.html")
 
 
-def current_digest(output: Path) -> dict[str, Any] | None:
-    """Return the digest of an output's page, if that was made from the output as it is."""
+def _shown(output: Path, more: Mapping[str, Any]) -> dict[str, Any]:
+    record = read_record(output)
+    return {**(record.inputs if record else {}), **more}
+
+
+def current_digest(output: Path, more: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return the digest of a page, if it shows the output as it is, and ``more`` too."""
     page = page_of(output)
-    stored = read_record(page) if page.is_file() else None
-    is_current = stored and "digest" in stored and stored["of"] == read_record(output)
-    return stored["digest"] if stored and is_current else None
+    if (record := read_record(page)) is None:
+        return None
+    if reason_to_make(page, {**record.inputs, **_shown(output, more)}):
+        return None
+    return record.result
 
 
 def forget_page(output: Path) -> None:
@@ -37,31 +42,29 @@ def write_subject_page(
     subject: str,
     mri: Path | None,
     arguments: Mapping[str, Any],
-    earlier: Sequence[str],
-    choices: Mapping[str, Any],
+    of_head: Sequence[str],
+    more: Mapping[str, Any],
 ) -> None:
-    """Take the Forward's arguments, its head model's warnings, and any choices of inputs."""
+    """Take the Forward's arguments, its head's warnings, and a task's ``page_inputs``."""
     from .._report.facts import gather  # these import matplotlib, which is slow
     from .._report.page import digest, write_page
 
     bem, info, trans, src = (arguments[key] for key in ("bem", "info", "trans", "src"))
-    facts = gather(bem, mri, info, trans, output, src)
-    write_page(page_of(output), subject, facts, earlier, choices)
-    write_record(page_of(output), dict(of=read_record(output), digest=digest(facts)))
+    facts, page = gather(bem, mri, info, trans, output, src), page_of(output)
+    write_page(page, subject, facts, [*more["notes"], *of_head], more["choices"])
+    write_record(page, Record(_shown(output, more), digest(facts)))
 
 
-def write_cohort_index(path: Path, summary: Sequence[Mapping[str, Any]]) -> None:
-    """List every row of a summary that has a page, or a failure in its place."""
+def write_cohort_index(
+    path: Path, summary: Sequence[Mapping[str, Any]], pageless: Collection[Path]
+) -> None:
+    """List every row of a summary that has a page, and those whose Forward or page failed."""
     from .._report.index import Entry, write_index
 
-    entries = [
-        Entry(
-            title(row),
-            page_of(output := Path(row["fwd"])),
-            None if row["status"] == "failed" else current_digest(output),
-            row["message"],
-        )
-        for row in summary
-    ]
-    failed = [row["status"] == "failed" or NO_PAGE in row["message"] for row in summary]
-    write_index(path, [e for e, fails in zip(entries, failed) if e.digest or fails])
+    entries = []
+    for row in summary:
+        output, has_failed = Path(row["fwd"]), row["status"] == "failed"
+        digest = None if has_failed else current_digest(output, {})
+        if digest or has_failed or output in pageless:
+            entries.append(Entry(title(row), page_of(output), digest, row["message"]))
+    write_index(path, entries)

@@ -1,24 +1,20 @@
-"""The head that a row or a command asks for, and the last one made, which rows share."""
+"""The head model that a command, a row or a recording asks for."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
-
-import mne
 
 from .._adapter.base.files import PathLike, existing_file
-from .._adapter.base.running import caught_warnings
 from .._anatomy.folders.bem_surfaces import subject_surfaces, surface_files
 from .._anatomy.folders.fiducials import fiducials_file, is_file_name
 from .._anatomy.folders.folder import TEMPLATE, subject_aseg, subject_folder, subject_t1
+from .._anatomy.folders.subject import read_subject
 from .._api.anatomy import add_csf
-from .._api.bem import SymmetricBEM, as_bem, solving
-from .._api.positions import has_coils, moving_coils
-from .._api.problem import read_problem
+from .._api.bem import SymmetricBEM, as_bem
 from .._api.subject import subject_head
-from .._core.sensors.moving_coils import MovingCoils
+
+#: The tissues whose conductivity has a flag and a column, such as ``skullc``.
+TISSUES = "brain", "csf", "skull", "scalp"
 
 
 class Recipe(NamedTuple):
@@ -31,6 +27,8 @@ class Recipe(NamedTuple):
     ico: int | None = 4
     refine: int = 0
     csf: PathLike | None = None
+    #: In S/m, for those of ``TISSUES`` that are not to keep their own.
+    conductivity: Mapping[str, float] = {}
     #: Whether a scalp is needed. Without, the inner skull will do.
     all_layers: bool = True
 
@@ -40,13 +38,12 @@ class Recipe(NamedTuple):
         return subject_folder(self.subject, self.subjects_dir)
 
     def inputs(self) -> dict[str, Any]:
-        """Name the settings and the files that the head is made from."""
+        """Name the settings and the files that the head's geometry is made from."""
         inputs: dict[str, Any] = dict(ico=self.ico, refine=self.refine, csf=self.csf)
         if self.bem is not None:
             return inputs | dict(bem=self.bem)
         if self.from_mri:
-            folder = self.folder
-            return inputs | dict(t1=subject_t1(folder), aseg=subject_aseg(folder))
+            return inputs | read_subject(self.folder).head_inputs
         return inputs | surface_files(self.folder)
 
     def mri(self) -> Path | None:
@@ -81,62 +78,7 @@ class Recipe(NamedTuple):
         elif self.bem is None:
             surfs = subject_surfaces(self.folder, self.ico, all_layers=self.all_layers)
         bem = as_bem(surfs, n_jobs, self.refine)
-        if self.csf is None:
-            return bem
-        return as_bem(
-            add_csf(bem, existing_file(self.csf, "csf"), n_jobs=n_jobs), n_jobs
-        )
-
-
-class _Made(NamedTuple):
-    key: object
-    bem: SymmetricBEM
-    messages: list[str]
-
-
-# The last head as it was made, and as its last row changed it.
-_last: list[_Made] = []
-# The coils solved for a head, which go when it does.
-_coils: WeakKeyDictionary[SymmetricBEM, MovingCoils] = WeakKeyDictionary()
-
-
-def forget_model() -> None:
-    """Free the last head's memory."""
-    _last.clear()
-
-
-def shared_model(
-    recipe: Recipe, key: object, conductivity: Mapping[str, float], n_jobs: int | None
-) -> SymmetricBEM:
-    """Make a head, unless the last one had the same ``key``. Its warnings come again."""
-    last = _last[:]  # another thread may forget it
-    if not last or last[0].key != key:
-        del last[:], _last[:]
-        with caught_warnings() as messages:
-            bem = recipe.make(n_jobs)
-        last.append(_Made(key, bem, messages))
-    for message in last[0].messages:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    if not conductivity:
-        del last[1:]
-    elif last[-1].key != conductivity:
-        last[1:] = [
-            _Made(conductivity, last[0].bem.with_conductivity(conductivity), [])
-        ]
-    _last[:] = last
-    return last[-1].bem
-
-
-def shared_forward(
-    info: Any, trans: Any, src: Any, bem: SymmetricBEM, **options: Any
-) -> mne.Forward:
-    """Make a Forward, from those of earlier rows if only the head position differs."""
-    problem = read_problem(info, trans, src, bem, **options)
-    if not has_coils(problem):
-        return problem.solve()
-    # Taken out while in use, so that another thread starts its own.
-    coils = moving_coils(problem, _coils.pop(bem, None))
-    with solving(bem, None):
-        readings, error = coils.readings(problem.channels.sensors, problem.n_bytes)
-    _coils[bem] = coils
-    return problem.forward(readings, error=error)
+        if self.csf is not None:
+            aseg = existing_file(self.csf, "csf")
+            bem = as_bem(add_csf(bem, aseg, n_jobs=n_jobs), n_jobs)
+        return bem.with_conductivity(self.conductivity) if self.conductivity else bem

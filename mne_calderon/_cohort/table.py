@@ -1,15 +1,15 @@
-"""Read a table of subjects and write a summary, in the dialects of spreadsheets."""
+"""Read a table of subjects, in the dialects of spreadsheets."""
 
 import csv
 import io
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from mne.utils import warn
 
-from .._adapter.base.files import atomic_write, decode_text
+from .._adapter.base.files import decode_text
 
 REQUIRED = ("subject", "info", "trans", "src")
 OPTIONAL = (
@@ -24,21 +24,21 @@ OPTIONAL = (
     "csf",
     "mindist",
     "brainc",
+    "csfc",
     "skullc",
     "scalpc",
     "meg",
     "eeg",
     "ignore_ref",
 )
-#: Holds the reason why a row cannot be run.
-PROBLEM = ""
 _SEPARATORS = ",;\t|"
-_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-# What a spreadsheet would take for a formula, a number, a date or a truth value.
-_NOT_TEXT = re.compile(
-    rf"\s|[=+\-@'\d]|[.,($€£]\d|(true|false)$|({_MONTH})[a-z]*[\s./-]*\d+$",
-    re.IGNORECASE,
-)
+
+
+class Row(NamedTuple):
+    """The cells that are not empty, and whether they line up with the header."""
+
+    cells: dict[str, str]
+    is_aligned: bool = True
 
 
 def _decode(path: Path, encoding: str | None) -> str:
@@ -108,7 +108,7 @@ def check_columns(columns: Iterable[str], source: str) -> None:
         )
 
 
-def read_table(path: Path, encoding: str | None) -> list[dict[str, str]]:
+def read_table(path: Path, encoding: str | None) -> list[Row]:
     """Return the rows that are not blank."""
     try:
         separator, header, body = _split(_decode(path, encoding), path)
@@ -121,55 +121,8 @@ def read_table(path: Path, encoding: str | None) -> list[dict[str, str]]:
             continue
         row = tidy_row({name: cell for name, cell in zip(header, cells) if name})
         n_named = max(i for i, name in enumerate(header) if name) + 1
-        shifted = separator == "," and len(cells) > len(header)
-        if (
-            shifted
-            or "".join(cells[n_named:]).strip()
-            or any("\n" in row.get(c, "") for c in REQUIRED)
-        ):
-            row[PROBLEM] = (
-                "The row does not line up with the header. Put quotes, in pairs, around "
-                "cells that hold the separator, such as decimal commas."
-            )
-        rows.append(row)
+        is_too_long = separator == "," and len(cells) > len(header)
+        has_unnamed = bool("".join(cells[n_named:]).strip())
+        has_open_quote = any("\n" in row.get(column, "") for column in REQUIRED)
+        rows.append(Row(row, not (is_too_long or has_unnamed or has_open_quote)))
     return rows
-
-
-def title(row: Mapping[str, Any]) -> str:
-    """Name a row of the summary."""
-    return row.get("recording", row["subject"])
-
-
-def write_summary(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
-    """Write a CSV file in which an apostrophe keeps text from being interpreted."""
-    with (
-        atomic_write(path) as draft,
-        open(draft, "w", encoding="utf-8-sig", newline="") as file,
-    ):
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(rows[0])
-        for row in rows:
-            writer.writerow(
-                f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
-                for cell in row.values()
-            )
-
-
-def _as_written(cell: str) -> str | float:
-    if cell.startswith("'") and _NOT_TEXT.match(cell[1:]):
-        return cell[1:]
-    return float(cell) if re.fullmatch(r"\d+(\.\d+)?", cell) else cell
-
-
-def read_summary(path: Path) -> dict[str, dict[str, Any]]:
-    """Return the rows of an existing summary, by their outputs."""
-    try:
-        with open(path, encoding="utf-8-sig", newline="") as file:
-            rows = list(csv.DictReader(file, restval=""))
-    except (OSError, UnicodeDecodeError, csv.Error):
-        return {}
-    return {
-        row["fwd"]: {key: _as_written(cell) for key, cell in row.items() if key}
-        for row in rows
-        if {"fwd", "status", "message"} <= row.keys()
-    }

@@ -1,28 +1,29 @@
-"""Choose a person's anatomy, and build its subject, head model and sources."""
+"""Choose a person's anatomy."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import mne
 from mne.utils import warn
 
-from ..._adapter.base.files import PathLike, atomic_write
+from ..._adapter.base.files import PathLike
+from ..._adapter.base.running import caught_warnings
 from ..._anatomy.folders.fiducials import own_files
-from ..._anatomy.folders.folder import TEMPLATE, subject_aseg, subject_t1
-from ..._anatomy.folders.subject import read_subject
-from ..._api.bem import as_bem
-from ..._api.subject import make_subject, subject_head
-from ..._api.volume import setup_volume_source_space
-from ..._placement.files.coordsystem import entities
-from ..record import keep_current, make_record
-from .dataset import check_fetched, find_freesurfer, find_t1s
-from .images import landmark_voxels
+from ..._anatomy.folders.folder import TEMPLATE
+from ..._anatomy.folders.subject import Subject, read_subject
+from ..._placement.files.sidecars import check_fetched, entities
+from ..record import describe_inputs
+from .dataset import find_freesurfer, find_t1s
+from .images import is_same_scan, landmark_voxels
 
 SUBJECTS = "subjects"
-_CORTEX = [
+CORTEX = [
     f"surf/{side}.{name}" for side in ("lh", "rh") for name in ("white", "sphere")
 ]
+
+# The folders between a pipeline's own and its images.
+_IN_BIDS = re.compile(r"(sub|ses)-|(anat|mri|ieeg)$")
 
 
 class Study(NamedTuple):
@@ -52,16 +53,11 @@ class Anatomy(NamedTuple):
     folder: Path
     stem: Path
     words: str
+    #: Whether the head model is nobody's own.
+    is_template: bool = False
     #: Whether the folder is to be made, and from which image if not from the template.
     is_made: bool = False
     t1: Path | None = None
-
-    @property
-    def is_template(self) -> bool:
-        """Whether the head model is nobody's own."""
-        return (
-            self.t1 is None if self.is_made else read_subject(self.folder).is_template
-        )
 
     @property
     def bem(self) -> Path:
@@ -80,8 +76,9 @@ def _session(path: Path) -> str | None:
 
 def _has_landmarks(t1: Path) -> bool:
     try:
-        return landmark_voxels(t1, _session(t1)) is not None
-    except ValueError:  # it is reported if this image is chosen
+        with caught_warnings():
+            return landmark_voxels(t1, _session(t1)) is not None
+    except ValueError:  # whatever is wrong is reported if this image is chosen
         return False
 
 
@@ -94,13 +91,33 @@ def choose_t1(t1s: list[Path], session: str | None) -> Path | None:
     )
 
 
-def _named(
-    study: Study, person: str, folder: Path, words: str, t1: Path | None
-) -> Anatomy:
-    """Describe a folder that is there, or one to make from ``t1`` under that folder's name."""
-    name = folder.name if folder.name.startswith("sub-") else person
-    folder = folder if t1 is None else study.output / SUBJECTS / name
-    return Anatomy(folder, study.output / person / "anat" / name, words, bool(t1), t1)
+def _stem(study: Study, person: str, name: str) -> Path:
+    return (
+        study.output / person / "anat" / (name if name.startswith("sub-") else person)
+    )
+
+
+def _to_make(study: Study, person: str, name: str, t1: Path, source: str) -> Anatomy:
+    stem = _stem(study, person, name)
+    folder, words = study.output / SUBJECTS / stem.name, f"make_subject from {source}"
+    return Anatomy(folder, stem, words, is_made=True, t1=t1)
+
+
+def _existing(study: Study, person: str, subject: Subject) -> Anatomy:
+    folder = subject.folder
+    kind = "subject" if subject.made_by else "FreeSurfer subject"
+    words = f"the {kind} {folder}"
+    if subject.is_template:
+        words = f"the template's copy {folder}"
+    return Anatomy(
+        folder, _stem(study, person, folder.name), words, subject.is_template
+    )
+
+
+def _has_same_content(one: Path, other: Path) -> bool:
+    if not other.exists() or one.stat().st_size != other.stat().st_size:
+        return False
+    return describe_inputs(dict(t1=one)) == describe_inputs(dict(t1=other))
 
 
 def _from_t1(study: Study, subject: str, t1: Path) -> Anatomy:
@@ -110,28 +127,29 @@ def _from_t1(study: Study, subject: str, t1: Path) -> Anatomy:
     """
     t1s, person = find_t1s(study.root, subject), f"sub-{subject}"
     ordered = [choose_t1(t1s, session) for session in dict.fromkeys(map(_session, t1s))]
-    size = check_fetched(t1).stat().st_size
-    first = next(
-        other
-        for other in [*filter(None, ordered), t1]
-        if other == t1
-        or (other.exists() and other.stat().st_size == size)
-        and make_record(dict(t1=other)) == make_record(dict(t1=t1))
+    check_fetched(t1)
+    for first in filter(None, ordered):
+        if first == t1 or _has_same_content(t1, first):
+            name = person if first == ordered[0] else f"{person}_ses-{_session(first)}"
+            return _to_make(study, person, name, first, first.name)
+    # Only contacts name any other image.
+    start = t1.name.partition("_T1w")[0] if "_T1w" in t1.name else person
+    if t1 in t1s:
+        return _to_make(study, person, f"{start}_desc-ieeg", t1, t1.name)
+    path = t1.relative_to(study.root) if t1.is_relative_to(study.root) else t1
+    pipeline = next(
+        (part for part in path.parts[-2::-1] if not _IN_BIDS.match(part)), ""
     )
-    name = first.name.partition("_T1w")[0] + "_desc-ieeg"  # only contacts name an image
-    if first in ordered:
-        name = person if first == ordered[0] else f"{person}_ses-{_session(first)}"
-    return _named(study, person, Path(name), f"make_subject from {first.name}", first)
+    name = f"{start}_desc-ieeg{re.sub('[^A-Za-z0-9]', '', pipeline)}"
+    return _to_make(study, person, name, t1, path.as_posix())
 
 
-def _lacking(folder: Path, study: Study, subject: str) -> list[str]:
+def _lacking(found: Subject, study: Study, subject: str) -> list[str]:
     """List what keeps a subject of FreeSurfer from serving. Landmarks stand for fiducials."""
-    found = read_subject(folder)
-    image = found.aseg if found.is_template else found.t1
-    needed = [
-        image,
-        *(folder / name for name in _CORTEX if isinstance(study.spacing, str)),
-    ]
+    folder = found.folder
+    needed = [found.aseg if found.is_template else found.t1]
+    if isinstance(study.spacing, str):
+        needed += [folder / name for name in CORTEX]
     is_marked = any(map(_has_landmarks, find_t1s(study.root, subject)))
     if not (is_marked or any(map(Path.is_file, own_files(folder)))):
         needed.append(own_files(folder)[-1])
@@ -140,65 +158,40 @@ def _lacking(folder: Path, study: Study, subject: str) -> list[str]:
     ]
 
 
+def _existing_subjects(
+    study: Study, subject: str, session: str | None, t1: Path | None
+) -> list[Subject]:
+    """List the person's subjects. Contacts that name a derived image need one of that."""
+    if study.template:
+        return []
+    folders = find_freesurfer(study.root, study.subjects_dir, subject, session)
+    made = study.output / SUBJECTS
+    subjects = [read_subject(f) for f in folders if f.parent.resolve() != made]
+    if t1 is None or t1 in find_t1s(study.root, subject):
+        return subjects
+    if t1.parent.name == "mri":
+        return [read_subject(t1.parents[1])]
+    return [one for one in subjects if one.t1.is_file() and is_same_scan(t1, one.t1)]
+
+
 def choose_anatomy(
     study: Study, subject: str, session: str | None, t1: Path | None
 ) -> Anatomy:
     """Take a FreeSurfer subject, or else the image ``t1``, or else the template."""
-    person, made = f"sub-{subject}", study.output / SUBJECTS
-    folders = find_freesurfer(study.root, study.subjects_dir, subject, session)
-    folders = [f for f in folders if not study.template and f.parent.resolve() != made]
-    for folder in folders:
-        if not (lacking := _lacking(folder, study, subject)):
-            kind = "subject" if read_subject(folder).made_by else "FreeSurfer subject"
-            return _named(study, person, folder, f"the {kind} {folder}", None)
-        warn(f"The subject {folder} is passed over, as it lacks {', '.join(lacking)}.")
+    person = f"sub-{subject}"
+    subjects = _existing_subjects(study, subject, session, t1)
+    for found in subjects:
+        if not (lacking := _lacking(found, study, subject)):
+            return _existing(study, person, found)
+        warn(
+            f"The subject {found.folder} is passed over, as it lacks {', '.join(lacking)}."
+        )
     if t1 is not None:
         return _from_t1(study, subject, t1)
-    for folder in folders:
-        if (image := subject_t1(folder)).is_file():
-            return _named(study, person, folder, f"make_subject from {image}", image)
+    for found in subjects:
+        if found.t1.is_file() and not found.is_template:
+            return _to_make(study, person, found.folder.name, found.t1, str(found.t1))
     name = f"tpl-{TEMPLATE}"
-    return Anatomy(
-        made / TEMPLATE, study.output / name / "anat" / name, "the template", True
-    )
-
-
-def build_anatomy(anatomy: Anatomy, study: Study, n_jobs: int | None) -> list[str]:
-    """Write whatever is not up to date, and return the warnings of all of it."""
-    folder = anatomy.folder
-    where: dict[str, Any] = dict(subject=folder.name, subjects_dir=folder.parent)
-
-    def subject() -> None:
-        make_subject(anatomy.t1, **where, overwrite=True, n_jobs=n_jobs)
-
-    def model() -> None:
-        surfs = subject_head(**where, n_triangles=study.n_triangles, n_jobs=n_jobs)
-        as_bem(surfs, n_jobs).save(anatomy.bem, overwrite=True)
-
-    def sources() -> None:
-        if isinstance(study.spacing, str):
-            src = mne.setup_source_space(
-                **where, spacing=study.spacing, add_dist="patch"
-            )
-        else:
-            # A map onto the subject's T1 would add 150 MB to every Forward.
-            src = setup_volume_source_space(anatomy.bem, study.spacing, mri=False)
-            src[0]["subject_his_id"] = folder.name
-        with atomic_write(anatomy.src) as draft:
-            mne.write_source_spaces(draft, src)
-
-    marked, talairach = own_files(folder)
-    of_model = dict(t1=subject_t1(folder), aseg=subject_aseg(folder), fiducials=marked)
-    of_sources: dict[str, Any] = dict(bem=anatomy.bem)
-    if isinstance(study.spacing, str):
-        of_sources = {name: folder / name for name in _CORTEX}
-    steps: list[tuple[Path, dict[str, Any], Any]] = [
-        *[(folder, dict(t1=anatomy.t1), subject)] * anatomy.is_made,
-        (anatomy.bem, dict(of_model, mni=talairach, size=study.n_triangles), model),
-        (
-            anatomy.src,
-            dict(of_sources, name=folder.name, spacing=study.spacing),
-            sources,
-        ),
-    ]
-    return [text for step in steps for text in keep_current(*step, study.overwrite)[1]]
+    stem = study.output / name / "anat" / name
+    folder = study.output / SUBJECTS / TEMPLATE
+    return Anatomy(folder, stem, "the template", is_template=True, is_made=True)

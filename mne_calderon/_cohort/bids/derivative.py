@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..._adapter.base.files import PathLike, atomic_write
-from ..._placement.files.coordsystem import read_fields
-from ..batch import SUMMARY
+from ..._placement.files.sidecars import read_fields
+from ..summary import SUMMARY
 from .anatomy import SUBJECTS
 
 _NAME, _DESCRIPTION = "mne-calderon", "dataset_description.json"

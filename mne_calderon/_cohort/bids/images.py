@@ -1,5 +1,6 @@
 """The landmarks of a T1w image, and whether a subject shares its coordinates."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -9,40 +10,38 @@ from scipy import ndimage
 from ..._anatomy.images.frames import SCANNER_FRAME
 from ..._anatomy.images.reading import open_image, read_image
 from ..._core.geometry.frame import is_triangle
-from ..._placement.files.coordsystem import read_fields
-from .dataset import check_fetched
+from ..._placement.files.coordsystem import points_of_session
+from ..._placement.files.sidecars import check_fetched, merged_fields, sidecars_of
 
-_NAMES = dict(lpa=0, nas=1, nasion=1, rpa=2)
+_NAMES = dict(lpa=0, lhj=0, nas=1, nasion=1, nz=1, rpa=2, rhj=2)
 # In metres. A shift that is too small to matter, and that the voxels of a T1 can show.
 _NUDGE = 0.003
 # Two contrasts of one head correlate better than this, whatever their bias fields.
 _ALIKE = 0.5
 
 
-def landmark_voxels(t1: Path, session: str | None) -> np.ndarray | None:
-    """Return the left ear, nasion and right ear of the sidecar, as indices of the image.
+def fiducials_among(points: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """Return the left ear, the nasion and the right ear, if all are among some points."""
+    found = np.full((3, 3), np.nan)
+    for name, point in points.items():
+        if name.casefold() in _NAMES:
+            found[_NAMES[name.casefold()]] = point
+    return found if is_triangle(found) else None
 
-    MNE-BIDS stores several sets under names such as ``NAS_ses-01``.
-    """
-    sidecar = t1.with_name(f"{t1.name.partition('.')[0]}.json")
-    fields = read_fields(sidecar) if sidecar.is_file() else {}
-    if not (given := fields.get("AnatomicalLandmarkCoordinates")) or given == "n/a":
+
+def landmark_voxels(t1: Path, session: str | None) -> np.ndarray | None:
+    """Return the left ear, nasion and right ear of the sidecars, as indices of the image."""
+    fields = merged_fields(sidecars_of(t1, "T1w.json"))
+    if not (given := fields.get("AnatomicalLandmarkCoordinates")):
         return None
-    kinds: dict[str, np.ndarray] = {}
-    try:
-        for key, point in dict(given).items():
-            name, _, kind = key.casefold().partition("_")
-            if name in _NAMES and kind != "deface":
-                kinds.setdefault(kind, np.full((3, 3), np.nan))[_NAMES[name]] = point
-    except (TypeError, ValueError):
+    field = f"AnatomicalLandmarkCoordinates in the sidecar of {t1.name}"
+    points = points_of_session(given, session, field)
+    voxels = fiducials_among(points)
+    if voxels is None and any(name.casefold() in _NAMES for name in points):
         raise ValueError(
-            f"The AnatomicalLandmarkCoordinates of {sidecar.name} must give three numbers for "
-            "each of NAS, LPA and RPA. Mend them, or remove them."
-        ) from None
-    kinds = {kind: points for kind, points in kinds.items() if is_triangle(points)}
-    label = str(session).casefold()
-    suited = f"ses-{label}", f"session{label}", label, "", *[*kinds] * (len(kinds) == 1)
-    return next((kinds[kind] for kind in suited if kind in kinds), None)
+            f"{field} must give each of NAS, LPA and RPA. Mend them, or remove them."
+        )
+    return voxels
 
 
 def in_scanner(t1: Path, voxels: np.ndarray) -> np.ndarray:
@@ -62,7 +61,10 @@ def is_same_scan(t1: Path, other: Path) -> bool:
     for shift in _NUDGE * np.r_[np.zeros((1, 3)), np.eye(3), -np.eye(3)]:
         at = apply_affine(np.linalg.inv(first.affine), places + shift)
         values = ndimage.map_coordinates(first.data, at.T, float, order=1)
-        if not values.std():
+        is_kept = values > 0  # one of the two may be defaced
+        if is_kept.mean() < 0.5 or not values[is_kept].std():
             return False
-        likeness.append(np.corrcoef(values, sparse[tuple(voxels.T)])[0, 1])
+        likeness.append(
+            np.corrcoef(values[is_kept], sparse[tuple(voxels[is_kept].T)])[0, 1]
+        )
     return bool(np.argmax(likeness) == 0 and likeness[0] > _ALIKE)

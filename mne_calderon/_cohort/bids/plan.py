@@ -15,16 +15,20 @@ from ..._adapter.channels.info import (
     names_of,
     without_channels,
 )
-from ..._placement.files.coordsystem import entities
+from ..._placement.files.sidecars import entities
 from ..._placement.placing.coregistration import BY_LANDMARKS
 from ..._placement.placing.recording import Electrodes
 from .anatomy import Anatomy, Study, choose_anatomy, choose_t1
 from .contacts import ContactTable, find_contact_table, with_contacts
-from .dataset import find_t1s
+from .dataset import find_t1s, is_in_its_folder, recording_stem
 from .images import landmark_voxels
-from .recordings import choose_electrodes, read_recording
+from .recordings import Header, choose_electrodes, read_recording
 
 IN_T1 = "the scanner coordinates of the T1"
+_COLUMNS = (
+    *("anatomy", "electrodes", "coregistration", "residual_mm", "uncertainty_mm"),
+    *("sources", "missing"),
+)
 
 
 @dataclass
@@ -52,8 +56,9 @@ class Recording:
 
 
 def _find_contacts(recording: Recording, study: Study, t1s: list[Path]) -> None:
-    recording.contacts = contacts = find_contact_table(recording.path, t1s)
-    recording.info = with_contacts(read_recording(recording.path), contacts)
+    header = read_recording(recording.path, study.root)
+    recording.contacts = contacts = find_contact_table(recording.path, study.root, t1s)
+    recording.info = with_contacts(*header, contacts)
     recording.t1 = None if study.template else contacts.t1 or recording.t1
     rivals = [t1 for t1 in t1s if t1.parents[1] == recording.path.parents[1]] or t1s
     if recording.t1 and contacts.t1 is None and len(rivals) > 1:
@@ -67,7 +72,7 @@ def _find_contacts(recording: Recording, study: Study, t1s: list[Path]) -> None:
 
 def _find_sensors(recording: Recording, study: Study, session: str | None) -> list[str]:
     """Return what the data set lacks for a better result."""
-    info = read_recording(recording.path)
+    info, references = read_recording(recording.path, study.root)
     if contacts := names_of(info, **INTRACRANIAL):
         text = (
             f"The intracranial channels {list_names(contacts)} are left out. Store them as an "
@@ -76,8 +81,9 @@ def _find_sensors(recording: Recording, study: Study, session: str | None) -> li
         if len(contacts) == info["nchan"]:
             raise ValueError(text)
         warn(text)
+    header = Header(without_channels(info, contacts), references)
     recording.info, electrodes = choose_electrodes(
-        recording.path, without_channels(info, contacts), study.montage
+        recording.path, header, study.montage
     )
     if recording.t1:
         try:
@@ -93,7 +99,8 @@ def _find_sensors(recording: Recording, study: Study, session: str | None) -> li
         method = BY_LANDMARKS
         if recording.voxels is None:
             method = "a fit of digitised points to the scalp"
-            missing += [BY_LANDMARKS] * bool(recording.t1)
+            if recording.t1:
+                missing.append(BY_LANDMARKS)
     recording.electrodes = electrodes
     recording.facts.update(
         electrodes=electrodes.source if electrodes else "", coregistration=method
@@ -102,6 +109,11 @@ def _find_sensors(recording: Recording, study: Study, session: str | None) -> li
 
 
 def _fill(recording: Recording, study: Study) -> None:
+    if not is_in_its_folder(recording.path):
+        raise ValueError(
+            f"{recording.path} is named for another person or session than its folder. "
+            "Rename it, or move it."
+        )
     own, missing = entities(recording.path), []
     subject, session = own["sub"], own.get("ses")
     t1s = find_t1s(study.root, subject)
@@ -114,26 +126,28 @@ def _fill(recording: Recording, study: Study) -> None:
         missing = _find_sensors(recording, study, session)
     elif anatomy.is_template:
         raise ValueError(
-            "Intracranial contacts cannot be placed in the template. They need the person's "
-            "T1w image or FreeSurfer subject."
+            f"Intracranial contacts cannot be placed in {anatomy.words}. They need the "
+            "person's own T1w image or FreeSurfer subject."
         )
     if anatomy.is_template and not t1s:
         missing.insert(0, "a T1w image")
     recording.facts["missing"] = "; ".join(missing)
 
 
+def recording_title(path: Path) -> str:
+    """Name a recording's row of the summary."""
+    return path.name.partition(".")[0]
+
+
+def output_stem(path: Path, study: Study) -> Path:
+    """Return the start of the names of a recording's outputs."""
+    return study.output / path.parent.relative_to(study.root) / recording_stem(path)
+
+
 def plan_recording(path: Path, study: Study) -> Recording:
     """Read a recording's header and sidecars. Errors and warnings go into the result."""
-    name = path.name.partition(".")[0]
-    kept = [f"{key}-{value}" for key, value in entities(path).items() if key != "split"]
-    columns = (
-        "anatomy electrodes coregistration residual_mm uncertainty_mm sources missing"
-    )
-    recording = Recording(
-        path,
-        study.output / path.parent.relative_to(study.root) / "_".join(kept),
-        dict(recording=name) | dict.fromkeys(columns.split(), ""),
-    )
+    facts = dict(recording=recording_title(path)) | dict.fromkeys(_COLUMNS, "")
+    recording = Recording(path, output_stem(path, study), facts)
     with caught_warnings() as recording.notes, mne.use_log_level("warning"):
         try:
             _fill(recording, study)

@@ -20,11 +20,15 @@ from ..._api.bem import solving
 from ..._core.geometry.head import Head
 from ..._placement.placing.coregistration import MARK, Registration
 from ..._placement.placing.recording import Placed, place_sensors
-from ..record import keep_current
-from .anatomy import Anatomy, Study, build_anatomy
+from ..corrections import Stage
+from ..record import has_whole_files, keep_current
+from .anatomy import Anatomy, Study
+from .building import build_anatomy
+from .contacts import to_scanner_ras
 from .derivative import write_json
 from .images import in_scanner, is_same_scan
 from .plan import IN_T1, Recording
+from .spaces import Space
 
 # In metres. The anterior commissure is about 5 mm from the origin of MNI coordinates.
 _NEAR_COMMISSURE = 0.015
@@ -35,7 +39,7 @@ def _digest(recording: Recording) -> str:
     info, electrodes = recording.info, recording.electrodes
     assert info is not None
     parts = [info[key] for key in ("chs", "dig", "dev_head_t", "bads", "comps")]
-    parts += [recording.voxels, recording.contacts and recording.contacts.space]
+    parts += [recording.voxels, recording.contacts and str(recording.contacts.space)]
     if electrodes:
         parts += [electrodes.montage.ch_names, electrodes.montage.dig, electrodes[1:]]
     text = json.dumps(parts, default=lambda array: array.tolist())
@@ -60,7 +64,7 @@ def _place_contacts(
             "the T1w is used."
         )
     _, talairach = own_files(anatomy.folder)
-    is_acpc = recording.contacts.space == "ACPC" and talairach.is_file()
+    is_acpc = recording.contacts.space is Space.ACPC and talairach.is_file()
     gap = np.linalg.norm(read_talairach(talairach)[:3, 3]) if is_acpc else 0.0
     if gap > _NEAR_COMMISSURE:
         warn(
@@ -68,7 +72,8 @@ def _place_contacts(
             "the anterior commissure. They are taken to be in the T1's own coordinates. If "
             "that is right, name their space ScanRAS; if not, the Forward is wrong."
         )
-    return Placed(recording.info, Registration(to_model, IN_T1))
+    to_scanner = to_scanner_ras(recording.contacts, anatomy.folder, recording.t1)
+    return Placed(recording.info, Registration(to_model @ to_scanner, IN_T1))
 
 
 def _place(recording: Recording, anatomy: Anatomy, head: Head) -> Placed:
@@ -143,11 +148,11 @@ class Preparation(NamedTuple):
             try:
                 notes = build_anatomy(self.anatomy, self.study, n_jobs)
             except Exception as error:  # whatever it is, the other people go on
-                cure = "To use the template for this person, run them with --template."
-                return self.lost(
-                    f"The head model could not be built from {self.anatomy.words}. "
-                    f"{str(error).rstrip('.')}. {cure * (not self.anatomy.is_template)}"
-                )
+                text = f"The head model could not be built from {self.anatomy.words}."
+                text += f" {str(error).rstrip('.')}."
+                if not (self.anatomy.is_template or isinstance(error, FileExistsError)):
+                    text += " To use the template for this person, run them with --template."
+                return self.lost(text)
             head = cache(lambda: _read_head(self.anatomy.bem))
             with running(n_jobs):
                 return [self._prepared(one, notes, head) for one in self.recordings]
@@ -157,11 +162,13 @@ class Preparation(NamedTuple):
             return _write_placed(given, _place(given, self.anatomy, head()))
 
         inputs = dict(read=_digest(given), bem=self.anatomy.bem, t1=given.t1)
-        redo = self.study.overwrite or not given.output("info.fif").is_file()
+        redo = self.study.overwrite or not has_whole_files(given.output("info.fif"))
         try:
-            facts, own = keep_current(given.output("trans.fif"), inputs, place, redo)
-            notes = list(dict.fromkeys([*notes, *given.notes, *own]))
-            done = replace(given, facts=given.facts | facts, notes=notes)
+            record = keep_current(
+                given.output("trans.fif"), inputs, place, redo, [Stage.PLACEMENT]
+            )
+            notes = list(dict.fromkeys([*notes, *given.notes, *record.warnings]))
+            done = replace(given, facts=given.facts | record.result, notes=notes)
             _write_sidecar(done, self.study)
         except Exception as error:  # whatever it is, the other recordings go on
             return replace(given, problem=str(error) or repr(error))

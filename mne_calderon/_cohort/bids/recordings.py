@@ -4,32 +4,32 @@
 it believes the units and frames that published electrode files state falsely.
 """
 
-import csv
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import mne
 import numpy as np
-from mne.io.constants import FIFF
 from mne.utils import warn
 
-from ..._adapter.base.files import PathLike, decode_text
+from ..._adapter.base.files import PathLike
 from ..._adapter.base.private_mne import unlocked
+from ..._adapter.base.running import caught_warnings
 from ..._adapter.channels.info import (
     INTRACRANIAL,
-    dig_points,
     list_names,
     names_of,
     without_channels,
 )
 from ..._anatomy.folders.fiducials import NAMES, cardinal_points
-from ..._core.geometry.frame import head_frame
 from ..._placement.caps.builtin import cap_of_montage
 from ..._placement.caps.names import lacking_electrodes
-from ..._placement.files.coordsystem import entities, inherited
 from ..._placement.files.reading import load_montage
+from ..._placement.files.sidecars import check_fetched, entities
 from ..._placement.placing.coregistration import may_be_digitised
 from ..._placement.placing.recording import Electrodes
-from .dataset import check_fetched, import_mne_bids
+from .digitisation import complete_digitisation
+from .tables import electrode_tables, stated_channels, warn_of_other_takes
 
 _ELECTRIC = "eeg", *INTRACRANIAL
 # With fewer, the names match by chance, as A1 and C3 of BioSemi's larger caps do.
@@ -57,44 +57,48 @@ def _read_header(path: Path) -> mne.Info:
         ) from error
 
 
-def _stated_channels(path: Path) -> dict[str, dict[str, str]]:
-    where = import_mne_bids().get_bids_path_from_fname(path, check=False)
-    if (
-        table := where.find_matching_sidecar("channels", ".tsv", on_error="ignore")
-    ) is None:
-        return {}
-    lines = decode_text(check_fetched(Path(table)).read_bytes(), "cp1252").splitlines()
-    rows = csv.DictReader(lines, delimiter="\t", restval="")
-    if not {"name", "type"} <= set(rows.fieldnames or ()):
-        raise ValueError(
-            f"{Path(table).name} must have the columns name and type, separated by tabs."
+class Header(NamedTuple):
+    """A recording's channels, and the cells of the column ``reference`` by their names."""
+
+    info: mne.Info
+    references: dict[str, str]
+
+
+def _warn_of_mismatches(
+    info: mne.Info, stated: Mapping[str, Mapping[str, str]]
+) -> None:
+    """Name the electric or bad channels that only the recording or only its table has."""
+    unlisted = [n for n in names_of(info, eeg=True, **INTRACRANIAL) if n not in stated]
+    if stated and unlisted:
+        warn(
+            f"channels.tsv has no row for {list_names(unlisted)}, so their types are the "
+            "recording's. Check its names."
         )
-    return {row["name"].strip(): row for row in rows}
-
-
-def _take_coils_for_fiducials(info: mne.Info) -> None:
-    """Older CTF files have only the three head coils, which then define the head frame."""
-    coils = dig_points(info, FIFF.FIFFV_POINT_HPI)
-    coils = coils[coils[:, 0].argsort()]
-    if len(coils) == 3 and np.allclose(head_frame(coils), np.eye(4), atol=1e-3):
-        marks = mne.channels.make_dig_montage(
-            **dict(zip(NAMES, coils)), coord_frame="head"
+    absent = [
+        name
+        for name, row in stated.items()
+        if name not in info["ch_names"]
+        and (row["type"].lower() in _ELECTRIC or row.get("status", "").lower() == "bad")
+    ]
+    if absent:
+        warn(
+            f"channels.tsv lists {list_names(absent)}, which the recording lacks. Check its "
+            "names."
         )
-        with unlocked(info):
-            info["dig"] = [*marks.dig, *info["dig"]]
 
 
-def read_recording(path: Path) -> mne.Info:
+def read_recording(path: Path, root: Path) -> Header:
     """Return the MEG and electric channels, with the types and status of ``channels.tsv``."""
-    info, stated = _read_header(path), _stated_channels(path)
+    info = _read_header(path)
+    stated = stated_channels(path, info["ch_names"])
+    _warn_of_mismatches(info, stated)
+    # Projectors forbid a change of type, and a Forward has no use for them.
     with unlocked(info):
-        info[
-            "projs"
-        ] = []  # they forbid a change of type, and a Forward has no use for them
+        info["projs"] = []
     # Reference channels matter only with a compensation, which KIT's have not.
     meg = names_of(info, meg=True, ref_meg=bool(info["comps"]))
     types = {
-        name: stated[name]["type"].strip().lower() if name in stated else own
+        name: stated[name]["type"].lower() if name in stated else own
         for name, own in zip(info["ch_names"], info.get_channel_types())
         if name not in meg
     }
@@ -107,16 +111,19 @@ def read_recording(path: Path) -> mne.Info:
     info = without_channels(info, [name for name in types if name not in electric])
     info.set_channel_types(electric, on_unit_change="ignore")
     if any("status" in row for row in stated.values()):
-        status = {name: row["status"].strip().lower() for name, row in stated.items()}
+        status = {name: row["status"].lower() for name, row in stated.items()}
         info["bads"] = [name for name in info["ch_names"] if status.get(name) == "bad"]
-    if meg and cardinal_points(info["dig"]) is None:
-        _take_coils_for_fiducials(info)
+    if meg:
+        complete_digitisation(info, path, root)
     if meg and (info["dev_head_t"] is None or cardinal_points(info["dig"]) is None):
         raise ValueError(
             f"{path.name} has no head position or no fiducials, so nothing says where the "
             f"head was in the helmet. {_AS_FIF}"
         )
-    return info
+    listed = [
+        name for name in electric if name in stated and "reference" in stated[name]
+    ]
+    return Header(info, {name: stated[name]["reference"] for name in listed})
 
 
 def _own_montage(info: mne.Info) -> mne.channels.DigMontage | None:
@@ -134,12 +141,21 @@ def _own_montage(info: mne.Info) -> mne.channels.DigMontage | None:
     return mne.channels.make_dig_montage(places, **named, coord_frame="head")
 
 
-def _candidates(path: Path, info: mne.Info) -> list[Electrodes]:
+class _Source(NamedTuple):
+    """Positions, the table that they are from, and the warnings of reading it."""
+
+    electrodes: Electrodes
+    table: Path | None = None
+    warnings: Sequence[str] = ()
+
+
+def _candidates(tables: list[Path], info: mne.Info) -> list[_Source]:
     """List the data set's positions. Those of a MEG file share the frame of its sensors."""
     found = []
-    for table in inherited(path, "electrodes.tsv", free="space"):
+    for table in tables:
         try:
-            montage = load_montage(check_fetched(table))
+            with caught_warnings() as messages:
+                montage = load_montage(check_fetched(table))
         except ValueError as error:
             warn(f"The electrodes' file is not used. {error}")
         else:
@@ -147,19 +163,22 @@ def _candidates(path: Path, info: mne.Info) -> list[Electrodes]:
             is_own = "sub" in entities(table) and may_be_digitised(
                 cap_of_montage(montage)
             )
-            found.append(Electrodes(montage, table.name, is_own))
-    found.sort(key=lambda one: not one.are_digitised)
+            found.append(
+                _Source(Electrodes(montage, table.name, is_own), table, messages)
+            )
+    found.sort(key=lambda one: not one.electrodes.are_digitised)
     if (own := _own_montage(info)) is not None:
         place = 0 if names_of(info, meg=True) else len(found)
         is_own = may_be_digitised(cap_of_montage(own))
-        found.insert(place, Electrodes(own, "the recording", is_own, True))
+        found.insert(place, _Source(Electrodes(own, "the recording", is_own, True)))
     return found
 
 
 def choose_electrodes(
-    path: Path, info: mne.Info, montage: PathLike | None
+    path: Path, header: Header, montage: PathLike | None
 ) -> tuple[mne.Info, Electrodes | None]:
     """Take the first source that places most EEG channels, and leave out the other channels."""
+    info, references = header
     if not (names := names_of(info, eeg=True)):
         return info, None
     fallback = Electrodes(
@@ -167,15 +186,22 @@ def choose_electrodes(
         f"the montage {Path(montage).name}" if montage else "their 10-05 names",
         False,
     )
-    for found in [*_candidates(path, info), fallback]:
-        lacking = lacking_electrodes(info, found.montage)
+    tables = electrode_tables(path)
+    for found, table, messages in [*_candidates(tables, info), _Source(fallback)]:
+        lacking = lacking_electrodes(info, found.montage, references)
         if len(names) - len(lacking) >= _MOST * len(names):
+            for message in messages:
+                warn(message)
+            if table is not None:
+                warn_of_other_takes(table, tables, path)
             if lacking:
                 warn(
                     f"The EEG channels {list_names(lacking)} get no position from "
                     f"{found.source}, so the Forward lacks them."
                 )
-            return without_channels(info, lacking), found
+            return without_channels(info, lacking), found._replace(
+                references=references
+            )
         text = (
             f"Of {len(names)} EEG channels, {len(lacking)} get no position from "
             f"{found.source}: {list_names(lacking)}."

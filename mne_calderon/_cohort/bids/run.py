@@ -11,16 +11,18 @@ from mne.utils import logger, verbose
 from ..._adapter.base.files import PathLike
 from ..._adapter.base.private_mne import check_option, validate_type
 from ..._adapter.base.running import caught_warnings, count_threads
-from ..._placement.files.coordsystem import entities
 from ..._placement.files.reading import load_montage
-from ..batch import run_jobs
+from ..._placement.files.sidecars import entities
 from ..cluster import run_on_workers
-from ..job import Job, as_warnings, one_line, outcome
-from ..table import PROBLEM
+from ..corrections import Stage
+from ..job import Job, Placement
+from ..recipe import TISSUES, Recipe
+from ..running import Settings, run_batch_tasks, summary_row
+from ..task import Outcome, Task
 from .anatomy import Anatomy, Study
-from .dataset import Labels, dataset_root, find_recordings
+from .dataset import Labels, all_recordings, dataset_root, select_recordings
 from .derivative import describe, output_folder
-from .plan import Recording, plan_recording
+from .plan import Recording, output_stem, plan_recording, recording_title
 from .prepare import Preparation
 
 
@@ -38,7 +40,7 @@ def _check_settings(study: Study) -> None:
         )
     validate_type(study.n_triangles, ("int-like", None), "n_triangles")
     for tissue, sigma in study.conductivity.items():
-        check_option("conductivity", tissue, ("brain", "skull", "scalp"))
+        check_option("conductivity", tissue, TISSUES)
         if not 0 < sigma < math.inf:
             raise ValueError(
                 f"The {tissue}'s conductivity must be over 0 S/m, got {sigma}"
@@ -70,25 +72,33 @@ def _prepare(
     return [prepared.get(recording.path, recording) for recording in recordings]
 
 
-def _job(recording: Recording, study: Study) -> Job:
-    row = dict(subject=f"sub-{entities(recording.path).get('sub', '')}")
-    if recording.problem or (anatomy := recording.anatomy) is None:
-        row[PROBLEM], subjects_dir = recording.problem, None
-    else:
-        files = dict(bem=anatomy.bem, src=anatomy.src)
-        files |= {key: recording.output(f"{key}.fif") for key in ("info", "trans")}
-        row |= {key: str(path) for key, path in files.items()}
-        row |= {
-            f"{tissue}c": str(sigma) for tissue, sigma in study.conductivity.items()
-        }
-        row["anatomy"], subjects_dir = anatomy.folder.name, anatomy.folder.parent
-    job = Job(row, study.output, recording.output("fwd.fif"), subjects_dir)
-    return job._replace(facts=recording.facts, notes=tuple(recording.notes))
+def _task(recording: Recording, study: Study) -> Task:
+    own, job = entities(recording.path), None
+    if not recording.problem and (anatomy := recording.anatomy):
+        folder = anatomy.folder
+        job = Job(
+            Recipe(
+                anatomy.bem, folder.name, folder.parent, conductivity=study.conductivity
+            ),
+            Placement(recording.output("trans.fif")),
+            recording.output("info.fif"),
+            anatomy.src,
+        )
+    return Task(
+        f"sub-{own.get('sub', '')}",
+        recording.output("fwd.fif"),
+        job,
+        recording.problem,
+        recording.facts,
+        recording.notes,
+        stages=[Stage.HEAD_FROM_IMAGE, Stage.PLACEMENT],
+        # No choice of participants, sessions and tasks parts these.
+        group=str([own.get(key) for key in ("sub", "ses", "task")]),
+    )
 
 
-def _planned(job: Job) -> dict[str, Any]:
-    message = one_line(f"{job.row.get(PROBLEM, '')} {as_warnings(job.notes)}")
-    return outcome(job, "failed" if PROBLEM in job.row else "planned", message)
+def _planned(task: Task) -> dict[str, Any]:
+    return summary_row(task, Outcome("planned" if task.job else "failed", task.problem))
 
 
 @verbose
@@ -109,6 +119,7 @@ def run_bids(
     n_jobs: int | None = None,
     overwrite: bool = False,
     report: bool = False,
+    solve_every_position: bool = False,
     dry_run: bool = False,
     verbose: Any = None,
 ) -> list[dict[str, Any]]:
@@ -137,8 +148,8 @@ def run_bids(
     spacing : str | float
         That of the cortex, such as ``"ico4"`` or ``"oct6"``, or of a grid in mm.
     conductivity : dict | None
-        In S/m, for ``"brain"``, ``"skull"`` and ``"scalp"``. The defaults are those of
-        :func:`subject_head`.
+        In S/m, for ``"brain"``, ``"csf"``, ``"skull"`` and ``"scalp"``. The defaults are
+        those of :func:`subject_head`.
     n_triangles : int | None
         The most triangles in a head model, as for :func:`subject_head`.
     client : distributed.Client | str | None
@@ -149,6 +160,9 @@ def run_bids(
         Whether to make again the outputs that are up to date, the subjects' folders too.
     report : bool
         Whether to write a page beside each Forward, and an ``index.html``.
+    solve_every_position : bool
+        Whether to solve each MEG run in full. By default the later runs of a task are
+        derived from the earlier ones, as by :func:`iter_forward_solutions`.
     dry_run : bool
         Whether to return the plan and write nothing.
     verbose : bool | str | int | None
@@ -177,16 +191,25 @@ def run_bids(
         template,
         montage,
         spacing,
-        dict(conductivity or {}),
+        {name.lower(): float(sigma) for name, sigma in (conductivity or {}).items()},
         n_triangles,
         overwrite,
     )
     _check_settings(study)
-    paths = find_recordings(root, sub=participants, ses=sessions, task=tasks)
+    every = all_recordings(root)
+    paths = select_recordings(every, sub=participants, ses=sessions, task=tasks)
     recordings = [plan_recording(path, study) for path in paths]
     if dry_run:
-        return [_planned(_job(recording, study)) for recording in recordings]
+        return [_planned(_task(recording, study)) for recording in recordings]
     describe(study.output, root)
-    jobs = [_job(one, study) for one in _prepare(recordings, study, client, n_jobs)]
-    is_part = any(labels is not None for labels in (participants, sessions, tasks))
-    return run_jobs(jobs, study.output, client, n_jobs, overwrite, report, is_part)
+    prepared = _prepare(recordings, study, client, n_jobs)
+    others = {
+        recording_title(path): Path(f"{output_stem(path, study)}_fwd.fif")
+        for path in set(every) - set(paths)
+    }
+    return run_batch_tasks(
+        [_task(recording, study) for recording in prepared],
+        study.output,
+        Settings(client, n_jobs, overwrite, report, solve_every_position),
+        others,
+    )

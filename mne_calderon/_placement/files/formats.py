@@ -13,6 +13,7 @@ from scipy.io import loadmat
 
 from ..._adapter.base.files import decode_text
 from ..._adapter.channels.info import has_position
+from .coordsystem import read_bids_electrodes
 from .listing import ALS, RAS, Listing, Row, from_angles
 from .tables import number, read_electrode_table
 
@@ -205,4 +206,7 @@ def read_listing(path: Path) -> Listing:
         return _read_polhemus(text)
     if suffix == ".pos" and re.match(r"\s*\d+\s", text):
         return _read_pos(text)
+    is_of_bids = path.name.lower().endswith("electrodes.tsv")
+    if is_of_bids and (listing := read_bids_electrodes(text)):
+        return listing
     return read_electrode_table(text, suffix)

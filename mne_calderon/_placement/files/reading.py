@@ -17,7 +17,7 @@ from ..caps.builtin import builtin_name
 from ..caps.drawings import refuse_drawing
 from ..caps.names import find_electrodes
 from ..caps.placement import Cap
-from .coordsystem import read_sidecar, sidecar_of
+from .coordsystem import read_sidecar
 from .formats import read_listing
 from .listing import ALS, RAS, UNITS, Listing, Row
 
@@ -238,10 +238,7 @@ def load_montage(source: PathLike) -> mne.channels.DigMontage:
             )
     path = existing_file(source, "montage")
     try:
-        beside = sidecar_of(path)
-        return _montage(
-            read_listing(path), read_sidecar(beside) if beside else Listing([])
-        )
+        return _montage(read_listing(path), read_sidecar(path))
     except ValueError as error:
         raise ValueError(f"Could not read a montage from {path}. {error}") from error
 
