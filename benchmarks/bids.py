@@ -24,18 +24,14 @@ from .common import DATA, run_parts, write_table
 N_SOURCES = 300
 
 
-def peaks(fwd, evoked, loose):
+def peaks(fwd, evoked):
     """Return the source at which sLORETA peaks for each map."""
     if "eeg" in evoked:
         evoked = evoked.copy().set_eeg_reference(projection=True)
     cov = mne.make_ad_hoc_cov(evoked.info)
-    inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, loose=loose)
-    stc = mne.minimum_norm.apply_inverse(evoked, inverse, 1 / 9, "sLORETA")
+    inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, loose=1)
+    stc = mc.apply_sloreta(evoked, inverse)
     return used_points(fwd)[stc.data.argmax(axis=0)]
-
-
-def median_gap(first, second):
-    return 1e3 * np.median(np.linalg.norm(first - second, axis=1))
 
 
 def used_points(fwd):
@@ -70,7 +66,7 @@ def accuracy():
     true = mc.make_forward_solution(info, DATA / "sample-trans.fif", src, model)
     picks = np.random.default_rng(0).choice(true["nsource"], N_SOURCES, replace=False)
     gain = true["sol"]["data"].reshape(true["nchan"], -1, 3)[:, picks]
-    normals = np.vstack([space["nn"][space["vertno"]] for space in true["src"]])[picks]
+    maps = np.einsum("csx,sx->cs", gain, 1e-8 * directions(N_SOURCES))
     info = mne.pick_info(info, mne.pick_channels(info["ch_names"], true.ch_names))
     rows = []
     for row, fwd, error in zip(summary, fwds, errors):
@@ -79,16 +75,14 @@ def accuracy():
             kinds = {"MEG and EEG": ["meg", "eeg"], "MEG": ["meg"]}
         for name, types in kinds.items():
             cells = [row["coregistration"], name, row["residual_mm"], f"{error:.1f}"]
-            for loose, moments in ((0.2, normals), (1.0, directions(N_SOURCES))):
-                maps = np.einsum("csx,sx->cs", gain, 1e-8 * moments)
-                evoked = mne.EvokedArray(maps, info).pick(types)
-                ours = apply_trans(to_sample, peaks(fwd, evoked, loose))
-                theirs = peaks(true, evoked, loose)
-                own = median_gap(theirs, used_points(true)[picks])
-                cells.append(f"{median_gap(ours, theirs):.1f} ({own:.1f})")
-            rows.append(cells)
+            evoked = mne.EvokedArray(maps, info).pick(types)
+            ours = apply_trans(to_sample, peaks(fwd, evoked))
+            gaps = 1e3 * np.linalg.norm(ours - used_points(true)[picks], axis=1)
+            rows.append(
+                [*cells, *(f"{gap:.1f}" for gap in np.percentile(gaps, [50, 90]))]
+            )
     header = ["Coregistration", "Channels", "Residual, mm", "From the true `trans`, mm"]
-    write_table("bids", [*header, "sLORETA, loose, mm", "sLORETA, free, mm"], rows)
+    write_table("bids", [*header, "Peak error, mm: median", "90th percentile"], rows)
 
 
 if __name__ == "__main__":

@@ -269,19 +269,18 @@ def real_head():
     assert gain_of(fwd).shape[1] == len(grid)
     evoked = mne.EvokedArray(1e-8 * results[PAPER_CGS][0][sites, None], info)
     evoked.set_eeg_reference(projection=True)
-    misses, cov = [], mne.make_ad_hoc_cov(evoked.info)
-    for fixed in (False, True):
-        inverse = mne.minimum_norm.make_inverse_operator(
-            evoked.info, fwd, cov, fixed=fixed, depth=None
-        )
-        power = abs(
-            mne.minimum_norm.apply_inverse(evoked, inverse, 1e-3, "sLORETA").data[:, 0]
-        )
-        misses.append(1e3 * np.linalg.norm(grid[power.argmax()] - grid[true]))
+    cov = mne.make_ad_hoc_cov(evoked.info)
+    inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, depth=None)
+    power = mc.apply_sloreta(evoked, inverse, 1e-3).data[:, 0]
+    of_mne = mne.minimum_norm.apply_inverse(evoked, inverse, 1e-3, "sLORETA").data[:, 0]
+    ours, theirs = (
+        1e3 * np.linalg.norm(grid[values.argmax()] - grid[true])
+        for values in (power, of_mne)
+    )
     note = (
         f"The head has {experiment.bem.n_unknowns:,} unknowns. With 65 electrodes and "
-        f"{len(grid):,} dipoles, MNE's sLORETA peaks {misses[1]:.1f} mm from the source with "
-        f"fixed orientations (shown), and {misses[0]:.1f} mm from it with free ones."
+        f"{len(grid):,} dipoles of free orientation, `apply_sloreta` peaks {ours:.1f} mm from "
+        f"the source (shown), and MNE's sLORETA {theirs:.1f} mm from it."
     )
     header = ["Method", "Iterations", "Products with Z", "Difference from Cholesky, %"]
     write_table("paper_head", header, rows, note)

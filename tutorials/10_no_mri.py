@@ -60,8 +60,8 @@ evoked.set_eeg_reference(projection=True)
 evoked.plot_topomap(0, size=3)
 
 cov = mne.make_ad_hoc_cov(evoked.info)
-inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, loose=0.2)
-stc = mne.minimum_norm.apply_inverse(evoked, inverse, method="sLORETA")
+inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, loose=1)
+stc = mne_calderon.apply_sloreta(evoked, inverse)
 
 # %%
 # With a 3D back end, ``stc.plot(subjects_dir=subjects_dir)`` shows the result. This plot

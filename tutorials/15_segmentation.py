@@ -77,7 +77,7 @@ evoked.set_eeg_reference(projection=True)
 
 cov = mne.make_ad_hoc_cov(evoked.info)
 inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, depth=None)
-stc = mne.minimum_norm.apply_inverse(evoked, inverse, method="sLORETA")
+stc = mne_calderon.apply_sloreta(evoked, inverse)
 
 # %%
 # Save it as NIfTI
@@ -93,9 +93,7 @@ voxel = np.unravel_index(power.argmax(), power.shape)
 peak = nibabel.affines.apply_affine(saved.affine, voxel)
 error = np.linalg.norm(peak - 1000 * points[true])
 print(f"The peak is at {peak.round()} mm, {error:.1f} mm from the source")
-assert (
-    error < 15
-)  # with free orientations, MNE's sLORETA can miss by a grid step or two
+assert error < 1
 
 fig = mne_calderon.viz.plot_surfaces(model, position_mm=peak, show=False)
 fig.set_size_inches(11, 4.6)

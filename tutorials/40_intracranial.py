@@ -74,12 +74,8 @@ noise = np.random.default_rng(0).normal(0, 1e-7, data.shape)
 evoked = mne.EvokedArray(data + noise, info)
 evoked.set_eeg_reference(projection=True, ch_type=["seeg", "ecog"])
 cov = mne.Covariance(np.full(len(data), 1e-14), info.ch_names, [], [], nfree=1)
-inverse = mne.minimum_norm.make_inverse_operator(
-    evoked.info, fwd, cov, fixed=True, depth=None
-)
-power = abs(
-    mne.minimum_norm.apply_inverse(evoked, inverse, method="sLORETA").data[:, 0]
-)
+inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, depth=None)
+power = mne_calderon.apply_sloreta(evoked, inverse).data[:, 0]
 assert power.argmax() == true
 
 order, contacts = power.argsort(), 1000 * np.array(list(positions.values()))

@@ -166,7 +166,7 @@ def make_subject(
     three BEM surfaces, head surfaces for coregistration, and a cortex. The brain is
     segmented by warping the ICBM 2009 template [1]_ onto it with the demons algorithm [2]_.
     The cortex is fsaverage's [3]_, carried along by that warp. It has the template's folds
-    and not the person's, so use loose or free source orientations. The Desikan-Killiany
+    and not the person's, so use free source orientations. The Desikan-Killiany
     atlas comes with it, as ``aparc`` and ``aparc+aseg.mgz``, and the aseg has the deep
     structures under FreeSurfer's numbers. This needs the ``mri`` extra.
 

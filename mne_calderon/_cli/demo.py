@@ -16,6 +16,7 @@ from .._adapter.outputs.forward import write_forward_solution
 from .._api.bem import make_bem_solution
 from .._api.forward import make_forward_solution
 from .._api.montage import fit_montage
+from .._api.sloreta import apply_sloreta
 from .._api.subject import make_subject, subject_head
 from .._api.template import template_head
 from .._core.geometry.mesh import unit
@@ -153,12 +154,8 @@ def run_demo(
     data += np.random.default_rng(0).normal(0, _NOISE, len(data))
     evoked = mne.EvokedArray(data[:, None], info).set_eeg_reference(projection=True)
     cov = mne.make_ad_hoc_cov(evoked.info, std=dict(eeg=_NOISE))
-    inverse = mne.minimum_norm.make_inverse_operator(
-        evoked.info, fwd, cov, fixed=True, depth=None
-    )
-    power = abs(
-        mne.minimum_norm.apply_inverse(evoked, inverse, 1 / 100, "sLORETA").data[:, 0]
-    )
+    inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, loose=1)
+    power = apply_sloreta(evoked, inverse, 1 / 100).data[:, 0]
     points = mne.transforms.apply_trans(trans, fwd["source_rr"])
     error = 1e3 * np.linalg.norm(points[power.argmax()] - position)
     print(f"sLORETA localisation error: {error:.1f} mm, {where}")
