@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from mne_calderon._adapter.model import head_model
+from mne_calderon._adapter.model import verdict
 from mne_calderon._api import bem
 from mne_calderon._core.inspection.heads import inspect_head
 from mne_calderon._core.operators.fineness import choose_fineness
@@ -53,7 +53,7 @@ def _solver_on_shared_operators(conductor, method, tol):
 def sharing_matrices():
     """Inspect and assemble each head once. Every solver still sets up and solves anew."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(head_model, "inspect_head", _inspect_once)
+        patch.setattr(verdict, "inspect_head", _inspect_once)
         patch.setattr(bem, "SensorSolver", _solver_on_shared_operators)
         yield
 

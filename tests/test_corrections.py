@@ -172,17 +172,22 @@ def test_a_folder_of_format_1(tmp_path):
     folder = subject_of_format_1(tmp_path / "sub-01")
     subject = read_subject(folder)
     assert "0.2.0" in subject.made_by and not subject.is_template
-    shells = mc.subject_head("sub-01", tmp_path, shells=True)
-    for surf in shells:
-        stored = mne.read_surface(folder / f"bem/{surf['name']}.surf")[0]
-        assert np.median(np.linalg.norm(1e3 * surf["rr"] - stored, axis=1)) < 0.1
+    with catch_logging(verbose="info") as log:
+        anew = mc.subject_head("sub-01", tmp_path, shells=True)
+    assert "found the skull less well" in log.getvalue()
     marked = mne.io.read_fiducials(folder / "bem/sub-01-fiducials.fif")[0]
-    assert_allclose(shells.fiducials["nasion"], marked[1]["r"], atol=1e-7)
-    assert shells[0]["origin"].startswith("The brain was segmented in the T1")
-    assert "edited" not in shells[0]["origin"]
+    assert_allclose(anew.fiducials["nasion"], marked[1]["r"], atol=1e-7)
+    assert anew[0]["origin"].startswith("The brain was segmented in the T1")
+    assert "edited" not in anew[0]["origin"]
+
     later = (folder / "mne-calderon.json").stat().st_mtime + 60
     os.utime(subject.labels, (later, later))
     assert subject.was_edited(subject.labels) and not subject.was_edited(subject.aseg)
+    edited = mc.subject_head("sub-01", tmp_path, shells=True)
+    assert "edited" in edited[0]["origin"]
+    for surf in edited:
+        stored = mne.read_surface(folder / f"bem/{surf['name']}.surf")[0]
+        assert np.median(np.linalg.norm(1e3 * surf["rr"] - stored, axis=1)) < 0.1
 
 
 @pytest.fixture(scope="module")

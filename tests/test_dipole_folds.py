@@ -92,11 +92,6 @@ def test_far_from_csf_the_fit_is_that_of_least_squares(info, snr, coarse, monkey
     never = property(lambda _: False, lambda *_: None)
     monkeypatch.setattr(DipoleSearch, "is_folded", never, raising=False)
     plain = spikes.fit(coarse, IDENTITY)
-    print(
-        mm_apart(ours.pos, plain.pos),
-        {k: ours.conf[k] / v for k, v in plain.conf.items()},
-        plain.conf["depth"],
-    )
     assert 0 < mm_apart(ours.pos, plain.pos).max() < 0.3
     for key, limits in plain.conf.items():
         assert_allclose(ours.conf[key], limits, rtol=0.3 if key == "vol" else 0.15)

@@ -81,9 +81,6 @@ def to_sources(page):
     return names
 
 
-<<<<<<< Updated upstream
-def test_no_mri(study):
-=======
 def test_no_mri(study, readme, monkeypatch):
     """The guide makes the README's subject and head model, so those are not made again."""
     shutil.copytree(readme[0] / "subjects", "subjects")
@@ -93,7 +90,6 @@ def test_no_mri(study, readme, monkeypatch):
         monkeypatch.setattr(
             mc, name, create_autospec(getattr(mc, name), return_value=result)
         )
->>>>>>> Stashed changes
     names = to_sources("no_mri")
     mc.make_subject.assert_called_once_with(None, "template", "subjects")
     mc.subject_head.assert_called_once_with("template", "subjects")

@@ -10,6 +10,7 @@ import mne
 
 from .._adapter.base.files import PathLike
 from .._adapter.channels.info import INTRACRANIAL, names_of, read_info
+from .._adapter.channels.references import names_references
 from .._api.bem import SymmetricBEM
 from .._api.montage import coregister, fit_montage
 from .._placement.files.coordsystem import coordsystem_files
@@ -117,7 +118,7 @@ class Job(NamedTuple):
         stages = set()
         if self.head.from_mri:
             stages.add(Stage.HEAD_FROM_IMAGE)
-        if self.placement.is_fitted:
+        if self.placement.is_fitted or names_references(read_info(self.info)):
             stages.add(Stage.PLACEMENT)
         return stages
 

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._adapter.base.files import PathLike, existing_file
+from .._adapter.base.files import PathLike
 from .._anatomy.folders.bem_surfaces import subject_surfaces, surface_files
 from .._anatomy.folders.fiducials import fiducials_file, is_file_name
 from .._anatomy.folders.folder import TEMPLATE, subject_aseg, subject_folder, subject_t1
 from .._anatomy.folders.subject import read_subject
+from .._anatomy.images.reading import image_file
 from .._api.anatomy import add_csf
 from .._api.bem import SymmetricBEM, as_bem
 from .._api.subject import subject_head
@@ -79,6 +80,6 @@ class Recipe(NamedTuple):
             surfs = subject_surfaces(self.folder, self.ico, all_layers=self.all_layers)
         bem = as_bem(surfs, n_jobs, self.refine)
         if self.csf is not None:
-            aseg = existing_file(self.csf, "csf")
+            aseg = image_file(self.csf, "csf")
             bem = as_bem(add_csf(bem, aseg, n_jobs=n_jobs), n_jobs)
         return bem.with_conductivity(self.conductivity) if self.conductivity else bem

@@ -72,7 +72,7 @@ def _reason_to_redo(task: Task, settings: Settings) -> str:
             return reason
         if settings.solve_every_position and _was_derived(task.output):
             return "The earlier output was derived from other head positions."
-    except (OSError, ValueError):  # running the row will report it
+    except Exception:  # running the row will report it
         return "The earlier output could not be checked against its row."
     return ""
 

@@ -25,11 +25,6 @@ def read_info(info: Any) -> mne.Info:
     return info
 
 
-def has_electrodes(info: mne.Info, eeg: bool = True) -> bool:
-    """Say whether there are intracranial channels, or wanted EEG channels."""
-    return len(mne.pick_types(info, eeg=eeg, exclude=[], **INTRACRANIAL)) > 0
-
-
 def has_position(channel: dict[str, Any]) -> bool:
     """Say whether a channel has a position. Readers leave NaN or zeros for none."""
     point = channel["loc"][:3]

@@ -55,6 +55,11 @@ def _electric(info: mne.Info) -> list[_Channel]:
     return [info["chs"][pick] for pick in picks]
 
 
+def names_references(info: mne.Info) -> bool:
+    """Say whether the name of any channel states its reference."""
+    return any(electrode_and_reference(channel)[1] for channel in _electric(info))
+
+
 def _is_eeg(channel: _Channel) -> bool:
     return bool(channel["kind"] == FIFF.FIFFV_EEG_CH)
 

@@ -127,7 +127,8 @@ def export_surfaces(path: Path, head: Head, space: str, overwrite: bool) -> list
                 "This head model does not record where it lies in scanner RAS. Build it "
                 "with subject_head, or leave space out to keep its own coordinates."
             )
-        frame, move = frame._replace(to_scanner=np.eye(4)), frame.to_scanner
+        move = frame.to_scanner
+        frame = frame._replace(to_scanner=np.eye(4))
     meshes = {
         name: Mesh(1e3 * apply_affine(move, patch.mesh.vertices), patch.mesh.triangles)
         for name, patch in zip(_file_names(head), head.patches)

@@ -78,6 +78,11 @@ class Subject(NamedTuple):
         return bool(self.made_by) and self.labels.is_file()
 
     @property
+    def has_old_skull(self) -> bool:
+        """Whether the folder is of format 1, whose release took grey marrow for scalp."""
+        return "crc32" not in self.record
+
+    @property
     def head_inputs(self) -> dict[str, Path]:
         """The images whose change makes a head model out of date."""
         images = dict(t1=self.t1, aseg=self.aseg)

@@ -98,6 +98,12 @@ def _uses_stored_head(subject: Subject, are_images_given: bool) -> bool:
         )
     elif changed:
         logger.info(f"{changed[0]} was edited, so the head is labelled anew from it")
+    elif subject.has_old_skull and not is_edited:
+        logger.info(
+            f"{subject.labels} is of a release that found the skull less well, so the head "
+            "is labelled anew"
+        )
+        return False
     return is_edited or not changed
 
 

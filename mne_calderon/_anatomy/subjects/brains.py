@@ -11,8 +11,8 @@ from ..._core.geometry.mesh import Mesh
 from ..folders.subject import BRAIN_FROM_T1, Subject
 from ..images.contrast import bias_corrected
 from ..images.frames import SCANNER_FRAME
-from ..images.raster import rasterize
 from ..images.lesion_mask import with_lesion_filled
+from ..images.raster import rasterize
 from ..images.reading import Header, Image, read_image
 from ..images.volume import Volume, on_cubes
 from ..images.voxels import (

@@ -16,8 +16,8 @@ from nibabel.affines import apply_affine
 from scipy.spatial.distance import cdist
 
 from ..._adapter.base.private_mne import unlocked
-from ..._adapter.channels.info import dig_points
-from ..._anatomy.folders.fiducials import NAMES, cardinal_points
+from ..._adapter.channels.info import cardinal_points, dig_points
+from ..._anatomy.folders.fiducials import NAMES
 from ..._core.geometry.frame import head_frame
 from ..._core.scalp.poses import match_rigidly
 from ..._placement.files.coordsystem import points_of_session

@@ -17,12 +17,14 @@ from ..._adapter.base.private_mne import unlocked
 from ..._adapter.base.running import caught_warnings
 from ..._adapter.channels.info import (
     INTRACRANIAL,
+    cardinal_points,
     list_names,
     names_of,
     without_channels,
 )
-from ..._anatomy.folders.fiducials import NAMES, cardinal_points
+from ..._anatomy.folders.fiducials import NAMES
 from ..._placement.caps.builtin import cap_of_montage
+from ..._placement.caps.drawings import refuse_drawing
 from ..._placement.caps.names import lacking_electrodes
 from ..._placement.files.reading import load_montage
 from ..._placement.files.sidecars import check_fetched, entities
@@ -167,10 +169,16 @@ def _candidates(tables: list[Path], info: mne.Info) -> list[_Source]:
                 _Source(Electrodes(montage, table.name, is_own), table, messages)
             )
     found.sort(key=lambda one: not one.electrodes.are_digitised)
-    if (own := _own_montage(info)) is not None:
-        place = 0 if names_of(info, meg=True) else len(found)
-        is_own = may_be_digitised(cap_of_montage(own))
-        found.insert(place, _Source(Electrodes(own, "the recording", is_own, True)))
+    if (own := _own_montage(info)) is None:
+        return found
+    cap = cap_of_montage(own)
+    try:
+        refuse_drawing(cap)
+    except ValueError as error:
+        warn(f"The positions in the recording are not used. {error}")
+        return found
+    electrodes = Electrodes(own, "the recording", may_be_digitised(cap), True)
+    found.insert(0 if names_of(info, meg=True) else len(found), _Source(electrodes))
     return found
 
 

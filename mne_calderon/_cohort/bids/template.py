@@ -20,10 +20,8 @@ from ..._anatomy.folders.folder import ico_sphere
 from .anatomy import CORTEX
 
 _OURS, _FULL = 5, 7
-_SURFACES, _VALUES = (
-    ("white", "pial", "inflated", "sphere", "sphere.reg"),
-    ("curv", "sulc"),
-)
+_SURFACES = "white", "pial", "inflated", "sphere", "sphere.reg", "sphere.left_right"
+_VALUES = "curv", "sulc"
 
 
 def _n_vertices(grade: int) -> int:
