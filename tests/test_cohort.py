@@ -32,7 +32,7 @@ from mne_calderon._cohort import cluster as cluster_module
 from mne_calderon._cohort import task as task_module
 from mne_calderon._cohort.cells import task_of_row
 from mne_calderon._cohort.record import describe_inputs
-from mne_calderon._cohort.table import Row, read_table
+from mne_calderon._cohort.table import TableRow, read_table
 
 DIPOLES = at_depths([40, 25], 5)
 HEADER = "subject,info,trans,src,bem,skullc\n"
@@ -151,7 +151,9 @@ def test_spreadsheet_dialects(tmp_path, separator, encoding, newline):
     (tmp_path / "t.csv").write_bytes(
         newline.join(map(separator.join, cells)).encode(encoding)
     )
-    expected = [Row(dict(subject="Zoë", info="i", trans="t", src="s", skullc="0,01"))]
+    expected = [
+        TableRow(dict(subject="Zoë", info="i", trans="t", src="s", skullc="0,01"))
+    ]
     if encoding == "cp1252":
         with pytest.warns(RuntimeWarning, match="Windows-1252"):
             assert read_table(tmp_path / "t.csv", None) == expected
@@ -333,7 +335,7 @@ def test_a_forward_that_is_cut_short_is_made_again(study, ending):
 
 def test_a_batch_notices_a_changed_sidecar(tmp_path):
     cells = dict(subject="s", info="i", src="s", bem="b", montage="a_electrodes.tsv")
-    job, records = task_of_row(Row(cells), tmp_path, None, tmp_path).job, []
+    job, records = task_of_row(TableRow(cells), tmp_path, None, tmp_path).job, []
     for system in ("CTF", "CapTrak"):
         (tmp_path / "a_coordsystem.json").write_text(
             f'{{"EEGCoordinateSystem": "{system}"}}'

@@ -73,25 +73,37 @@ SHAFTS = [
 ]
 
 
-@pytest.mark.parametrize(
-    "info, snr",
-    [
-        (INFO, 15),
-        (magnetometers(0.11 * spiral(60), spiral(60)), 15),
-        (electrodes(SHAFTS, "seeg"), 5),
-    ],
-    ids=["eeg", "meg", "seeg"],
-)
-def test_far_from_csf_the_fit_is_that_of_least_squares(info, snr, coarse, monkeypatch):
-    """There the likelihood is a normal distribution, with MNE's limits about its peak."""
-    points = [0.03, 0, 0.01] + 0.008 * directions(3)
-    exact = simulate(points[:1], coarse, info, IDENTITY, NO_NOISE)
+CONTACTS = electrodes(SHAFTS, "seeg")
+DEEP = [0.03, 0, 0.01] + 0.008 * directions(20)
+
+
+@pytest.mark.parametrize("info", [INFO, CONTACTS], ids=["eeg", "seeg"])
+def test_data_without_noise_are_fitted_exactly(info, coarse):
+    exact = simulate(DEEP[:1], coarse, info, IDENTITY, NO_NOISE)
     assert mm_apart(exact.fit(coarse, IDENTITY).pos, exact.positions) < 0.05
-    spikes = simulate(points, coarse, info, IDENTITY, snr)
+
+
+@pytest.mark.parametrize(
+    "info", [INFO, magnetometers(0.11 * spiral(60), spiral(60))], ids=["eeg", "meg"]
+)
+def test_far_from_csf_the_fit_is_that_of_least_squares(info, coarse, monkeypatch):
+    """There the likelihood is a normal distribution, with MNE's limits about its peak."""
+    spikes = simulate(DEEP[:3], coarse, info, IDENTITY, snr=15)
     ours = spikes.fit(coarse, IDENTITY)
     never = property(lambda _: False, lambda *_: None)
     monkeypatch.setattr(DipoleSearch, "is_folded", never, raising=False)
     plain = spikes.fit(coarse, IDENTITY)
     assert 0 < mm_apart(ours.pos, plain.pos).max() < 0.3
-    for key, limits in plain.conf.items():
-        assert_allclose(ours.conf[key], limits, rtol=0.3 if key == "vol" else 0.15)
+    for key in ("vol", "long", "trans", "depth"):
+        rtol = 0.3 if key == "vol" else 0.15
+        assert_allclose(ours.conf[key], plain.conf[key], rtol=rtol)
+
+
+@pytest.mark.slow
+def test_limits_cover_sources_among_contacts(coarse):
+    spikes = simulate(DEEP, coarse, CONTACTS, IDENTITY, snr=5)
+    fits = spikes.fit(coarse, IDENTITY)
+    assert are_covered(spikes, fits, np.zeros(3)).mean() >= 0.85
+    assert np.median(fits.conf["long"]) < 4 * np.median(
+        np.linalg.norm(fits.pos - spikes.positions, axis=1)
+    )

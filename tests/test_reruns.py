@@ -32,7 +32,7 @@ from mne_calderon._api.problem import Problem
 from mne_calderon._cohort import task
 from mne_calderon._cohort.bids import building
 from mne_calderon._cohort.corrections import Stage
-from mne_calderon._cohort.job import Job, Placement
+from mne_calderon._cohort.job import Alignment, Job
 from mne_calderon._cohort.recipe import Recipe
 
 DATA = Path(__file__).parent / "data"
@@ -148,7 +148,7 @@ def test_a_table_of_format_1_keeps_what_is_right_and_mends_the_rest(tmp_path):
 def test_channels_that_name_a_reference_count_as_corrected(tmp_path):
     def stages(*names):
         mne.io.write_info(path := tmp_path / f"{len(names)}.fif", named(names))
-        return Job(Recipe(None, "s", None), Placement(), path, path).stages()
+        return Job(Recipe(None, "s", None), Alignment(), path, path).stages()
 
     assert stages("C3", "C4") == set()
     assert stages("C3:M2", "C4:M1", "Cz") == {Stage.PLACEMENT}

@@ -111,7 +111,7 @@ def test_a_mask_that_cuts_into_the_head_is_named(head, aseg, t1, known):
     with pytest.raises(ValueError, match="before the skull was stripped"):
         labels_of(head.image(t1 * dilated(known > 3, 6), 2), aseg)
     with pytest.warns(RuntimeWarning, match="A mask has cut into the head"):
-        labels_of(head.image(t1 * eroded(known > 0, 2), 2), aseg)
+        labels_of(head.image(t1 * eroded(known > 0, 3), 2), aseg)
 
 
 @pytest.mark.parametrize(

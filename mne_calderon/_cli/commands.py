@@ -21,7 +21,7 @@ from .._api.model import make_bem_model
 from .._api.subject import make_subject
 from .._cohort.batch import run_batch
 from .._cohort.bids.run import run_bids
-from .._cohort.job import Job, Options, Placement, choose_placement
+from .._cohort.job import Alignment, Job, Options, choose_alignment
 from .._cohort.recipe import TISSUES, Recipe
 from .._cohort.summary import SUMMARY, title
 from .figures import FIGURE_ENDINGS, write_sections
@@ -69,8 +69,8 @@ def _recipe(args: Namespace) -> Recipe:
     )
 
 
-def _placement(args: Namespace, head: Recipe) -> Placement:
-    return choose_placement(head, args.trans, args.montage, args.fiducials)
+def _alignment(args: Namespace, head: Recipe) -> Alignment:
+    return choose_alignment(head, args.trans, args.montage, args.fiducials)
 
 
 def demo(args: Namespace) -> int:
@@ -93,7 +93,7 @@ def forward(args: Namespace) -> int:
         mindist=args.mindist,
         ignore_ref=args.ignore_ref,
     )
-    job = Job(head, _placement(args, head), Path(args.meas), Path(args.src), options)
+    job = Job(head, _alignment(args, head), Path(args.meas), Path(args.src), options)
     arguments = job.arguments(lambda recipe: recipe.make(args.n_jobs))
     fwd = make_forward_solution(**arguments, n_jobs=args.n_jobs)
     write_forward_solution(path, fwd, overwrite=args.overwrite)
@@ -153,10 +153,10 @@ def check(args: Namespace) -> int:
 
 def _for_report(args: Namespace, head: Recipe) -> dict[str, Any]:
     """Read surfaces unchecked if nothing is to be done to them, so that faults are shown."""
-    placement = _placement(args, head)
+    alignment = _alignment(args, head)
     is_changed = head.from_mri or head.refine or head.csf or head.conductivity
-    if is_changed or placement.is_fitted:
-        return placement.apply(args.meas, lambda: head.make(args.n_jobs))
+    if is_changed or alignment.is_fitted:
+        return alignment.apply(args.meas, lambda: head.make(args.n_jobs))
     surfs = head.bem or subject_surfaces(head.folder, head.ico, all_layers=False)
     return dict(bem=surfs, info=args.meas, trans=args.trans)
 

@@ -12,16 +12,16 @@ from .._adapter.base.files import PathLike, existing_file
 from .._adapter.base.running import count_threads
 from .cells import task_of_row
 from .running import Settings, run_batch_tasks
-from .table import Row, check_columns, read_table, tidy_row
+from .table import TableRow, check_columns, read_table, tidy_row
 
 
-def _read_rows(table: Any, encoding: str | None) -> tuple[list[Row], Path]:
+def _read_rows(table: Any, encoding: str | None) -> tuple[list[TableRow], Path]:
     """Return the rows, and the folder that their paths start from."""
     if isinstance(table, str | os.PathLike):
         path = existing_file(table, "table").absolute()
         rows, folder = read_table(path, encoding), path.parent
     elif isinstance(table, Sequence) and all(isinstance(row, Mapping) for row in table):
-        rows, folder = [Row(tidy_row(row)) for row in table], Path.cwd()
+        rows, folder = [TableRow(tidy_row(row)) for row in table], Path.cwd()
         check_columns({column for row in rows for column in row.cells}, "table")
     else:
         raise TypeError("table must be the path of a CSV file, or a list of dicts")

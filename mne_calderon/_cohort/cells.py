@@ -8,9 +8,9 @@ from .._anatomy.folders.fiducials import is_file_name
 from .._anatomy.folders.folder import TEMPLATE, subject_aseg, subject_folder
 from .._placement.caps.builtin import builtin_name
 from .._placement.files.reading import FROM_INFO
-from .job import AUTO, Job, Options, Placement, choose_placement
+from .job import AUTO, Alignment, Job, Options, choose_alignment
 from .recipe import TISSUES, Recipe
-from .table import Row, lacking
+from .table import TableRow, lacking
 from .task import Task, name_error
 
 _Cells = Mapping[str, str]
@@ -66,7 +66,7 @@ def _recipe(cells: _Cells, folder: Path, subjects_dir: Path | None) -> Recipe:
     )
 
 
-def _placement(cells: _Cells, folder: Path, head: Recipe) -> Placement:
+def _alignment(cells: _Cells, folder: Path, head: Recipe) -> Alignment:
     trans: str | Path | None = None
     if cell := cells.get("trans"):
         is_word = cell.lower() in (TEMPLATE, AUTO)
@@ -78,10 +78,10 @@ def _placement(cells: _Cells, folder: Path, head: Recipe) -> Placement:
     fiducials: str | Path | None = None
     if cell := cells.get("fiducials"):
         fiducials = _resolve(cell, folder) if is_file_name(cell) else cell
-    return choose_placement(head, trans, montage, fiducials)
+    return choose_alignment(head, trans, montage, fiducials)
 
 
-def _job(row: Row, folder: Path, subjects_dir: Path | None) -> Job:
+def _job(row: TableRow, folder: Path, subjects_dir: Path | None) -> Job:
     if not row.is_aligned:
         raise ValueError(
             "The row does not line up with the header. Put quotes, in pairs, around cells "
@@ -92,7 +92,7 @@ def _job(row: Row, folder: Path, subjects_dir: Path | None) -> Job:
     head = _recipe(cells, folder, subjects_dir)
     return Job(
         head,
-        _placement(cells, folder, head),
+        _alignment(cells, folder, head),
         _resolve(cells["info"], folder),
         _resolve(cells["src"], folder),
         Options(
@@ -105,7 +105,7 @@ def _job(row: Row, folder: Path, subjects_dir: Path | None) -> Job:
 
 
 def task_of_row(
-    row: Row, folder: Path, subjects_dir: Path | None, destination: Path
+    row: TableRow, folder: Path, subjects_dir: Path | None, destination: Path
 ) -> Task:
     """Read a row whose inputs lie in ``folder``, and whose output goes to ``destination``."""
     subject = row.cells.get("subject", "")

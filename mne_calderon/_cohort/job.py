@@ -22,7 +22,7 @@ from .recipe import Recipe
 AUTO = "auto"
 
 
-class Placement(NamedTuple):
+class Alignment(NamedTuple):
     """How the sensors get onto the head: by a trans, which may be ``AUTO``, or a montage."""
 
     trans: PathLike | None = None
@@ -58,30 +58,30 @@ class Placement(NamedTuple):
         return dict(bem=bem, info=fitted, trans=trans)
 
 
-def choose_placement(
+def choose_alignment(
     head: Recipe,
     trans: PathLike | None,
     montage: PathLike | None,
     fiducials: PathLike | None,
-) -> Placement:
+) -> Alignment:
     """Refuse options that do not go together, and find the fiducials for a fit."""
     if trans is not None and montage is not None:
         raise ValueError(
             "A fitted montage makes its own trans; give only one of the two"
         )
-    placement = Placement(trans, montage)
+    alignment = Alignment(trans, montage)
     if trans == AUTO and not fiducials:
         with suppress(FileNotFoundError):  # this fit can do without them
-            return placement._replace(fiducials=head.fiducials(None))
-        return placement
-    if placement.is_fitted:
-        return placement._replace(fiducials=head.fiducials(fiducials))
+            return alignment._replace(fiducials=head.fiducials(None))
+        return alignment
+    if alignment.is_fitted:
+        return alignment._replace(fiducials=head.fiducials(fiducials))
     if fiducials:
         raise ValueError(
             "fiducials are used only for a fit to the scalp. Give a montage (--montage) or "
             f"the trans {AUTO}, or leave them out."
         )
-    return placement
+    return alignment
 
 
 class Options(NamedTuple):
@@ -99,7 +99,7 @@ class Job(NamedTuple):
     """All that a Forward is made from."""
 
     head: Recipe
-    placement: Placement
+    alignment: Alignment
     info: Path
     src: Path
     options: Options = Options()
@@ -110,7 +110,7 @@ class Job(NamedTuple):
             info=self.info, src=self.src, conductivity=dict(self.head.conductivity)
         )
         return (
-            self.head.inputs() | self.placement.inputs() | own | self.options._asdict()
+            self.head.inputs() | self.alignment.inputs() | own | self.options._asdict()
         )
 
     def stages(self) -> set[Stage]:
@@ -118,17 +118,17 @@ class Job(NamedTuple):
         stages = set()
         if self.head.from_mri:
             stages.add(Stage.HEAD_FROM_IMAGE)
-        if self.placement.is_fitted or names_references(read_info(self.info)):
+        if self.alignment.is_fitted or names_references(read_info(self.info)):
             stages.add(Stage.PLACEMENT)
         return stages
 
     def _needs_scalp(self, info: mne.Info) -> bool:
         kinds = INTRACRANIAL if self.options.intracranial else {}
         electric = names_of(info, eeg=self.options.eeg, **kinds)
-        return self.placement.is_fitted or bool(electric)
+        return self.alignment.is_fitted or bool(electric)
 
     def arguments(self, make: Callable[[Recipe], SymmetricBEM]) -> dict[str, Any]:
         """Make the head and place the sensors, for ``make_forward_solution``."""
         head = self.head._replace(all_layers=self._needs_scalp(read_info(self.info)))
-        placed = self.placement.apply(self.info, partial(make, head))
+        placed = self.alignment.apply(self.info, partial(make, head))
         return placed | dict(src=self.src) | self.options._asdict()

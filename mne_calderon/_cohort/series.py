@@ -22,8 +22,8 @@ def _key(job: Job, info: mne.Info) -> str:
     """Describe the coils in the helmet, and all that places the head among the sources."""
     picks = mne.pick_types(info, meg=True, ref_meg=True, exclude=[])
     coils = [(info["chs"][i]["coil_type"], info["chs"][i]["loc"]) for i in picks]
-    shared = [coils, describe_inputs(job.placement.inputs())]
-    if job.placement.is_fitted:
+    shared = [coils, describe_inputs(job.alignment.inputs())]
+    if job.alignment.is_fitted:
         shared.append([point["r"] for point in info["dig"] or ()])
     text = json.dumps(shared, default=lambda array: array.tolist())
     return hashlib.sha256(text.encode()).hexdigest()

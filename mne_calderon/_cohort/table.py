@@ -34,7 +34,7 @@ OPTIONAL = (
 _SEPARATORS = ",;\t|"
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """The cells that are not empty, and whether they line up with the header."""
 
     cells: dict[str, str]
@@ -108,7 +108,7 @@ def check_columns(columns: Iterable[str], source: str) -> None:
         )
 
 
-def read_table(path: Path, encoding: str | None) -> list[Row]:
+def read_table(path: Path, encoding: str | None) -> list[TableRow]:
     """Return the rows that are not blank."""
     try:
         separator, header, body = _split(_decode(path, encoding), path)
@@ -124,5 +124,5 @@ def read_table(path: Path, encoding: str | None) -> list[Row]:
         is_too_long = separator == "," and len(cells) > len(header)
         has_unnamed = bool("".join(cells[n_named:]).strip())
         has_open_quote = any("\n" in row.get(column, "") for column in REQUIRED)
-        rows.append(Row(row, not (is_too_long or has_unnamed or has_open_quote)))
+        rows.append(TableRow(row, not (is_too_long or has_unnamed or has_open_quote)))
     return rows

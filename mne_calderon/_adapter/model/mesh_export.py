@@ -100,10 +100,11 @@ def _file_names(head: Head) -> list[str]:
     ]
 
 
-def _describe_frame(frame: Frame) -> str:
+def _describe_frame(frame: Frame, space: str) -> str:
     if frame.to_scanner is None:
         return str(frame)
-    if (shift := shift_between(frame.to_scanner, np.eye(4))) < SAME_PLACE:
+    shift = shift_between(frame.to_scanner, np.eye(4))
+    if space == "scanner" or shift < SAME_PLACE:
         return "scanner RAS"
     return (
         f"{frame}. That is {1e3 * shift:.0f} mm from scanner RAS; to show them over the "
@@ -128,7 +129,6 @@ def export_surfaces(path: Path, head: Head, space: str, overwrite: bool) -> list
                 "with subject_head, or leave space out to keep its own coordinates."
             )
         move = frame.to_scanner
-        frame = frame._replace(to_scanner=np.eye(4))
     meshes = {
         name: Mesh(1e3 * apply_affine(move, patch.mesh.vertices), patch.mesh.triangles)
         for name, patch in zip(_file_names(head), head.patches)
@@ -142,12 +142,12 @@ def export_surfaces(path: Path, head: Head, space: str, overwrite: bool) -> list
     paths = [writable_file(file, overwrite) for file in files]
     to_scanner = None
     if frame.to_scanner is not None:
-        to_scanner = frame.to_scanner.copy()
+        to_scanner = np.eye(4) if space == "scanner" else frame.to_scanner.copy()
         to_scanner[:3, 3] *= 1e3
     with ExitStack() as drafts:  # none is put in place until all are written
         for file, content in zip(paths, files.values()):
             _write(drafts.enter_context(atomic_write(file)), content, to_scanner)
     logger.info(
-        f"Wrote {len(meshes)} surface(s) to {path}, in mm and {_describe_frame(frame)}."
+        f"Wrote {len(meshes)} surface(s) to {path}, in mm and {_describe_frame(frame, space)}."
     )
     return paths

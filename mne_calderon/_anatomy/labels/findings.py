@@ -36,7 +36,7 @@ _SIDES = ("left", "right"), ("back", "front"), ("bottom", "top")
 _LOOK = "Check the surfaces against the MRI with mne_calderon.viz.plot_surfaces."
 
 
-class Finding(NamedTuple):
+class _Remark(NamedTuple):
     """A sentence on a head, and the advice that makes it a warning."""
 
     text: str
@@ -60,7 +60,7 @@ def _extent(rays: np.ndarray, envelope: Envelope, grid: Volume) -> str:
     )
 
 
-def _of_a_cut(tracing: Tracing, grid: Volume) -> Iterator[Finding]:
+def _of_a_cut(tracing: Tracing, grid: Volume) -> Iterator[_Remark]:
     envelope, cut = tracing.envelope, tracing.cut
     if not cut.any():
         return
@@ -79,15 +79,15 @@ def _of_a_cut(tracing: Tracing, grid: Volume) -> Iterator[Finding]:
         "The lead field of electrodes there is less accurate; use an image of the whole "
         "head if you have one."
     )
-    yield Finding(text, advice if share > _ONE_ELECTRODE else "")
+    yield _Remark(text, advice if share > _ONE_ELECTRODE else "")
 
 
 def _of_the_skin(
     tracing: Tracing, profiles: np.ndarray, grid: Volume
-) -> Iterator[Finding]:
+) -> Iterator[_Remark]:
     envelope, skin = tracing.envelope, tracing.skin
     if skin.background > _SKIN_LEVEL:
-        yield Finding(
+        yield _Remark(
             f"The air around the head reaches {100 * skin.background:.0f} % of white "
             "matter's brightness, so that the skin cannot be told from the background "
             "and the scalp may be a few mm too thin.",
@@ -99,7 +99,7 @@ def _of_the_skin(
     is_bare = (outermost > _FAT_LEVEL) & (outermost > 0.95 * scalp)
     is_bare &= envelope.vault & tracing.at_zeros & ~tracing.cut
     if is_bare.sum() > 2 * _MUCH * envelope.vault.sum():
-        yield Finding(
+        yield _Remark(
             "The image ends in the fat of the scalp, with no skin over it, "
             f"{_extent(is_bare, envelope, grid)}. A mask has cut into the head, so the "
             "scalp lies too far in.",
@@ -109,12 +109,12 @@ def _of_the_skin(
 
 def _of_the_skull(
     tracing: Tracing, profiles: np.ndarray, grid: Volume, is_child: bool
-) -> Iterator[Finding]:
+) -> Iterator[_Remark]:
     envelope, (inner, outer, seen) = tracing.envelope, tracing.skull
     shown = envelope.vault & ~tracing.cut
     unseen = shown & ~seen
     if (share := unseen.sum() / envelope.vault.sum()) > _NEGLIGIBLE:
-        yield Finding(
+        yield _Remark(
             f"The image does not show the skull {_extent(unseen, envelope, grid)}. "
             "Default thickness ratios of scalp, skull and CSF are used there.",
             _LOOK if share > _MUCH else "",
@@ -125,7 +125,7 @@ def _of_the_skull(
     fat = (profiles * (outer[:, None] < HEIGHTS)).max(axis=1)
     as_fat = shown & (bone > _FAT_LEVEL) & (bone > 0.8 * fat)
     if as_fat.sum() > _MUCH / 2 * envelope.vault.sum():
-        yield Finding(
+        yield _Remark(
             "What was labelled as skull is as bright as the fat of the scalp "
             f"{_extent(as_fat, envelope, grid)}, so it may lie in the scalp there.",
             _LOOK,
@@ -142,14 +142,14 @@ def _of_the_skull(
             (on_top & (thickness > thickest), f"over {thickest:.0f} mm"),
         ):
             if rays.sum() > 1.5 * _MUCH * on_top.sum():
-                yield Finding(
+                yield _Remark(
                     f"The {name} came out {how} thick {_extent(rays, envelope, grid)}, "
                     "which is rare on top of the head.",
                     _LOOK,
                 )
 
 
-def _of_a_child(tracing: Tracing) -> Finding | None:
+def _of_a_child(tracing: Tracing) -> _Remark | None:
     """Measure the head's circumference, as with a tape, and its cover."""
     envelope = tracing.envelope
     points = envelope.points[abs(envelope.facing[:, 2]) < 0.5]
@@ -159,7 +159,7 @@ def _of_a_child(tracing: Tracing) -> Finding | None:
     girth = ConvexHull(flat).area + 2 * np.pi * cover
     if girth > _ADULT_GIRTH and cover > _ADULT_COVER:
         return None
-    return Finding(
+    return _Remark(
         f"The head looks like a child's: its circumference is about {girth / 10:.0f} cm, "
         f"with {cover:.0f} mm from brain to skin. The default conductivities are those "
         "of adults and may not suit it, since a child's skull conducts better."
@@ -168,12 +168,12 @@ def _of_a_child(tracing: Tracing) -> Finding | None:
 
 def _of_the_brain(
     tracing: Tracing, outside: np.ndarray, grid: Volume
-) -> Iterator[Finding]:
+) -> Iterator[_Remark]:
     envelope = tracing.envelope
     if (volume := outside.sum() * envelope.voxel**3 / 1e3) < 1:
         return
     side, place = _where(tracing.skull.inner < 0, envelope, grid)
-    yield Finding(
+    yield _Remark(
         f"{volume:.0f} ml of the brain's segmentation lie outside the inner skull, most of "
         f"all at the {side}, around {place}, and were left out of the brain.",
         _LOOK if volume > _MUCH_BRAIN else "",

@@ -145,6 +145,8 @@ def _refined(
     smooth = powers(offsets[:, :3] / 50)
     rows = np.c_[affine[:3, :3], mapped(affine, centroid)]
     inlying = np.ones(len(wanted))
+    # The image's own folds add to the Jacobian, so a plain step mostly falls short.
+    stretch, last_moves = 2.0, np.zeros(12)
     for _ in range(25):
         places = offsets @ rows.T
         used = target.healthy.at(places) * (1 - samples.core * target.fluid.at(places))
@@ -167,9 +169,11 @@ def _refined(
             weighted @ misfit - penalty * of_strain.T @ strain,
             rcond=None,
         )[0][:12].reshape(3, 4)
-        # The image's own folds add to the Jacobian, so a plain step falls short.
-        move = abs(step * [70, 70, 70, 1]).max()
-        rows += step * 2 / max(2 * move / _LONGEST_STEP, 1)
+        moves = (step * [70, 70, 70, 1]).ravel()
+        if moves @ last_moves < -0.5 * last_moves @ last_moves:  # it overshot
+            stretch /= 2
+        move, last_moves = abs(moves).max(), moves
+        rows += step * min(stretch, _LONGEST_STEP / max(move, 1e-9))
         if move < 0.02:
             break
     affine = np.eye(4)

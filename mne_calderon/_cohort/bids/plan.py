@@ -22,7 +22,7 @@ from .anatomy import Anatomy, Study, choose_anatomy, choose_t1
 from .contacts import ContactTable, find_contact_table, with_contacts
 from .dataset import find_t1s, is_in_its_folder, recording_stem
 from .images import landmark_voxels
-from .recordings import Header, choose_electrodes, read_recording
+from .recordings import RecordedChannels, choose_electrodes, read_recording
 
 IN_T1 = "the scanner coordinates of the T1"
 _COLUMNS = (
@@ -81,7 +81,7 @@ def _find_sensors(recording: Recording, study: Study, session: str | None) -> li
         if len(contacts) == info["nchan"]:
             raise ValueError(text)
         warn(text)
-    header = Header(without_channels(info, contacts), references)
+    header = RecordedChannels(without_channels(info, contacts), references)
     recording.info, electrodes = choose_electrodes(
         recording.path, header, study.montage
     )

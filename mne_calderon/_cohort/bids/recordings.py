@@ -59,7 +59,7 @@ def _read_header(path: Path) -> mne.Info:
         ) from error
 
 
-class Header(NamedTuple):
+class RecordedChannels(NamedTuple):
     """A recording's channels, and the cells of the column ``reference`` by their names."""
 
     info: mne.Info
@@ -89,7 +89,7 @@ def _warn_of_mismatches(
         )
 
 
-def read_recording(path: Path, root: Path) -> Header:
+def read_recording(path: Path, root: Path) -> RecordedChannels:
     """Return the MEG and electric channels, with the types and status of ``channels.tsv``."""
     info = _read_header(path)
     stated = stated_channels(path, info["ch_names"])
@@ -125,7 +125,7 @@ def read_recording(path: Path, root: Path) -> Header:
     listed = [
         name for name in electric if name in stated and "reference" in stated[name]
     ]
-    return Header(info, {name: stated[name]["reference"] for name in listed})
+    return RecordedChannels(info, {name: stated[name]["reference"] for name in listed})
 
 
 def _own_montage(info: mne.Info) -> mne.channels.DigMontage | None:
@@ -183,7 +183,7 @@ def _candidates(tables: list[Path], info: mne.Info) -> list[_Source]:
 
 
 def choose_electrodes(
-    path: Path, header: Header, montage: PathLike | None
+    path: Path, header: RecordedChannels, montage: PathLike | None
 ) -> tuple[mne.Info, Electrodes | None]:
     """Take the first source that places most EEG channels, and leave out the other channels."""
     info, references = header

@@ -15,7 +15,7 @@ from ..._placement.files.reading import load_montage
 from ..._placement.files.sidecars import entities
 from ..cluster import run_on_workers
 from ..corrections import Stage
-from ..job import Job, Placement
+from ..job import Alignment, Job
 from ..recipe import TISSUES, Recipe
 from ..running import Settings, run_batch_tasks, summary_row
 from ..task import Outcome, Task
@@ -80,7 +80,7 @@ def _task(recording: Recording, study: Study) -> Task:
             Recipe(
                 anatomy.bem, folder.name, folder.parent, conductivity=study.conductivity
             ),
-            Placement(recording.output("trans.fif")),
+            Alignment(recording.output("trans.fif")),
             recording.output("info.fif"),
             anatomy.src,
         )
