@@ -92,10 +92,10 @@ def test_old_heads(data_file, number):
     found = labels_of(data_file(f"t1/old/subj{number}.nii.gz"))
     mask = nibabel.load(data_file(f"t1/old/subj{number}-brain.nii.gz"))
     assert brain_outside(found, mask) < 2
-    brain, within = brain_of(on_grid_of(found, mask)), np.asarray(mask.dataobj) > 0
-    assert dice(brain, within) > 0.88  # the mask has the ventricles too
-    if number != 7:  # whose parietal bones are thin in the image
-        assert np.mean(top_thicknesses(found)[1] < 3) < 0.1
+    # The network's mask holds the CSF too, so it is compared with all inside the skull.
+    cavity = on_grid_of(found, mask) >= FIRST_OF_BRAIN
+    assert dice(cavity, np.asarray(mask.dataobj) > 0) > 0.94
+    assert np.mean(top_thicknesses(found)[1] < 3) < 0.1
 
 
 @pytest.mark.parametrize("marrow, voxel", [(0.7, 1), (1.3, 2)])

@@ -15,8 +15,10 @@ FLOOR = 55.0
 # Nowhere on the vault is the skin this share of its usual distance from the brain, and
 # over a few centimetres that distance changes by about this much.
 _TOO_THIN, _UNEVEN = 0.45, 1.5
-# If zeros touch over this share of the skin, they are a mask of the background and no cut.
-_MASKED = 0.3
+#: The data end at the skin if zeros begin within this, which allows for interpolation.
+TOUCHING = 3.0
+# Zeros within this distance of this share of the skin are a mask of the background.
+_MASK_MARGIN, _MASKED = 10.0, 0.3
 # So many rays cover half a square centimetre, and define a plane.
 _FEWEST_RAYS = 6
 # Harmonics up to this degree draw a vault to about a millimetre. The skin within 2 cm of a
@@ -27,6 +29,8 @@ _EAR = 15.0
 # A neck is about two thirds as wide as the brain is long, and lies under the brain stem. The
 # jaws in front of it are half air and bone, so the head narrows to it at 45°.
 _NECK = 1 / 3
+# Nothing lies under the plane of a cut, but for this share that rounding puts there.
+_UNDER_THE_CUT = 0.1
 # A neck that lacks less than this is left as it is.
 _SHORT = 10.0
 
@@ -74,16 +78,17 @@ def _in_its_plane(ends: np.ndarray, seed: np.ndarray, envelope: Envelope) -> np.
 
 
 def missing_skin(
-    envelope: Envelope, skin: np.ndarray, at_edge: np.ndarray, at_zeros: np.ndarray
+    envelope: Envelope, skin: np.ndarray, at_edge: np.ndarray, margins: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the rays that were cut off, and how high their skin would have been.
 
-    A cut is a flat patch of skin where the data end: ``at_edge`` of the image, or
-    ``at_zeros``. Skin must be missing at that very place, since a whole head may just touch
-    the edge, and touches zeros everywhere if its background was masked.
+    A cut is a flat patch of skin where the data end: ``at_edge`` of the image, or at
+    zeros, which begin ``margins`` beyond the skin. Skin must be missing at that very place,
+    since a whole head may just touch the edge, or a mask of its background.
     """
     vault, usual = envelope.vault, np.median(skin[envelope.vault])
-    if at_zeros[vault].mean() > _MASKED:
+    at_zeros = margins < TOUCHING
+    if np.mean(margins[vault] < _MASK_MARGIN) > _MASKED:
         at_zeros = at_zeros & (envelope.smoothed(skin) < _TOO_THIN * usual)
     ends, cut = envelope.ends(skin), np.zeros_like(vault)
     within = envelope.facing[:, 2] > -0.3
@@ -102,13 +107,15 @@ def missing_skin(
     return cut, expected
 
 
-def _plane_through(levels: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Fit a plane to some columns by least absolute deviations, and give it for all."""
+def _plane_under(levels: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Fit a plane to the lowest of some columns by quantile regression, and give it for all."""
     terms = np.stack([np.ones(levels.shape), *np.indices(levels.shape)], axis=-1)
     known, wanted, weights = terms[columns], levels[columns], np.ones(columns.sum())
-    for _ in range(20):
+    for _ in range(40):
         plane = np.linalg.lstsq(known * weights[:, None], wanted * weights, None)[0]
-        weights = np.maximum(abs(known @ plane - wanted), 0.1) ** -0.5
+        above = wanted - known @ plane
+        costs = np.where(above > 0, _UNDER_THE_CUT, 1 - _UNDER_THE_CUT)
+        weights = np.sqrt(costs / np.maximum(abs(above), 0.1))
     return terms @ plane
 
 
@@ -126,10 +133,9 @@ def add_neck(head: np.ndarray, envelope: Envelope) -> float:
     x, y = np.indices(lowest.shape)
     radius = _NECK * np.ptp(envelope.points[:, 1])
     neck = (voxel * np.hypot(x - stem[0], y - stem[1]) < radius) & head.any(axis=2)
-    # The front of the neck may have been removed with the face.
-    nape = neck & (y <= stem[1])
-    cut = _plane_through(lowest, nape)
-    length = voxel * (np.median(cut[nape]) - floor)
+    # The occiput overhangs a thin neck, and its front may have been removed with the face.
+    cut = _plane_under(lowest, neck)
+    length = voxel * (np.median(cut[neck & (y <= stem[1])]) - floor)
     if length < _SHORT:
         return 0.0
     top = np.round(cut + 3 / voxel)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..images.contrast import Contrast
 from ..images.voxels import dilated
-from .cuts import missing_skin
+from .cuts import TOUCHING, missing_skin
 from .envelope import HEIGHTS, Envelope
 from .scalp import Skin, find_skin
 from .skull import THINNEST_BONE, THINNEST_SCALP, Skull, find_sinuses, trace_skull
@@ -17,8 +17,6 @@ _STRIPPED = 0.7
 # So is one that ends within the first distance of the brain over the vault, and has under
 # so many ml beyond the second, where a head has its face and neck. All are guesses.
 _LOOSE_MARGIN, _FAR, _LEAST_FACE = 17.0, 20.0, 10.0
-# The data end at the skin if zeros begin within this, which allows for interpolation.
-_TOUCHING = 3.0
 
 
 class Tracing(NamedTuple):
@@ -66,17 +64,18 @@ def trace_head(
     found, data_end = skin.heights, _end_of_data(image, envelope, skin.heights)
     if _is_stripped(image, envelope, found, data_end):
         return None
-    at_zeros = (data_end < found + _TOUCHING) & (data_end < HEIGHTS[-1])
+    margins = np.where(data_end < HEIGHTS[-1], data_end - found, np.inf)
     at_edge = is_beyond_view(envelope.ends(found))
-    cut, expected = missing_skin(envelope, found, at_edge, at_zeros)
+    cut, expected = missing_skin(envelope, found, at_edge, margins)
     # Before the head is continued, since what was cut off is as dark as a sinus.
     sinuses = find_sinuses(image, envelope, skin.head, contrast.csf)
     if cut.any():
         near = envelope.smoothed(1.0 * cut) > 0.1
         # Elsewhere the surface stays just under the skin that was found, and adds nothing.
-        hidden = np.minimum(found - _TOUCHING, expected) * envelope.vault
+        hidden = np.minimum(found - TOUCHING, expected) * envelope.vault
         (added,) = envelope.under(np.where(near, expected, hidden))
         heights = np.where(cut, expected, found)
         skin = skin._replace(head=skin.head | added, heights=heights)
     skull = trace_skull(image, envelope, skin.heights, contrast, cut)
-    return Tracing(envelope, skin, skull, cut, skin.heights - found, at_zeros, sinuses)
+    lost, at_zeros = skin.heights - found, margins < TOUCHING
+    return Tracing(envelope, skin, skull, cut, lost, at_zeros, sinuses)

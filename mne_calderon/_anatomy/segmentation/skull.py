@@ -166,8 +166,28 @@ def _galea_costs(fat: _Fat, muscle: np.ndarray) -> np.ndarray:
     return _WRONG_TISSUE * fat.trust[:, None] * mistaken
 
 
+def _maybe_marrow(
+    profiles: np.ndarray, fat: _Fat, usual: Skull, contrast: Contrast
+) -> np.ndarray:
+    """Return from 0 to 1 how far each height may be marrow that looks like cortex.
+
+    Large voxels blur thin tables away. Where the usual room of the skull under the fat
+    then holds no dark bone, its brightness is no evidence of brain.
+    """
+    depths = fat.edge[:, None] - HEIGHTS
+    room = _THINNEST_GALEA + usual.outer * _BONE / (_CSF + _BONE)
+    in_room = (depths > 0) & (depths < room[:, None])
+    trough = np.where(in_room, profiles, 1).min(axis=1)
+    lacks_bone = _ramp(trough, contrast.csf, (contrast.csf + contrast.grey) / 2)
+    return in_room * (fat.trust * lacks_bone)[:, None]
+
+
 def _cavity_costs(
-    profiles: np.ndarray, envelope: Envelope, fat: _Fat, contrast: Contrast
+    profiles: np.ndarray,
+    envelope: Envelope,
+    fat: _Fat,
+    usual: Skull,
+    contrast: Contrast,
 ) -> np.ndarray:
     """Return the cost of each mm of each ray, if it lay within the inner skull.
 
@@ -192,6 +212,7 @@ def _cavity_costs(
 
     as_brain = _ramp(darkest, contrast.csf, contrast.grey) * (HEIGHTS < 0)
     within = (1 - as_brain) * shade - as_brain * _WRONG_TISSUE
+    within *= 1 - _maybe_marrow(profiles, fat, usual, contrast)
     # Over the brain, a bright layer may also be a vein or a sinus within the skull.
     after = np.where(HEIGHTS < 0, _WRONG_TISSUE, _WRONG_SHADE)
     return (1 - beyond) * within + beyond * after
@@ -230,7 +251,7 @@ def trace_skull(
     outer_costs += _WRONG_TISSUE * (HEIGHTS - (skin - THINNEST_SCALP)[:, None]).clip(0)
     outer_costs += _UNUSUAL / 2 * np.hypot(HEIGHTS - usual.outer[:, None], 1)
 
-    cavity = _cavity_costs(profiles, envelope, fat, contrast)
+    cavity = _cavity_costs(profiles, envelope, fat, usual, contrast)
     cavity[cut] = -_WRONG_TISSUE * (HEIGHTS < 0)
     inner_costs = STEP * (np.cumsum(cavity, axis=1) - cavity / 2)
     inner_costs += _UNUSUAL * np.hypot(HEIGHTS - usual.inner[:, None], 1)
