@@ -15,19 +15,17 @@ from ..._core.inspection.thickness import USUAL
 from ..images.volume import Volume
 from ..segmentation.envelope import HEIGHTS, Envelope
 from ..segmentation.head import Tracing
+from ..segmentation.skull import ADULT_COVER
 from .checks import place_of
 
 # Shares of the vault: what is not worth a word, the room of one electrode, and a part so
 # large that it shifts source estimates. These and the limits below are guesses.
 _NEGLIGIBLE, _ONE_ELECTRODE, _MUCH = 0.005, 0.02, 0.2
 # Under 3 % of grown women have a smaller head.
-# Adults have 11 mm or more from the brain to the skin.
-_ADULT_GIRTH, _ADULT_COVER = 520, 10
+_ADULT_GIRTH = 520
 # On top of an adult's head, bone and scalp are each thicker than this. By the age of ten,
 # the bone is too.
 _THIN = 3.0
-# Skin is about this thick, with the blur of its edge.
-_SKIN = 2.5
 # As shares of white matter's level: skin, and the least that fat has if it is not suppressed.
 _SKIN_LEVEL, _FAT_LEVEL = 0.45, 1.0
 # In ml. A brain's segmentation takes in less dura than this.
@@ -93,11 +91,12 @@ def _of_the_skin(
             "and the scalp may be a few mm too thin.",
             _LOOK,
         )
-    depths = skin.heights[:, None] - HEIGHTS
-    outermost = (profiles * (depths < _SKIN)).max(axis=1)
+    # Interpolation spreads the last voxel of the data over two.
+    depths = (skin.heights + tracing.margins)[:, None] - HEIGHTS
+    outermost = (profiles * (depths < 2 * envelope.voxel)).max(axis=1)
     scalp = (profiles * (tracing.skull.outer[:, None] < HEIGHTS)).max(axis=1)
     is_bare = (outermost > _FAT_LEVEL) & (outermost > 0.95 * scalp)
-    is_bare &= envelope.vault & tracing.at_zeros & ~tracing.cut
+    is_bare &= envelope.vault & ~tracing.cut
     if is_bare.sum() > 2 * _MUCH * envelope.vault.sum():
         yield _Remark(
             "The image ends in the fat of the scalp, with no skin over it, "
@@ -157,7 +156,7 @@ def _of_a_child(tracing: Tracing) -> _Remark | None:
     flat = points @ np.linalg.svd(points, full_matrices=False)[2][:2].T
     cover = np.median(tracing.skin.heights[envelope.vault])
     girth = ConvexHull(flat).area + 2 * np.pi * cover
-    if girth > _ADULT_GIRTH and cover > _ADULT_COVER:
+    if girth > _ADULT_GIRTH and cover > ADULT_COVER:
         return None
     return _Remark(
         f"The head looks like a child's: its circumference is about {girth / 10:.0f} cm, "

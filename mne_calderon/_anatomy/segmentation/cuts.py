@@ -19,6 +19,8 @@ _TOO_THIN, _UNEVEN = 0.45, 1.5
 TOUCHING = 3.0
 # Zeros within this distance of this share of the skin are a mask of the background.
 _MASK_MARGIN, _MASKED = 10.0, 0.3
+# A cut is followed down to the brow, where the brain faces about 35° downwards.
+_BROW = -0.6
 # So many rays cover half a square centimetre, and define a plane.
 _FEWEST_RAYS = 6
 # Harmonics up to this degree draw a vault to about a millimetre. The skin within 2 cm of a
@@ -65,9 +67,9 @@ def _bridged(skin: np.ndarray, cut: np.ndarray, envelope: Envelope) -> np.ndarra
 
 def _in_its_plane(ends: np.ndarray, seed: np.ndarray, envelope: Envelope) -> np.ndarray:
     """Spread a patch of rays to those around it that end in the same plane."""
-    patch = seed
+    # The plane stays on the seed, or it would sink into a round head and meet it in a ring.
+    patch, centroid = seed, ends[seed].mean(axis=0)
     for _ in range(20):
-        centroid = ends[patch].mean(axis=0)
         normal = np.linalg.eigh(np.cov(ends[patch].T))[1][:, 0]
         flat = abs((ends - centroid) @ normal) < max(_UNEVEN, envelope.voxel)
         grown = seed | flat & (envelope.smoothed(1.0 * patch) > 0)
@@ -91,7 +93,7 @@ def missing_skin(
     if np.mean(margins[vault] < _MASK_MARGIN) > _MASKED:
         at_zeros = at_zeros & (envelope.smoothed(skin) < _TOO_THIN * usual)
     ends, cut = envelope.ends(skin), np.zeros_like(vault)
-    within = envelope.facing[:, 2] > -0.3
+    within = envelope.facing[:, 2] > _BROW
     flats = [
         (seed, _in_its_plane(ends, seed, envelope) & within)
         for seed in envelope.patches(vault & (at_edge | at_zeros))

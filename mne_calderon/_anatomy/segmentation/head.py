@@ -23,7 +23,7 @@ class Tracing(NamedTuple):
     """The layers on the rays of an envelope.
 
     The skin is continued over the rays that are ``cut``, on which ``lost`` is missing of it.
-    On the rays ``at_zeros``, the data end with the skin. ``sinuses`` is a mask of voxels.
+    Zeros begin ``margins`` beyond the skin, if at all. ``sinuses`` is a mask of voxels.
     """
 
     envelope: Envelope
@@ -31,7 +31,7 @@ class Tracing(NamedTuple):
     skull: Skull
     cut: np.ndarray
     lost: np.ndarray
-    at_zeros: np.ndarray
+    margins: np.ndarray
     sinuses: np.ndarray
 
 
@@ -77,5 +77,4 @@ def trace_head(
         heights = np.where(cut, expected, found)
         skin = skin._replace(head=skin.head | added, heights=heights)
     skull = trace_skull(image, envelope, skin.heights, contrast, cut)
-    lost, at_zeros = skin.heights - found, margins < TOUCHING
-    return Tracing(envelope, skin, skull, cut, lost, at_zeros, sinuses)
+    return Tracing(envelope, skin, skull, cut, skin.heights - found, margins, sinuses)

@@ -26,6 +26,8 @@ _CSF, _BONE, _SCALP = 1.5, 6.3, 8.4
 _GAP_AT_SIDES, _GAP_AT_VERTEX = 0.1, 0.35
 #: The temporal squama and a child's scalp are about this thin.
 THINNEST_BONE, THINNEST_SCALP = 2.0, 3.0
+#: An adult has more than this from the brain to the skin, in the median over the vault.
+ADULT_COVER = 10.0
 # An adult's vault is mostly thicker than the first at the sides, and between the next two on
 # top. No bone with its sinus is thicker than the last.
 _THIN_AT_SIDES, _THIN_ON_TOP, _THICK_ON_TOP, _THICKEST_BONE = 4.5, 6.5, 7.5, 20.0
@@ -42,6 +44,8 @@ _THINNEST_GALEA, _THICKEST_GALEA = 1.5, 4.5
 # As shares of white matter's brightness: muscle, and the dimmest and the usual scalp whose
 # fat is not suppressed.
 _MUSCLE_LEVEL, _SUPPRESSED, _FAT_LEVEL = 0.65, 0.65, 1.0
+# The galea is like muscle, but so thin that the blur of the fat brightens it.
+_GALEA_LEVEL = (_MUSCLE_LEVEL + _FAT_LEVEL) / 2
 # The fat ends where the brightness falls under this share of its peak.
 _FAT_EDGE = 0.7
 # Added to a brightness before its logarithm, so that noise in dark bone makes no edge.
@@ -141,8 +145,8 @@ def _outer_edges(profiles: np.ndarray, fat: _Fat, muscle: np.ndarray) -> np.ndar
 
     So the rise into the marrow counts little wherever the outer table shows.
     """
-    # Under muscle, the edge of the fat is not that of the bone, and must not score.
-    brightest = muscle * _MUSCLE_LEVEL + (1 - muscle)
+    # The bone ends at the rise into the muscle or the galea. That into the fat must not score.
+    brightest = muscle * _MUSCLE_LEVEL + (1 - muscle) * _GALEA_LEVEL
     shares = np.minimum(profiles / fat.level[:, None], brightest[:, None])
     logs = np.log(shares + _NOISE_FLOOR)
     # The skin's fading into the air is no trough.
@@ -167,26 +171,27 @@ def _galea_costs(fat: _Fat, muscle: np.ndarray) -> np.ndarray:
 
 
 def _maybe_marrow(
-    profiles: np.ndarray, fat: _Fat, usual: Skull, contrast: Contrast
+    profiles: np.ndarray, fat: _Fat, cover: float, contrast: Contrast
 ) -> np.ndarray:
     """Return from 0 to 1 how far each height may be marrow that looks like cortex.
 
-    Large voxels blur thin tables away. Where the usual room of the skull under the fat
-    then holds no dark bone, its brightness is no evidence of brain.
+    Large voxels blur thin tables away. Where the room of an adult's skull under the fat
+    then holds no dark bone, its brightness is no evidence of brain. A child's cortex does
+    lie there, and ``cover``, the usual distance from brain to skin, tells the two apart.
     """
     depths = fat.edge[:, None] - HEIGHTS
-    room = _THINNEST_GALEA + usual.outer * _BONE / (_CSF + _BONE)
-    in_room = (depths > 0) & (depths < room[:, None])
+    in_room = (depths > 0) & (depths < _THINNEST_GALEA + _BONE)
     trough = np.where(in_room, profiles, 1).min(axis=1)
     lacks_bone = _ramp(trough, contrast.csf, (contrast.csf + contrast.grey) / 2)
-    return in_room * (fat.trust * lacks_bone)[:, None]
+    is_adult = _ramp(cover, ADULT_COVER, ADULT_COVER + _SPREAD)
+    return is_adult * in_room * (fat.trust * lacks_bone)[:, None]
 
 
 def _cavity_costs(
     profiles: np.ndarray,
     envelope: Envelope,
     fat: _Fat,
-    usual: Skull,
+    cover: float,
     contrast: Contrast,
 ) -> np.ndarray:
     """Return the cost of each mm of each ray, if it lay within the inner skull.
@@ -212,7 +217,7 @@ def _cavity_costs(
 
     as_brain = _ramp(darkest, contrast.csf, contrast.grey) * (HEIGHTS < 0)
     within = (1 - as_brain) * shade - as_brain * _WRONG_TISSUE
-    within *= 1 - _maybe_marrow(profiles, fat, usual, contrast)
+    within *= 1 - _maybe_marrow(profiles, fat, cover, contrast)
     # Over the brain, a bright layer may also be a vein or a sinus within the skull.
     after = np.where(HEIGHTS < 0, _WRONG_TISSUE, _WRONG_SHADE)
     return (1 - beyond) * within + beyond * after
@@ -251,7 +256,8 @@ def trace_skull(
     outer_costs += _WRONG_TISSUE * (HEIGHTS - (skin - THINNEST_SCALP)[:, None]).clip(0)
     outer_costs += _UNUSUAL / 2 * np.hypot(HEIGHTS - usual.outer[:, None], 1)
 
-    cavity = _cavity_costs(profiles, envelope, fat, usual, contrast)
+    cover = float(np.median(skin[envelope.vault]))
+    cavity = _cavity_costs(profiles, envelope, fat, cover, contrast)
     cavity[cut] = -_WRONG_TISSUE * (HEIGHTS < 0)
     inner_costs = STEP * (np.cumsum(cavity, axis=1) - cavity / 2)
     inner_costs += _UNUSUAL * np.hypot(HEIGHTS - usual.inner[:, None], 1)
@@ -266,7 +272,7 @@ def trace_skull(
     )
     at_outer = abs(HEIGHTS - outer[:, None]) <= 1.5
     at_edge = (edges * at_outer).max(axis=1) > _FAINT
-    at_fat = (fat.trust == 1) & (abs(fat.edge - outer) <= 2 * _THINNEST_GALEA)
+    at_fat = (fat.trust == 1) & (abs(fat.edge - outer) <= _THICKEST_GALEA)
     return Skull(inner, outer, at_edge | at_fat)
 
 
