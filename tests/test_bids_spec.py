@@ -6,7 +6,7 @@ import shutil
 import mne
 import numpy as np
 import pytest
-from bids_data import head_mri_of, info_of, named, write_contacts, write_raw
+from bids_data import blank, head_mri_of, info_of, named, write_contacts, write_raw
 from bids_stand_ins import (
     CENTER,
     CONTACTS,
@@ -309,6 +309,20 @@ def test_an_untidy_data_set_gives_the_same_as_a_clean_one(root, built):
     assert untidy["electrodes"] == renamed.name and info_of(untidy)["bads"] == ["Fp1"]
     places = [[ch["loc"][:3] for ch in info_of(row)["chs"]] for row in (clean, untidy)]
     np.testing.assert_allclose(*places, atol=1e-6)
+
+
+def test_a_drawing_in_the_recording_is_named_and_not_used(root):
+    drawn = mne.channels.make_dig_montage(
+        dict(zip(NAMES, [0.08, 0.08, 0] * spiral(len(NAMES)) + [0, 0, 0.05])),
+        coord_frame="head",
+    )
+    path = write_raw(root, named(NAMES))
+    for file in path.parent.glob("*_eeg.[ev]*"):
+        file.unlink()
+    blank(named(NAMES, drawn)).save(path.with_suffix(".fif"), verbose="error")
+    (row,) = plan(root)
+    assert row["status"] == "planned" and "flat drawing" in row["message"]
+    assert row["electrodes"] != "the recording"
 
 
 def test_what_is_not_used_is_named(root):
