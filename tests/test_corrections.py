@@ -168,6 +168,8 @@ def test_another_programs_head_mgz_is_not_read(folder):
     assert set(read_subject(folder).head_inputs) == {"t1", "aseg"}
 
 
+# The sample's forehead is flat and dented, which its record too takes for a cut.
+@pytest.mark.filterwarnings("ignore:The image is cut off at the front")
 def test_a_folder_of_format_1(tmp_path):
     folder = subject_of_format_1(tmp_path / "sub-01")
     subject = read_subject(folder)

@@ -41,11 +41,9 @@ _SKIN_AND_FAT, _MUSCLE = 6.0, 20.0
 # Between the fat and the bone lie the galea and the periosteum, and the thin muscles of the
 # forehead and the occiput. With the blur of the fat's edge, they are between these.
 _THINNEST_GALEA, _THICKEST_GALEA = 1.5, 4.5
-# As shares of white matter's brightness: muscle, and the dimmest and the usual scalp whose
-# fat is not suppressed.
+# As shares of white matter's brightness: muscle or galea, and the dimmest and the usual
+# scalp whose fat is not suppressed.
 _MUSCLE_LEVEL, _SUPPRESSED, _FAT_LEVEL = 0.65, 0.65, 1.0
-# The galea is like muscle, but so thin that the blur of the fat brightens it.
-_GALEA_LEVEL = (_MUSCLE_LEVEL + _FAT_LEVEL) / 2
 # The fat ends where the brightness falls under this share of its peak.
 _FAT_EDGE = 0.7
 # Added to a brightness before its logarithm, so that noise in dark bone makes no edge.
@@ -140,14 +138,13 @@ def _find_fat(profiles: np.ndarray, envelope: Envelope, skin: np.ndarray) -> _Fa
     return _Fat(top, np.maximum(edge, deepest), level, trust)
 
 
-def _outer_edges(profiles: np.ndarray, fat: _Fat, muscle: np.ndarray) -> np.ndarray:
+def _outer_edges(profiles: np.ndarray, fat: _Fat) -> np.ndarray:
     """Score each height by how much darker it is just below than in all the next 8 mm.
 
     So the rise into the marrow counts little wherever the outer table shows.
     """
     # The bone ends at the rise into the muscle or the galea. That into the fat must not score.
-    brightest = muscle * _MUSCLE_LEVEL + (1 - muscle) * _GALEA_LEVEL
-    shares = np.minimum(profiles / fat.level[:, None], brightest[:, None])
+    shares = np.minimum(profiles / fat.level[:, None], _MUSCLE_LEVEL)
     logs = np.log(shares + _NOISE_FLOOR)
     # The skin's fading into the air is no trough.
     in_skin = fat.top[:, None] < HEIGHTS
@@ -162,12 +159,16 @@ def _outer_edges(profiles: np.ndarray, fat: _Fat, muscle: np.ndarray) -> np.ndar
 
 
 def _galea_costs(fat: _Fat, muscle: np.ndarray) -> np.ndarray:
-    """Tie the outer skull to the fat. Without muscle, what is thick and grey is marrow."""
-    galea = fat.edge[:, None] - HEIGHTS
+    """Tie the outer skull to the fat. Without muscle, what is thick and grey is marrow.
+
+    A thick galea shows its own edge, so where there is none a thin one is likelier.
+    """
+    galea, no_muscle = fat.edge[:, None] - HEIGHTS, 1 - muscle[:, None]
     too_thin = (_THINNEST_GALEA - galea).clip(0)
     too_thick = (galea - (_THICKEST_GALEA + muscle * _MUSCLE)[:, None]).clip(0)
-    mistaken = too_thin + (1 - muscle[:, None]) * too_thick
-    return _WRONG_TISSUE * fat.trust[:, None] * mistaken
+    costs = _WRONG_TISSUE * (too_thin + no_muscle * too_thick)
+    costs += _UNLIKELY / 2 * no_muscle * (galea - _THINNEST_GALEA).clip(0)
+    return fat.trust[:, None] * costs
 
 
 def _maybe_marrow(
@@ -249,9 +250,7 @@ def trace_skull(
     fat, muscle = _find_fat(profiles, envelope, skin), _over_muscle(envelope)
     fat.trust[cut | ~envelope.vault] = 0
 
-    edges = sheets.smoothed_profiles(
-        _outer_edges(profiles, fat, muscle) * ~cut[:, None]
-    )
+    edges = sheets.smoothed_profiles(_outer_edges(profiles, fat) * ~cut[:, None])
     outer_costs = sheets.smoothed_profiles(_galea_costs(fat, muscle)) - edges
     outer_costs += _WRONG_TISSUE * (HEIGHTS - (skin - THINNEST_SCALP)[:, None]).clip(0)
     outer_costs += _UNUSUAL / 2 * np.hypot(HEIGHTS - usual.outer[:, None], 1)
