@@ -268,7 +268,7 @@ def test_no_folder_is_replaced_by_mistake(tmp_path, monkeypatch):
         if fail:
             raise OSError("The disk is full")
 
-    monkeypatch.setattr(mc._api.subject, "template_brain", lambda: None)
+    monkeypatch.setattr(mc._api.subject, "template_brain", lambda size: None)
     monkeypatch.setattr(mc._api.subject, "write_subject", write)
     (added := mc.make_subject(None, "ours", tmp_path) / "added").touch()
     with pytest.raises(FileExistsError, match="overwrite=True"):

@@ -27,6 +27,7 @@ from phantoms import subject_of_format_1
 from scans import dice, on_grid_of
 
 import mne_calderon as mc
+from mne_calderon._anatomy.folders.sized_template import TemplateSize
 from mne_calderon._anatomy.folders.subject import read_subject
 from mne_calderon._anatomy.regions import desikan, mni
 from mne_calderon._anatomy.regions.adding import write_regions
@@ -146,7 +147,7 @@ def test_another_programs_subject_goes_by_its_talairach(own, monkeypatch):
 
 def test_a_scaled_template_has_its_own_coordinates(tmp_path):
     scale, point = np.array([0.9, 1.0, 1.1]), np.array([30.0, -40, 50])
-    subject = read_subject(tmp_path)._replace(template_scale=scale)
+    subject = read_subject(tmp_path)._replace(template=TemplateSize(scale))
     expected = apply_affine(MNI305_TO_MNI152, point)
     assert_allclose(mni.mni_map(subject).to_mni(scale * point), expected)
 

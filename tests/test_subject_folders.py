@@ -45,12 +45,12 @@ def test_a_folder_without_a_record(tmp_path):
 def test_a_renamed_template_is_known_by_its_scalp(tmp_path):
     copy = folder_with(tmp_path / "sub-01")
     shutil.copy(template_file("head"), copy / "bem/sub-01-head.fif")
-    assert read_subject(copy).template_scale.tolist() == [1, 1, 1]
+    assert read_subject(copy).template.scale.tolist() == [1, 1, 1]
     assert fiducials_file("sub-01", tmp_path) == template_file("fiducials")
     shutil.copy(template_file("fiducials"), copy / "bem/sub-01-fiducials.fif")
     scale = [0.99, 1.0, 0.98]
     mne.scale_mri("sub-01", "sub-02", scale, subjects_dir=tmp_path, labels=False)
-    assert read_subject(tmp_path / "sub-02").template_scale.tolist() == scale
+    assert read_subject(tmp_path / "sub-02").template.scale.tolist() == scale
 
 
 @pytest.mark.slow

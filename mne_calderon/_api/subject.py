@@ -9,18 +9,28 @@ from mne.utils import logger, verbose
 from .._adapter.base.files import PathLike, atomic_write, writable_file
 from .._adapter.base.private_mne import check_option, validate_type
 from .._adapter.base.running import running
+from .._adapter.channels.info import read_info
+from .._adapter.model.growth import check_age
 from .._adapter.model.head_model import HeadModel
 from .._adapter.model.roles import LESION
 from .._anatomy.folders.inputs import find_subject
+from .._anatomy.folders.sized_template import TemplateSize
 from .._anatomy.folders.subject import read_subject
 from .._anatomy.images.frames import SCANNER_FRAME
 from .._anatomy.images.lesion_mask import read_lesion
 from .._anatomy.images.reading import open_image
+from .._anatomy.labels.findings import warn_of_missing_age
 from .._anatomy.labels.head_file import head_labels, label_endings, write_labels
-from .._anatomy.meshing.subject import mesh_shells, mesh_subject, subject_conductivity
+from .._anatomy.meshing.subject import (
+    mesh_shells,
+    mesh_smooth,
+    mesh_subject,
+    subject_conductivity,
+)
 from .._anatomy.registration.template import load_atlas
 from .._anatomy.subjects.brains import persons_brain, template_brain
 from .._anatomy.subjects.writing import new_folder, write_subject
+from .._placement.placing.head_size import fit_template_size
 
 
 @verbose
@@ -31,7 +41,9 @@ def subject_head(
     t1: Any = None,
     aseg: Any = None,
     lesion: Any = None,
+    age: float | None = None,
     white: bool = False,
+    smooth: bool | None = None,
     conductivity: Mapping[str, float] | None = None,
     n_triangles: int | None = None,
     shells: bool = False,
@@ -66,8 +78,16 @@ def subject_head(
     lesion : path-like | nibabel.spatialimages.SpatialImage | None
         The mask of a tumour, stroke or cavity, in register with the T1 and on any grid. Its
         part inside the skull becomes the compartment ``"lesion"``, which holds no sources.
+    age : float | None
+        In years, from 2. Under 18 it raises the skull's default conductivity, and its
+        default range in :func:`sweep_conductivity`. ``None`` takes the age that
+        :func:`make_subject` was given, or else an adult's.
     white : bool
         Whether to keep white matter apart from grey.
+    smooth : bool | None
+        Whether to make four smooth layers, with CSF over the brain's envelope and not in its
+        sulci. They are several times as quick. ``None`` does so for the template, unless it
+        has ``white``, ``n_triangles``, a lesion or edited labels.
     conductivity : dict | None
         In S/m, for ``"scalp"`` (0.43), ``"skull"`` (0.01), ``"csf"`` (1.79), and
         ``"brain"`` (0.33) or with ``white`` ``"grey"`` (0.33) and ``"white"`` (0.14).
@@ -79,7 +99,7 @@ def subject_head(
     shells : bool
         Whether to return three nested surfaces without CSF, which MNE's solver accepts.
     ico : int
-        With ``shells``, each surface gets ``20 * 4**ico`` triangles; from 2 to 5.
+        With ``shells`` or ``smooth``, each surface gets ``20 * 4**ico`` triangles; from 2 to 5.
     save_labels : path-like | None
         A file for the labels, to edit and give to :func:`mesh_segmentation` with
         ``tissues="head"``. It is an ``.mgz`` for a model in surface RAS, else NIfTI.
@@ -128,12 +148,21 @@ def subject_head(
             "With shells=True the head model has three layers, and no compartment for a "
             "lesion. Leave shells or lesion out."
         )
-    files = find_subject(subject, subjects_dir, t1, aseg, lesion)
+    validate_type(smooth, (bool, None), "smooth")
+    wants_folds = white or n_triangles is not None or lesion is not None
+    if smooth and (shells or wants_folds):
+        raise ValueError(
+            "With smooth=True the head model has four layers, and ico sets the number of "
+            "triangles. Leave shells, white, n_triangles and lesion out."
+        )
+    age = check_age(age)
+    files = find_subject(subject, subjects_dir, t1, aseg, lesion).at_age(age)
+    age = files.frame.age
     endings = label_endings(files.frame)
     path = writable_file(save_labels, overwrite, endings) if save_labels else None
     has_labels = files.subject is not None and files.subject.has_labels
     may_have_lesion = has_labels or lesion is not None
-    sigmas = subject_conductivity(conductivity, white, shells, may_have_lesion)
+    sigmas = subject_conductivity(conductivity, white, shells, may_have_lesion, age)
     with running(n_jobs):
         labelled = head_labels(files, white)
         if LESION in (conductivity or {}) and LESION not in labelled.tissues.names:
@@ -141,10 +170,19 @@ def subject_head(
                 f"conductivity has {LESION!r}, but this head has none. Give its mask as "
                 "lesion (--lesion)."
             )
+        if age is None and "skull" not in (conductivity or {}):
+            warn_of_missing_age(labelled.childlike)
         if path:
             write_labels(path, labelled.tissues)
         if shells:
             return mesh_shells(labelled, sigmas, ico)
+        if smooth is None:
+            is_average = (
+                files.is_plain_template and LESION not in labelled.tissues.names
+            )
+            smooth = is_average and not wants_folds
+        if smooth:
+            return mesh_smooth(labelled, sigmas, ico)
         return mesh_subject(labelled, sigmas, n_triangles)
 
 
@@ -156,6 +194,8 @@ def make_subject(
     *,
     aseg: Any = None,
     lesion: Any = None,
+    headshape: Any = None,
+    age: float | None = None,
     overwrite: bool = False,
     n_jobs: int | None = None,
     verbose: Any = None,
@@ -176,8 +216,8 @@ def make_subject(
     Parameters
     ----------
     t1 : path-like | nibabel.spatialimages.SpatialImage | None
-        A T1-weighted image of the whole head. ``None`` writes the template, in the
-        coordinates of fsaverage, with no download.
+        A T1-weighted image of the whole head. ``None`` writes the template, with no
+        download. Unless it is scaled, it has the coordinates of fsaverage.
     subject : str
         The name of the new subject.
     subjects_dir : path-like | None
@@ -188,6 +228,13 @@ def make_subject(
     lesion : path-like | nibabel.spatialimages.SpatialImage | None
         The mask of a tumour, stroke or cavity in that image. It takes no part in the
         registration, and :func:`subject_head` makes it the compartment ``"lesion"``.
+    headshape : mne.Info | path-like | None
+        A recording with digitised points, to which the template is scaled along three axes.
+        :func:`coregister` then gives its ``trans``. It needs ``t1=None``.
+    age : float | None
+        In years, from 2. Under 18 it sets the default conductivity of the skull in
+        :func:`subject_head`. For the template it also sets the thickness of skull and scalp,
+        and the size unless there is a ``headshape``.
     overwrite : bool
         Whether to replace a subject that this function made, with all files in its folder.
         Any other folder, such as a subject of FreeSurfer, is never replaced.
@@ -241,17 +288,25 @@ def make_subject(
         raise ValueError(
             "aseg is the brain in a T1-weighted image, so give that as t1 too"
         )
+    if t1 is not None and headshape is not None:
+        raise ValueError(
+            "headshape scales the template, and a T1 already has the person's shape. Leave "
+            "headshape out, and give the recording to coregister."
+        )
+    age, shape = check_age(age), None if headshape is None else read_info(headshape)
     image = None if t1 is None else open_image(t1, "t1")
     labels = None if aseg is None else open_image(aseg, "aseg")
     mask = None if lesion is None else read_lesion(lesion, SCANNER_FRAME)
     load_atlas()  # without the extra, fail before a folder is made
-    folder = new_folder(subject, subjects_dir, overwrite, (t1, aseg, lesion))
+    folder = new_folder(subject, subjects_dir, overwrite, (t1, aseg, lesion, headshape))
     with running(n_jobs):
-        if image is None:
-            brain = template_brain()
-        else:
+        if image is not None:
             brain = persons_brain(image, labels, mask, read_subject(folder))
+        elif shape is not None:
+            brain = template_brain(fit_template_size(shape, age))
+        else:
+            brain = template_brain(TemplateSize.usual_at(age))
         with atomic_write(folder) as draft:
-            write_subject(draft, brain, image and image.name, labels, mask)
+            write_subject(draft, brain, image and image.name, labels, mask, age)
     logger.info(f"Wrote the subject {subject!r} to {folder}")
     return folder

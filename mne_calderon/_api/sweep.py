@@ -349,7 +349,8 @@ def sweep_conductivity(
         The lowest and highest conductivity in S/m of one to three tissues, named as for
         :meth:`SymmetricBEM.with_conductivity`. All compartments that a name means get
         the same value. ``None`` is ``{"skull": (0.0016, 0.033)}``, the published values
-        that Vorwerk et al. (2019) collected.
+        that Vorwerk et al. (2019) collected. For a head model with a child's ``age``, both
+        rise by the same factor as its skull's conductivity.
     verbose : bool | str | int | None
         The log level, as in MNE.
     **options : dict

@@ -11,7 +11,12 @@ from .._adapter.model.compartments import check_conductivity
 from .._adapter.model.head_model import HeadModel
 from .._adapter.model.surfaces import MNE_SURFACES
 from .._anatomy.folders.fiducials import template_fiducials
-from .._anatomy.folders.folder import SHELL_CONDUCTIVITY, read_surface, template_file
+from .._anatomy.folders.folder import (
+    SHELL_CONDUCTIVITY,
+    TEMPLATE_CENTER,
+    read_surface,
+    template_file,
+)
 from .._anatomy.meshing.shells import three_shells
 from .._core.geometry.frame import Frame
 from .._core.geometry.mesh import Mesh
@@ -75,7 +80,7 @@ def template_head(
     check_option("ico", ico, (2, 3, 4, 5))
     names = list(MNE_SURFACES.values())
     sigmas = check_conductivity(conductivity, names[::-1], "conductivity")[::-1]
-    sphere, center = icosphere(ico), np.array([0.0, -0.02, 0.005])
+    sphere, center = icosphere(ico), TEMPLATE_CENTER
     inner, scalp = (
         _reach(name, center, sphere.vertices) for name in ("inner_skull-bem", "head")
     )

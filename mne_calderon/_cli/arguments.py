@@ -147,7 +147,7 @@ def _add_head(parser: argparse.ArgumentParser, choice: Any) -> None:
     )
 
 
-def _add_masks(parser: argparse.ArgumentParser) -> None:
+def _add_person(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--aseg", metavar="FILE", help="an aseg, brain mask or tissue labels for the T1"
@@ -157,6 +157,12 @@ def _add_masks(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the mask of a tumour, stroke or cavity in the T1, which becomes the "
         "compartment 'lesion'",
+    )
+    add(
+        "--age",
+        type=float,
+        metavar="YEARS",
+        help="the person's age, from 2, for the skull's conductivity and a new template's size",
     )
 
 
@@ -172,8 +178,13 @@ def _add_subject_command(subparsers: Any) -> None:
         help="write the average template, for data without an MRI",
     )
     parser.add_argument("-s", "--subject", required=True, help="the new subject's name")
+    parser.add_argument(
+        "--headshape",
+        metavar="FILE",
+        help="scale the template to the digitised points of this FIF recording",
+    )
     _add_subjects_dir(parser)
-    _add_masks(parser)
+    _add_person(parser)
 
 
 def _add_mesh_command(subparsers: Any) -> None:
@@ -216,11 +227,16 @@ def _add_mesh_command(subparsers: Any) -> None:
     )
     naming("-s", "--subject", help="build the head model from this subject's T1")
     _add_subjects_dir(parser)
-    _add_masks(parser)
+    _add_person(parser)
     add(
         "--white",
         action="store_true",
         help="model a subject's white and grey matter separately",
+    )
+    add(
+        "--smooth",
+        action=argparse.BooleanOptionalAction,
+        help="make four smooth layers, without the brain's folds (default: for the template)",
     )
     add(
         "--save-labels",
@@ -348,6 +364,12 @@ def _add_bids_command(subparsers: Any) -> None:
         help="FreeSurfer subjects, besides those in BIDS_ROOT/derivatives",
     )
     anatomy("--template", action="store_true", help="use the template for everyone")
+    add(
+        "--scale-template",
+        action="store_true",
+        help="scale the template to digitised EEG electrodes too, as it is for MEG",
+    )
+    add("--use-age", action="store_true", help="take each age from participants.tsv")
     add(
         "--montage",
         metavar="NAME",

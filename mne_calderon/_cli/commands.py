@@ -104,8 +104,10 @@ def forward(args: Namespace) -> int:
 def subject(args: Namespace) -> int:
     """Write a subject's folder. It takes long enough to show its progress."""
     options = dict(overwrite=args.overwrite, n_jobs=args.n_jobs, verbose="info")
-    masks = dict(aseg=args.aseg, lesion=args.lesion)
-    make_subject(args.t1, args.subject, args.subjects_dir, **masks, **options)
+    person = dict(
+        aseg=args.aseg, lesion=args.lesion, headshape=args.headshape, age=args.age
+    )
+    make_subject(args.t1, args.subject, args.subjects_dir, **person, **options)
     return 0
 
 
@@ -238,6 +240,8 @@ def bids(args: Namespace) -> int:
         tasks=args.task_label,
         subjects_dir=args.subjects_dir,
         template=args.template,
+        scale_template=args.scale_template,
+        use_age=args.use_age,
         montage=args.montage,
         spacing=args.spacing if args.grid is None else args.grid,
         conductivity=_conductivity(args),

@@ -47,10 +47,11 @@ def _mesh_labels(args: Namespace) -> None:
     if not (has_names or may_name_its_labels(Path(args.image).expanduser())):
         image_file(args.image, "image")  # DICOM or a missing file is the greater fault
         raise ValueError("give the names of the labels, with --tissues or --simnibs")
-    if args.white or args.shells or args.save_labels or args.lesion or not args.output:
+    of_a_subject = args.white, args.shells, args.save_labels, args.lesion, args.smooth
+    if any(of_a_subject) or args.age is not None or not args.output:
         raise ValueError(
             "an image of labels needs --output, and cannot be combined with --white, "
-            "--shells, --lesion or --save-labels"
+            "--shells, --lesion or --save-labels, nor with --smooth or --age"
         )
     path = writable_file(args.output, args.overwrite, (".npz",))
     figure = _figure_path(args, path.with_suffix(".png"))
@@ -108,7 +109,9 @@ def _mesh_subject(args: Namespace) -> None:
         t1=args.t1,
         aseg=args.aseg,
         lesion=args.lesion,
+        age=args.age,
         white=args.white,
+        smooth=args.smooth,
         conductivity=_by_key(args.conductivity, "--conductivity"),
         n_triangles=args.n_triangles,
         shells=args.shells is not None,

@@ -14,6 +14,7 @@ from ..._core.geometry.frame import (
     Frame,
     shift_between,
 )
+from .growth import check_age
 
 
 def fiducials_from_dict(given: Mapping[str, Any]) -> np.ndarray:
@@ -35,6 +36,7 @@ def frame_to_dict(frame: Frame) -> dict[str, Any]:
         to_scanner=None if matrix is None else matrix.tolist(),
         subject=frame.subject,
         fiducials=None if points is None else dict(zip(FIDUCIALS, points.tolist())),
+        **({} if frame.age is None else dict(age=frame.age)),
     )
 
 
@@ -52,7 +54,8 @@ def frame_from_dict(given: Any) -> Frame:
             raise ValueError("A frame's 'to_scanner' must be a 4 by 4 matrix, or None")
     marks = given.get("fiducials")
     points = fiducials_from_dict(marks) if marks else None
-    return Frame(given["kind"], matrix, given.get("subject"), points)
+    age = check_age(given.get("age"))
+    return Frame(given["kind"], matrix, given.get("subject"), points, age)
 
 
 def common_frame(frames: Sequence[Frame]) -> Frame:

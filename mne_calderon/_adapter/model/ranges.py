@@ -11,9 +11,10 @@ from ..._core.sensors.neighbours import Ranges
 from ..._core.sensors.sweep import AIMS
 from ..base.private_mne import validate_type
 from .compartments import find_compartments
+from .growth import skull_factor
 
-#: Published values for the skull, in S/m, as collected by Vorwerk et al. (2019).
-PUBLISHED = {"skull": (0.0016, 0.033)}
+# Published values for the skull, in S/m, as collected by Vorwerk et al. (2019).
+_PUBLISHED = np.array([0.0016, 0.033])
 _EXAMPLE = "such as {'skull': (0.002, 0.04)}"
 # A value may pass a limit by this share, as exp(log(limit)) does.
 _ROUNDING = 1e-9
@@ -40,7 +41,8 @@ def read_ranges(ranges: Any, conductor: Conductor) -> tuple[list[str], Ranges]:
             f"None of {list(head.names)} is known to be the skull, which is varied by "
             "default. Give ranges, with a lowest and a highest conductivity by name."
         )
-    ranges = PUBLISHED if ranges is None else ranges
+    if ranges is None:
+        ranges = {"skull": _PUBLISHED * skull_factor(head.frame.age)}
     validate_type(ranges, Mapping, "ranges", f"a dict {_EXAMPLE}")
     if len(ranges) not in AIMS:
         raise ValueError(

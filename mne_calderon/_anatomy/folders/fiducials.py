@@ -42,8 +42,8 @@ def own_files(folder: Path) -> tuple[Path, Path]:
 def _existing_files(folder: Path) -> list[Path]:
     """List the files that give a subject's fiducials. The template's ship with MNE."""
     marked, talairach = own_files(folder)
-    scale = read_subject(folder).template_scale
-    is_unscaled_template = scale is not None and (scale == 1).all()
+    size = read_subject(folder).template
+    is_unscaled_template = size is not None and not size.is_scaled
     default = template_file("fiducials") if is_unscaled_template else talairach
     return [path for path in (marked, default) if path.is_file()]
 

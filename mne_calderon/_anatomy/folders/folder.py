@@ -21,6 +21,8 @@ from ..images.reading import open_image
 #: MNE's defaults for brain, skull and scalp, in S/m.
 SHELL_CONDUCTIVITY = (0.3, 0.006, 0.3)
 TEMPLATE = "fsaverage"
+#: About the centroid of its brain, in metres.
+TEMPLATE_CENTER = np.array([0.0, -0.02, 0.005])
 # What FreeSurfer, FastSurfer, SAMSEG and SynthSeg write into mri, the best first.
 ASEGS = (
     "aseg.mgz",
@@ -113,10 +115,9 @@ def read_surface(path: Path) -> Mesh:
     return Mesh(surf["rr"], surf["tris"])
 
 
-def template_scalp(scale: np.ndarray | float = 1.0) -> Scalp:
+def template_scalp() -> Scalp:
     """Return the template's scalp."""
-    mesh = read_surface(template_file("head"))
-    return Scalp(Mesh(mesh.vertices * scale, mesh.triangles), "The template's scalp")
+    return Scalp(read_surface(template_file("head")), "The template's scalp")
 
 
 def subject_scalp(folder: Path) -> Scalp | None:

@@ -3,30 +3,52 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
+from mne.utils import warn
 
 from ..._adapter.base.files import PathLike
+from ..._adapter.model.growth import cover_at
 from ..._core.geometry.frame import Frame
 from ..images.frames import frame_of_images, own_frame
 from ..images.lesion_mask import read_lesion
 from ..images.reading import Header, Image, open_image
 from .fiducials import identified
 from .folder import ASEGS, folder_of, subject_folder
+from .sized_template import TemplateSize
 from .subject import Subject, read_subject
 
 
 class SubjectFiles(NamedTuple):
-    """What a head is built from. The template, or a scaled copy of it, has a scale."""
+    """What a head is built from. The template, or a scaled copy of it, has a size."""
 
     t1: Header | None
     aseg: Header | None
     frame: Frame
     subject: Subject | None = None
-    template_scale: np.ndarray | None = None
+    template: TemplateSize | None = None
     #: True in the voxels of a lesion.
     lesion: Image | None = None
     #: Whether the caller named a T1 or an aseg in place of the subject's own.
     are_images_given: bool = False
+
+    @property
+    def is_plain_template(self) -> bool:
+        """Whether the head is the template, with nothing that the user drew or gave."""
+        if self.template is None or self.subject is None or self.are_images_given:
+            return False
+        images = self.subject.head_inputs.values() if self.subject.made_by else ()
+        return not any(map(self.subject.was_edited, images))
+
+    def at_age(self, age: float | None) -> "SubjectFiles":
+        """Take an age in place of the subject's own, if one is given."""
+        if age is None:
+            return self
+        if self.template and cover_at(age) != cover_at(self.template.age):
+            warn(
+                f"The age of {age:g} years sets only the skull's conductivity, since this "
+                "template was made for another age. For its size and the thickness of its "
+                "skull and scalp, give that age to make_subject."
+            )
+        return self._replace(frame=self.frame._replace(age=age))
 
 
 def _in_folder(folder: Path, image: Any) -> Any:
@@ -48,7 +70,7 @@ def _of_images(t1: Any, aseg: Any) -> SubjectFiles:
 def _of_folder(folder: Path, t1: Any, aseg: Any) -> SubjectFiles:
     found = read_subject(folder)
     are_given = t1 is not None or aseg is not None
-    scale = found.template_scale if t1 is None else None
+    size = found.template if t1 is None else None
     # The template's T1 is an average too blurred to show its skull.
     if t1 is None and not found.is_template and found.t1.is_file():
         t1 = found.t1
@@ -63,8 +85,8 @@ def _of_folder(folder: Path, t1: Any, aseg: Any) -> SubjectFiles:
     labels = None if aseg is None else open_image(_in_folder(folder, aseg), "aseg")
     given = [header for header in (image, labels) if header is not None]
     frame = found.frame or frame_of_images(given, folder)
-    frame = identified(frame, folder)
-    return SubjectFiles(image, labels, frame, found, scale, are_images_given=are_given)
+    frame = identified(frame, folder)._replace(age=found.age)
+    return SubjectFiles(image, labels, frame, found, size, are_images_given=are_given)
 
 
 def find_subject(

@@ -25,6 +25,7 @@ from .folder import (
     subject_t1,
     template_scalp,
 )
+from .sized_template import TemplateSize
 
 BRAIN_FROM_T1 = "The brain was segmented in the T1-weighted image."
 # In a folder that make_subject wrote, this file says so.
@@ -54,13 +55,18 @@ class Subject(NamedTuple):
     frame: Frame | None
     #: What make_subject says of the folder. It is empty if another program wrote that.
     record: dict[str, Any]
-    #: For the template or a copy, the factors by which ``mne.scale_mri`` stretched it.
-    template_scale: np.ndarray | None
+    #: For the template or a copy, what make_subject or ``mne.scale_mri`` made of its size.
+    template: TemplateSize | None
 
     @property
     def is_template(self) -> bool:
         """Whether the anatomy is fsaverage's, under any name and at any scale."""
-        return self.template_scale is not None
+        return self.template is not None
+
+    @property
+    def age(self) -> float | None:
+        """The age in years that make_subject was given."""
+        return self.record.get("age")
 
     @property
     def made_by(self) -> str | None:
@@ -105,6 +111,11 @@ class Subject(NamedTuple):
         """The warnings that it gave as it did so."""
         return list(self.record.get("warnings", ()))
 
+    @property
+    def childlike(self) -> str:
+        """A sentence on why the head looks like a child's, if it does."""
+        return str(self.record.get("childlike", ""))
+
     def is_as_written(self, image: Path) -> bool:
         """Tell whether an image is known to be as make_subject left it."""
         return self.record.get("crc32", {}).get(image.name) == _checksum(image)
@@ -123,14 +134,14 @@ def _checksum(path: Path) -> int:
 
 
 def write_subject_record(
-    folder: Path, t1: str | None, warnings: Sequence[str], **sentences: str
+    folder: Path, t1: str | None, warnings: Sequence[str], **facts: Any
 ) -> None:
     """Say what made a folder, from the T1 of this name or else from the template."""
     record = dict(
         made_by=f"mne_calderon.make_subject, version {version('mne-calderon')}",
         template=t1 is None,
         t1=t1 and Path(t1).name,
-        **sentences,
+        **facts,
         warnings=list(warnings),
         crc32={name: _checksum(folder / "mri" / name) for name in _EDITABLE},
     )
@@ -180,12 +191,19 @@ def _holds_template(folder: Path) -> bool:
     return False
 
 
-def _template_scale(folder: Path) -> np.ndarray | None:
+def _own_size(folder: Path) -> TemplateSize | None:
+    if not _holds_template(folder):
+        return None
+    record = _read_record(folder)
+    return TemplateSize(np.ones(3) * record.get("scale", 1), record.get("age"))
+
+
+def _template_size(folder: Path) -> TemplateSize | None:
     with suppress(OSError):
         scaling = mne.coreg.read_mri_cfg(folder.name, folder.parent)
-        if _holds_template(folder.parent / scaling["subject_from"]):
-            return np.ones(3) * scaling["scale"]
-    return np.ones(3) if _holds_template(folder) else None
+        if size := _own_size(folder.parent / scaling["subject_from"]):
+            return size._replace(scale=size.scale * scaling["scale"])
+    return _own_size(folder)
 
 
 def read_subject(folder: Path) -> Subject:
@@ -196,7 +214,7 @@ def read_subject(folder: Path) -> Subject:
         subject_aseg(folder),
         folder_frame(folder),
         _read_record(folder),
-        _template_scale(folder),
+        _template_size(folder),
     )
 
 

@@ -15,14 +15,14 @@ from ..._core.inspection.thickness import USUAL
 from ..images.volume import Volume
 from ..segmentation.envelope import HEIGHTS, Envelope
 from ..segmentation.head import Tracing
-from ..segmentation.skull import ADULT_COVER
+from ..segmentation.skull import LEAST_ADULT_COVER
 from .checks import place_of
 
 # Shares of the vault: what is not worth a word, the room of one electrode, and a part so
 # large that it shifts source estimates. These and the limits below are guesses.
 _NEGLIGIBLE, _ONE_ELECTRODE, _MUCH = 0.005, 0.02, 0.2
-# Under 3 % of grown women have a smaller head.
-_ADULT_GIRTH = 520
+# Under 3 % of grown women have a smaller head, and they too have more than this over it.
+_ADULT_GIRTH, _SMALL_ADULTS_COVER = 520, 12
 # On top of an adult's head, bone and scalp are each thicker than this. By the age of ten,
 # the bone is too.
 _THIN = 3.0
@@ -31,6 +31,8 @@ _SKIN_LEVEL, _FAT_LEVEL = 0.45, 1.0
 # In ml. A brain's segmentation takes in less dura than this.
 _MUCH_BRAIN = 30
 _SIDES = ("left", "right"), ("back", "front"), ("bottom", "top")
+#: The start of the warning that an age is missing.
+CHILDLIKE = "The head looks like a child's"
 _LOOK = "Check the surfaces against the MRI with mne_calderon.viz.plot_surfaces."
 
 
@@ -148,21 +150,30 @@ def _of_the_skull(
                 )
 
 
-def _of_a_child(tracing: Tracing) -> _Remark | None:
-    """Measure the head's circumference, as with a tape, and its cover."""
+def describe_childlike(tracing: Tracing) -> str:
+    """Say why a head looks like a child's, if it does, by its circumference and its cover."""
     envelope = tracing.envelope
     points = envelope.points[abs(envelope.facing[:, 2]) < 0.5]
     points = points - points.mean(axis=0)
     flat = points @ np.linalg.svd(points, full_matrices=False)[2][:2].T
     cover = np.median(tracing.skin.heights[envelope.vault])
     girth = ConvexHull(flat).area + 2 * np.pi * cover
-    if girth > _ADULT_GIRTH and cover > ADULT_COVER:
-        return None
-    return _Remark(
-        f"The head looks like a child's: its circumference is about {girth / 10:.0f} cm, "
-        f"with {cover:.0f} mm from brain to skin. The default conductivities are those "
-        "of adults and may not suit it, since a child's skull conducts better."
+    if cover > (LEAST_ADULT_COVER if girth > _ADULT_GIRTH else _SMALL_ADULTS_COVER):
+        return ""
+    return (
+        f"{CHILDLIKE}: its circumference is about {girth / 10:.0f} cm, with {cover:.0f} mm "
+        "from brain to skin."
     )
+
+
+def warn_of_missing_age(childlike: str) -> None:
+    """Warn of a head that ``describe_childlike`` had a sentence for."""
+    if childlike:
+        warn(
+            f"{childlike} The default conductivities are those of adults, but a child's "
+            "skull conducts better. Give the age in years, as age=5 (--age 5, or --use-age "
+            "for BIDS)."
+        )
 
 
 def _of_the_brain(
@@ -186,15 +197,15 @@ def report_findings(
 
     ``outside`` marks what was given as brain but lies beyond the inner skull.
     """
-    profiles, child = tracing.envelope.profiles(image), _of_a_child(tracing)
+    profiles, child = tracing.envelope.profiles(image), describe_childlike(tracing)
     findings = [
         *_of_a_cut(tracing, grid),
         *_of_the_skin(tracing, profiles, grid),
-        *_of_the_skull(tracing, profiles, grid, child is not None),
+        *_of_the_skull(tracing, profiles, grid, bool(child)),
         *_of_the_brain(tracing, outside, grid),
     ]
-    if child is not None:
-        findings.append(child)
+    if child:
+        findings.append(_Remark(child))
     for text, advice in findings:
         if advice:
             warn(f"{text} {advice}")

@@ -77,7 +77,7 @@ def _stored_head(subject: Subject, frame: Frame, white: bool) -> Labelled:
             warn(message)
     if not subject.is_as_written(subject.labels):
         check_labels(tissues.volume, decide_roles(tissues.names, HEAD_ROLES))
-    return Labelled(tissues, origin)
+    return Labelled(tissues, origin, subject.childlike)
 
 
 def _uses_stored_head(subject: Subject, are_images_given: bool) -> bool:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from mne.utils import logger, warn
 
+from ..._adapter.model.growth import cover_at
 from ..._core.geometry.head import AIR
-from ..folders.folder import Scalp, subject_scalp, template_scalp
+from ..folders.folder import Scalp, subject_scalp
 from ..folders.inputs import SubjectFiles
 from ..folders.subject import BRAIN_FROM_T1
 from ..images.contrast import Contrast
@@ -19,10 +20,10 @@ from ..segmentation.envelope import Envelope, without_dura, without_sulci
 from ..segmentation.hollows import find_hollows
 from ..segmentation.layers import beyond_skull, nested_labels
 from ..segmentation.scalp import skin_heights
-from ..segmentation.skull import THINNEST_BONE, Skull, usual_skull
+from ..segmentation.skull import THINNEST_BONE, Skull, smooth_skull
 from .aseg import is_aseg, read_aseg
 from .checks import place_of
-from .findings import report_findings
+from .findings import describe_childlike, report_findings
 from .from_t1 import brain_within, find_brain, read_t1
 from .lesion import lesion_voxels, with_lesion
 from .tissues import Tissues
@@ -37,11 +38,13 @@ class Labelled(NamedTuple):
 
     tissues: Tissues
     origin: str
+    #: A sentence on why the head looks like a child's, if it does.
+    childlike: str = ""
 
     def with_lesion(self, lesion: Image) -> "Labelled":
         """Add a lesion."""
         origin = f"{self.origin} A lesion was added from a given mask."
-        return Labelled(with_lesion(self.tissues, lesion), origin)
+        return self._replace(tissues=with_lesion(self.tissues, lesion), origin=origin)
 
 
 class _Layers(NamedTuple):
@@ -53,6 +56,7 @@ class _Layers(NamedTuple):
     head: np.ndarray
     sinuses: np.ndarray | None
     origin: str
+    childlike: str = ""
 
 
 def tissue_names(white: bool) -> list[str]:
@@ -99,11 +103,12 @@ def _from_image(
     origin = "The scalp and the skull were segmented in the T1-weighted image."
     origin += report_findings(tracing, image, outside, brain)
     within = np.where(outside, np.int8(AIR), brain.labels)
-    return _Layers(within, envelope, skull, tracing.skin.head, tracing.sinuses, origin)
+    head, childlike = tracing.skin.head, describe_childlike(tracing)
+    return _Layers(within, envelope, skull, head, tracing.sinuses, origin, childlike)
 
 
-def _from_scalp(given: Scalp, brain: Volume, outline: np.ndarray) -> _Layers:
-    envelope = Envelope(outline, voxel_mm(brain))
+def _from_scalp(files: SubjectFiles, brain: Volume, outline: np.ndarray) -> _Layers:
+    given, envelope = _stand_in_scalp(files), Envelope(outline, voxel_mm(brain))
     head = rasterize(given.mesh, brain.affine, brain.labels.shape)
     skin = skin_heights(head, envelope)
     if not THINNEST_BONE < np.median(skin[envelope.vault]) < 30:
@@ -115,17 +120,18 @@ def _from_scalp(given: Scalp, brain: Volume, outline: np.ndarray) -> _Layers:
         "The scalp was a given surface, and the skull was placed between it and the "
         "brain using default thickness ratios."
     )
-    skull = usual_skull(envelope, skin)
+    age = files.template.age if files.template else files.frame.age
+    skull = smooth_skull(envelope, skin, cover_at(age))
     return _Layers(brain.labels, envelope, skull, head, None, origin)
 
 
 def _stand_in_scalp(files: SubjectFiles) -> Scalp:
-    if files.template_scale is not None:
+    if files.template is not None:
         logger.info(
             "The template's scalp is that of MNE's fsaverage, and its skull is placed "
             "using default thickness ratios."
         )
-        return template_scalp(files.template_scale)
+        return files.template.scalp()
     lack = f"{files.t1.name} shows no skull or scalp" if files.t1 else "There is no T1"
     if files.subject is None or (found := subject_scalp(files.subject.folder)) is None:
         raise ValueError(
@@ -146,8 +152,8 @@ def _brain_of(files: SubjectFiles, t1: Image | None) -> tuple[Volume, str]:
         assert t1 is not None
         return find_brain(t1, files.lesion)[0], f"{BRAIN_FROM_T1} "
     labels = read_image(files.aseg, files.frame)
-    if files.template_scale is not None:
-        how = "" if (files.template_scale == 1).all() else ", scaled to this head"
+    if files.template is not None:
+        how = ", scaled to this head" if files.template.is_scaled else ""
         return read_aseg(labels), f"The anatomy was the fsaverage template{how}. "
     if t1 is None or is_aseg(labels):
         return read_aseg(labels), files.subject.brain_origin if files.subject else ""
@@ -170,9 +176,8 @@ def label_subject(files: SubjectFiles, white: bool) -> Labelled:
     outline = without_sulci(cortex | lesion, voxel)
     name = files.aseg.name if files.aseg else "The brain"
     layers = t1 and _from_image(t1, name, brain, outline, lesion)
-    tissues, envelope, skull, head, sinuses, origin = layers or _from_scalp(
-        _stand_in_scalp(files), brain, outline
-    )
+    layers = layers or _from_scalp(files, brain, outline)
+    tissues, envelope, skull, head, sinuses, origin, childlike = layers
     if added := add_neck(head, envelope):
         logger.info(
             f"The image ends just below the brain, so {added:.0f} mm of neck is added."
@@ -182,6 +187,6 @@ def label_subject(files: SubjectFiles, white: bool) -> Labelled:
     labels = nested_labels(tissues, envelope, skull, head, sinuses)
     volume = Volume(labels, brain.affine)
     labelled = Labelled(
-        Tissues(volume, tissue_names(white), files.frame), of_brain + origin
+        Tissues(volume, tissue_names(white), files.frame), of_brain + origin, childlike
     )
     return labelled if files.lesion is None else labelled.with_lesion(files.lesion)

@@ -1,4 +1,4 @@
-"""Three nested surfaces through a head's labels, along rays from its brain's centroid."""
+"""Nested surfaces through a head's labels, along rays from its brain's centroid."""
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -6,10 +6,12 @@ from scipy import ndimage, sparse
 from ..._core.geometry.mesh import Mesh
 from ..images.volume import Volume
 from ..images.voxels import values_at
-from ..segmentation.layers import BONE, CSF, SCALP
+from ..segmentation.layers import BONE, CSF, FIRST_OF_BRAIN, SCALP
 
 # MNE's solver needs more room between surfaces than ours does. The value is a guess.
 _LEAST_GAP = 2e-3
+# Where the brain touches the skull, the meninges leave about this much between them.
+_THINNEST_CSF = 7e-4
 # A surface's reach changes by no more than this for each step along it, which bounds
 # the slant of a facet to its ray at 56°. The value is a guess.
 _STEEPEST = 1.5
@@ -35,34 +37,60 @@ def _limit_slope(reach: np.ndarray, sphere: Mesh, outwards: bool) -> np.ndarray:
     return np.exp(sign * logs)
 
 
-def nested_shells(volume: Volume, sphere: Mesh) -> list[Mesh]:
-    """Return scalp, outer skull and inner skull, each with the triangles of ``sphere``.
+def _smoothed(reach: np.ndarray, sphere: Mesh, outwards: bool) -> np.ndarray:
+    mean = _neighbour_mean(sphere)
+    for share in _TAUBIN_STEPS:
+        reach = reach + share * (mean @ reach - reach)
+    return _limit_slope(reach, sphere, outwards)
 
-    They cannot cross, since each lies farther out than the next on every ray.
+
+def _without_sulci(reach: np.ndarray, sphere: Mesh) -> np.ndarray:
+    """Close the dips that are up to two rays wide."""
+    a, b = np.r_[sphere.edges, sphere.edges[:, ::-1]].T
+    reach = reach.copy()
+    for pick in (np.maximum, np.minimum):
+        pick.at(reach, a, reach[b])
+    return reach
+
+
+def _along_rays(gap: float, reach: np.ndarray, sphere: Mesh) -> np.ndarray:
+    """Return how far along each ray one must go to get a gap from a surface."""
+    surface = Mesh(reach[:, None] * sphere.vertices, sphere.triangles)
+    return gap / (surface.vertex_normals * sphere.vertices).sum(axis=1).clip(0.4)
+
+
+def nested_shells(volume: Volume, sphere: Mesh, with_brain: bool = False) -> list[Mesh]:
+    """Return scalp, outer skull, inner skull and perhaps the brain's envelope.
+
+    Each has the triangles of ``sphere``. They cannot cross, since each lies farther out
+    than the next on every ray.
     """
     labels, voxel = volume.labels, volume.voxel
     center = 2 * np.array(ndimage.center_of_mass(labels[::2, ::2, ::2] >= CSF))
     distances = np.arange(0, np.linalg.norm(labels.shape) / 2, 0.5)
     rays = center + distances[:, None] * sphere.vertices[:, None]
-    mean, reaches = _neighbour_mean(sphere), list[np.ndarray]()
-    for first in (CSF, BONE, SCALP):
+
+    def reach_of(first: int, under: np.ndarray | None = None) -> np.ndarray:
+        """Go to the last voxel of a tissue, or to its first end beyond another surface."""
         inside = values_at(np.pad(labels >= first, 1).view(np.uint8), rays + 1)
-        # The inner skull holds all of the brain. The others end where a ray first leaves.
-        if first == CSF:
+        if under is None:
             inside = np.maximum.accumulate(inside[:, ::-1], axis=1)
         else:
-            inside[distances < reaches[-1][:, None] / voxel] = 1
+            inside[distances < under[:, None] / voxel] = 1
             inside = np.minimum.accumulate(inside, axis=1)
-        reach = voxel * 0.5 * (inside.sum(axis=1) - 0.5)
-        for share in _TAUBIN_STEPS:
-            reach += share * (mean @ reach - reach)
-        reach = _limit_slope(reach, sphere, outwards=first == CSF)
-        if reaches:
-            under = Mesh(reaches[-1][:, None] * sphere.vertices, sphere.triangles)
-            slant = (under.vertex_normals * sphere.vertices).sum(axis=1).clip(0.4)
-            reach = np.maximum(reach, reaches[-1] + _LEAST_GAP / slant)
-        reaches.append(reach)
+        return voxel * 0.5 * (inside.sum(axis=1) - 0.5)
+
+    reaches = [inner := _smoothed(reach_of(CSF), sphere, outwards=True)]
+    for first in (BONE, SCALP):
+        under = reaches[0]
+        reach = _smoothed(reach_of(first, under), sphere, outwards=False)
+        least = under + _along_rays(_LEAST_GAP, under, sphere)
+        reaches.insert(0, np.maximum(reach, least))
+    if with_brain:
+        reach = _without_sulci(reach_of(FIRST_OF_BRAIN), sphere)
+        most = inner - _along_rays(_THINNEST_CSF, inner, sphere)
+        reaches.append(np.minimum(_smoothed(reach, sphere, outwards=True), most))
     return [
         Mesh(volume.places(center) + reach[:, None] * sphere.vertices, sphere.triangles)
-        for reach in reaches[::-1]
+        for reach in reaches
     ]

@@ -48,7 +48,7 @@ class Estimate(NamedTuple):
 
 
 def _require_subject(name: str | None, what: str, subject: Subject) -> None:
-    is_template = subject.is_template and np.all(subject.template_scale == 1)
+    is_template = subject.template is not None and not subject.template.is_scaled
     if name not in (None, "", subject.folder.name) and not (
         name == TEMPLATE and is_template
     ):

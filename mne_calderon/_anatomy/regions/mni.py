@@ -112,9 +112,8 @@ def mni_map(subject: Subject, register: bool = False) -> MniMap:
     A folder of make_subject that has no nonlinear map gets one from its T1. With
     ``register``, so does another program's.
     """
-    if subject.template_scale is not None:
-        scaling = np.diag([*subject.template_scale, 1.0])
-        warp = Warp(scaling @ np.linalg.inv(MNI305_TO_MNI152), [])
+    if subject.template is not None:
+        warp = Warp(subject.template.matrix @ np.linalg.inv(MNI305_TO_MNI152), [])
         return MniMap(warp, "the template's own coordinates")
     if (path := _map_file(subject.folder)).is_file():
         return MniMap(_read_map(path))

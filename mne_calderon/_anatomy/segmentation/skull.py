@@ -12,22 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import ConvexHull
 
+from ..._adapter.model.growth import ADULTS_COVER, Cover
 from ..images.contrast import Contrast
 from ..images.voxels import dilated, eroded, opened
 from .envelope import HEIGHTS, STEP, Envelope
 from .surfaces import Sheets, coupled_surfaces
 
-# Over the upper head, the segmentations of Colin27 and the New York Head have about this
-# much CSF, bone and scalp. Where the image cannot tell, the room is shared out like this.
-_CSF, _BONE, _SCALP = 1.5, 6.3, 8.4
 # The brain lies close against the sides of the skull. Towards the vertex the subarachnoid
 # space widens, to these shares of the room under the outer skull.
 _GAP_AT_SIDES, _GAP_AT_VERTEX = 0.1, 0.35
+# The fissures of the vault lie less deep than this under the brain's convex hull.
+_WIDEST_HOLLOW = 6.0
 #: The temporal squama and a child's scalp are about this thin.
 THINNEST_BONE, THINNEST_SCALP = 2.0, 3.0
 #: An adult has more than this from the brain to the skin, in the median over the vault.
-ADULT_COVER = 10.0
+LEAST_ADULT_COVER = 10.0
 # An adult's vault is mostly thicker than the first at the sides, and between the next two on
 # top. No bone with its sinus is thicker than the last.
 _THIN_AT_SIDES, _THIN_ON_TOP, _THICK_ON_TOP, _THICKEST_BONE = 4.5, 6.5, 7.5, 20.0
@@ -93,13 +94,25 @@ def _ramp(values: np.ndarray | float, low: float, high: float) -> np.ndarray:
     return np.clip((values - low) / (high - low), 0, 1)
 
 
-def usual_skull(envelope: Envelope, skin: np.ndarray) -> Skull:
+def usual_skull(
+    envelope: Envelope, skin: np.ndarray, cover: Cover = ADULTS_COVER
+) -> Skull:
     """Share out the room under the skin. Deep in the head, bone has its usual size."""
-    room = envelope.smoothed(skin, 2).clip(0, _CSF + _BONE + _SCALP)
-    outer = room * (_CSF + _BONE) / (_CSF + _BONE + _SCALP)
+    room = envelope.smoothed(skin, 2).clip(0, sum(cover))
+    outer = room * (cover.csf + cover.bone) / sum(cover)
     upwards = envelope.facing[:, 2].clip(0) ** 2
     share = _GAP_AT_SIDES + (_GAP_AT_VERTEX - _GAP_AT_SIDES) * upwards
     return Skull(share * outer, outer, np.zeros(len(skin), bool))
+
+
+def smooth_skull(envelope: Envelope, skin: np.ndarray, cover: Cover) -> Skull:
+    """Place a skull that no image shows. A vault is convex, and follows no gyrus or fissure."""
+    planes = ConvexHull(envelope.points).equations.astype(np.float32)
+    depths = -np.c_[envelope.points, np.ones(len(skin))].astype(np.float32) @ planes.T
+    # The base does follow the brain, over the orbits and the petrous bones.
+    hull = _ramp(envelope.facing[:, 2], -0.6, -0.2) * depths.min(axis=1).clip(0, _WIDEST_HOLLOW)
+    inner, outer, seen = usual_skull(envelope, skin - hull, cover)
+    return Skull(inner + hull, outer + hull, seen)
 
 
 def _over_muscle(envelope: Envelope) -> np.ndarray:
@@ -181,10 +194,10 @@ def _maybe_marrow(
     lie there, and ``cover``, the usual distance from brain to skin, tells the two apart.
     """
     depths = fat.edge[:, None] - HEIGHTS
-    in_room = (depths > 0) & (depths < _THINNEST_GALEA + _BONE)
+    in_room = (depths > 0) & (depths < _THINNEST_GALEA + ADULTS_COVER.bone)
     trough = np.where(in_room, profiles, 1).min(axis=1)
     lacks_bone = _ramp(trough, contrast.csf, (contrast.csf + contrast.grey) / 2)
-    is_adult = _ramp(cover, ADULT_COVER, ADULT_COVER + _SPREAD)
+    is_adult = _ramp(cover, LEAST_ADULT_COVER, LEAST_ADULT_COVER + _SPREAD)
     return is_adult * in_room * (fat.trust * lacks_bone)[:, None]
 
 

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from ..._core.geometry.head import AIR
 from ..._core.geometry.mesh import Mesh
+from ..folders.sized_template import TemplateSize
 from ..folders.subject import BRAIN_FROM_T1, Subject
 from ..images.contrast import bias_corrected
 from ..images.frames import SCANNER_FRAME
@@ -76,6 +77,7 @@ class Brain(NamedTuple):
     to_scanner: np.ndarray
     warp: Warp
     origin: str = ""
+    template: TemplateSize | None = None
 
     @property
     def affine(self) -> np.ndarray:
@@ -179,17 +181,18 @@ def persons_brain(
     return Brain(_normalised(t1, tissues), labels, to_scanner, warp, origin)
 
 
-def template_brain() -> Brain:
+def template_brain(size: TemplateSize) -> Brain:
     """Fill fsaverage's cortex, and take the rest of the brain from the atlas."""
-    to_atlas = MNI305_TO_MNI152 @ TO_SURFACE
+    to_fsaverage = np.linalg.inv(size.matrix) @ TO_SURFACE
+    to_atlas = MNI305_TO_MNI152 @ to_fsaverage
     grey, white, t1 = (
         resampled(scan.values, np.linalg.inv(scan.affine) @ to_atlas, SHAPE, 1, 0)
         for scan in map(template_map, ("grey", "white", "t1"))
     )
-    warp = Warp(np.linalg.inv(MNI305_TO_MNI152), [])
+    warp = Warp(size.matrix @ np.linalg.inv(MNI305_TO_MNI152), [])
     tissues = np.where(white > grey, IN_WHITE, IN_GREY).astype(np.int8)
     tissues[grey + white < 0.5] = AIR
-    under, cortex = (_within(name, TO_SURFACE, SHAPE) for name in ("white", "pial"))
+    under, cortex = (_within(name, to_fsaverage, SHAPE) for name in ("white", "pial"))
     # On the medial wall the two surfaces coincide, and may lie in a ventricle.
     ribbon = dilated(cortex & ~under, 1) & ~eroded(under, 1)
     tissues[ribbon & (tissues == AIR)] = IN_GREY
@@ -198,4 +201,4 @@ def template_brain() -> Brain:
     beyond = np.isin(aseg, _CEREBRUM) & ~dilated(closed(cortex, _SULCUS), 1)
     aseg[beyond] = 0
     t1 *= filled(closed(aseg > 0, _SULCUS))
-    return Brain(_normalised(t1, tissues), aseg, np.eye(4), warp)
+    return Brain(_normalised(t1, tissues), aseg, np.eye(4), warp, template=size)

@@ -20,15 +20,17 @@ from ..folders.bem_surfaces import surface_files, surface_geometry
 from ..folders.fiducials import template_fiducials
 from ..folders.folder import ico_sphere, subjects_folder
 from ..folders.inputs import SubjectFiles
+from ..folders.sized_template import TemplateSize
 from ..folders.subject import read_subject, write_subject_record
 from ..folders.talairach import write_talairach
 from ..images.frames import subject_frame
 from ..images.reading import Header, Image, open_image
 from ..images.volume import Volume
 from ..images.voxels import dilated, filled, largest_piece, opened
+from ..labels.findings import warn_of_missing_age
 from ..labels.from_t1 import MM
 from ..labels.head_file import read_labels, write_labels
-from ..labels.whole_head import label_subject
+from ..labels.whole_head import Labelled, label_subject
 from ..mesher.mesher import Budget, mesh_volume
 from ..mesher.patches import split_patches
 from ..mesher.shells import nested_shells
@@ -120,18 +122,23 @@ def _write_head(path: Path, mesh: Mesh) -> None:
     mne.write_bem_surfaces(path, dict(surf, coord_frame=FIFF.FIFFV_COORD_MRI))
 
 
-def _write_fiducials(path: Path, brain: Brain, scalp: Mesh | None) -> None:
+def _fiducials(brain: Brain, scalp: Mesh) -> np.ndarray:
     """Take the template's through the affine map, and then onto a person's own skin."""
+    if brain.template is not None:
+        return brain.template.on_skin(template_fiducials())
     from_mni = np.linalg.inv(brain.talairach)
     # One hemisphere often lies ahead of the other, but the ears mirror each other.
     across = unit(np.cross(from_mni[:3, 1], from_mni[:3, 2]))
     from_mni[:3, 0] = across * (across @ from_mni[:3, 0])
     to_surface = np.linalg.inv(brain.to_scanner) @ from_mni
     in_metres = mapped(to_surface, 1e3 * template_fiducials()) / 1e3
-    if scalp is not None:
-        found = nearest(scalp, in_metres)
-        near = found.distances < _NEAR_SKIN_METRES
-        in_metres[near] = scalp.points_at(found.triangles, found.weights)[near]
+    found = nearest(scalp, in_metres)
+    near = found.distances < _NEAR_SKIN_METRES
+    in_metres[near] = scalp.points_at(found.triangles, found.weights)[near]
+    return in_metres
+
+
+def _write_fiducials(path: Path, in_metres: np.ndarray) -> None:
     kind, frame = FIFF.FIFFV_POINT_CARDINAL, FIFF.FIFFV_COORD_MRI
     dig = [
         dict(kind=kind, ident=i, r=r, coord_frame=frame)
@@ -141,13 +148,17 @@ def _write_fiducials(path: Path, brain: Brain, scalp: Mesh | None) -> None:
 
 
 def _label_head(
-    mri: Path, t1: str | None, aseg: str, lesion: Image | None
-) -> tuple[Volume, str, list[str]]:
-    """Write ``head.mgz`` from the stored images. Return it, its origin and its warnings."""
+    mri: Path,
+    t1: str | None,
+    aseg: str,
+    lesion: Image | None,
+    size: TemplateSize | None,
+) -> tuple[Labelled, list[str]]:
+    """Write ``head.mgz`` from the stored images. Return it and its warnings."""
     image, brain = (open_image(mri / f"{name}.mgz", name) for name in ("T1", "aseg"))
     frame = subject_frame(image.image)
     if t1 is None:
-        files = SubjectFiles(None, brain, frame, template_scale=np.ones(3))
+        files = SubjectFiles(None, brain, frame, template=size)
     else:
         files = SubjectFiles(image._replace(name=t1), brain._replace(name=aseg), frame)
     if lesion is not None:
@@ -155,13 +166,14 @@ def _label_head(
         in_frame = np.linalg.inv(frame.to_scanner) @ lesion.affine
         files = files._replace(lesion=lesion._replace(affine=in_frame))
     with caught_warnings() as messages:
-        tissues, origin = label_subject(files, white=True)
+        labelled = label_subject(files, white=True)
     for message in messages:
         warn(message)
     with mne.use_log_level("warning"):  # the draft's name means nothing to the user
-        write_labels(mri / "head.mgz", tissues)
+        write_labels(mri / "head.mgz", labelled.tissues)
     # On the grid on which subject_head reads it, so that both give the same shells.
-    return read_labels(mri / "head.mgz", frame, white=True).volume, origin, messages
+    tissues = read_labels(mri / "head.mgz", frame, white=True)
+    return labelled._replace(tissues=tissues), messages
 
 
 def write_subject(
@@ -170,6 +182,7 @@ def write_subject(
     t1: str | None,
     aseg: Header | None,
     lesion: Image | None,
+    age: float | None,
 ) -> None:
     """Fill a new folder, for the T1 of this name and any aseg, or for the template."""
     for name in ("mri/transforms", "surf", "bem", "label"):
@@ -177,7 +190,10 @@ def write_subject(
     mri, bem = folder / "mri", folder / "bem"
     _write_images(mri, brain)
     of_brain = aseg.name if aseg else "The brain"
-    volume, origin, messages = _label_head(mri, t1, of_brain, lesion)
+    labelled, messages = _label_head(mri, t1, of_brain, lesion, brain.template)
+    if age is None:
+        warn_of_missing_age(labelled.childlike)
+    volume = labelled.tissues.volume
     geometry = surface_geometry(mri / "T1.mgz")
     _write_cortex(folder / "surf", brain, geometry)
     write_regions(folder, brain.warp, aseg)
@@ -189,13 +205,16 @@ def write_subject(
     dense = _dense_scalp(volume)
     _write_head(bem / f"{folder.name}-head.fif", shells[0])
     _write_head(bem / f"{folder.name}-head-dense.fif", dense)
-    _write_fiducials(bem / f"{folder.name}-fiducials.fif", brain, dense if t1 else None)
+    _write_fiducials(bem / f"{folder.name}-fiducials.fif", _fiducials(brain, dense))
     write_subject_record(
         folder,
         t1,
         messages,
         brain=brain.origin,
-        head=origin,
+        head=labelled.origin,
+        childlike=labelled.childlike,
+        age=age,
+        scale=brain.template and brain.template.scale.tolist(),
         cortex="The cortex is that of fsaverage5, and has the template's folds.",
         credit=CREDIT,
         licences=LICENCES,

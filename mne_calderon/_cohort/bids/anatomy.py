@@ -9,13 +9,15 @@ from mne.utils import warn
 
 from ..._adapter.base.files import PathLike
 from ..._adapter.base.running import caught_warnings
+from ..._adapter.model.growth import is_child
 from ..._anatomy.folders.fiducials import own_files
 from ..._anatomy.folders.folder import TEMPLATE
 from ..._anatomy.folders.subject import Subject, read_subject
 from ..._placement.files.sidecars import check_fetched, entities
 from ..record import describe_inputs
-from .dataset import find_freesurfer, find_t1s
+from .dataset import find_freesurfer, find_t1s, recording_stem
 from .images import is_same_scan, landmark_voxels
+from .people import find_head_shape, read_age
 
 SUBJECTS = "subjects"
 CORTEX = [
@@ -38,6 +40,8 @@ class Study(NamedTuple):
     conductivity: Mapping[str, float]
     n_triangles: int | None
     overwrite: bool
+    scale_template: bool = False
+    use_age: bool = False
 
     @property
     def sources(self) -> str:
@@ -58,6 +62,14 @@ class Anatomy(NamedTuple):
     #: Whether the folder is to be made, and from which image if not from the template.
     is_made: bool = False
     t1: Path | None = None
+    #: The recording to whose digitised points the template is scaled.
+    headshape: Path | None = None
+    age: float | None = None
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether this is the one template that everyone without a head of their own gets."""
+        return self.is_made and self.folder.name == TEMPLATE
 
     @property
     def bem(self) -> Path:
@@ -174,10 +186,9 @@ def _existing_subjects(
     return [one for one in subjects if one.t1.is_file() and is_same_scan(t1, one.t1)]
 
 
-def choose_anatomy(
+def _own_anatomy(
     study: Study, subject: str, session: str | None, t1: Path | None
-) -> Anatomy:
-    """Take a FreeSurfer subject, or else the image ``t1``, or else the template."""
+) -> Anatomy | None:
     person = f"sub-{subject}"
     subjects = _existing_subjects(study, subject, session, t1)
     for found in subjects:
@@ -191,7 +202,34 @@ def choose_anatomy(
     for found in subjects:
         if found.t1.is_file() and not found.is_template:
             return _to_make(study, person, found.folder.name, found.t1, str(found.t1))
-    name = f"tpl-{TEMPLATE}"
-    stem = study.output / name / "anat" / name
-    folder = study.output / SUBJECTS / TEMPLATE
-    return Anatomy(folder, stem, "the template", is_template=True, is_made=True)
+    return None
+
+
+def _template(study: Study, subject: str, age: float | None) -> Anatomy:
+    """Give a person a template of their own if their head shape or their age changes it."""
+    headshape = find_head_shape(study.root, subject, study.scale_template)
+    age, words = age if is_child(age) else None, "the template"
+    if headshape is None and age is None:
+        name = f"tpl-{TEMPLATE}"
+        stem = study.output / name / "anat" / name
+        folder = study.output / SUBJECTS / TEMPLATE
+        return Anatomy(folder, stem, words, is_template=True, is_made=True)
+    if headshape is not None:
+        words += f", scaled to the digitised points of {recording_stem(headshape)}"
+    name = person = f"sub-{subject}"
+    if study.template:  # the plain name is kept for a subject from their image
+        name += "_desc-template"
+    folder, stem = study.output / SUBJECTS / name, _stem(study, person, name)
+    return Anatomy(folder, stem, words, True, True, headshape=headshape, age=age)
+
+
+def choose_anatomy(
+    study: Study, subject: str, session: str | None, t1: Path | None
+) -> Anatomy:
+    """Take a FreeSurfer subject, or else the image ``t1``, or else the template."""
+    age = read_age(study.root, subject) if study.use_age else None
+    own = _own_anatomy(study, subject, session, t1)
+    found = own._replace(age=age) if own else _template(study, subject, age)
+    if found.age is None:
+        return found
+    return found._replace(words=f"{found.words}, at the age of {found.age:.3g}")

@@ -121,15 +121,20 @@ def _without_copies(paths: Sequence[Path]) -> list[Path]:
     return sorted(kept)
 
 
+def _recording_files(person: Path) -> list[Path]:
+    paths = (path for kind in _DATATYPES for path in _files(person, kind, kind))
+    return [path for path in paths if _is_of_a_person(path)]
+
+
+def recordings_of(person: Path) -> list[Path]:
+    """List the recordings in a person's folder."""
+    return _without_copies(_recording_files(person))
+
+
 def all_recordings(root: Path) -> list[Path]:
     """List a data set's recordings of people."""
-    found = [
-        path
-        for person in sorted(root.glob("sub-*"))
-        for datatype in _DATATYPES
-        for path in _files(person, datatype, datatype)
-        if _is_of_a_person(path)
-    ]
+    people = sorted(root.glob("sub-*"))
+    found = [path for person in people for path in _recording_files(person)]
     if not found:
         raise FileNotFoundError(
             f"{root} has no EEG, MEG or iEEG recording of a person."

@@ -95,7 +95,8 @@ def _find_sensors(recording: Recording, study: Study, session: str | None) -> li
     method, missing = "fit_montage", ["digitised electrodes with fiducials"]
     if is_digitised or not electrodes:
         missing = []
-    if names_of(info, meg=True) or (is_digitised and not recording.anatomy.is_template):
+    has_shape = recording.anatomy.headshape or not recording.anatomy.is_template
+    if names_of(info, meg=True) or (is_digitised and has_shape):
         method = BY_LANDMARKS
         if recording.voxels is None:
             method = "a fit of digitised points to the scalp"

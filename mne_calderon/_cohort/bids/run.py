@@ -111,6 +111,8 @@ def run_bids(
     tasks: Labels = None,
     subjects_dir: PathLike | None = None,
     template: bool = False,
+    scale_template: bool = False,
+    use_age: bool = False,
     montage: PathLike | None = None,
     spacing: str | float = "ico4",
     conductivity: Mapping[str, float] | None = None,
@@ -143,6 +145,11 @@ def run_bids(
         is not read, since another study's ``sub-01`` may be there.
     template : bool
         Whether to use the template for everyone, even for those who have an MRI.
+    scale_template : bool
+        Whether to scale the template to digitised EEG electrodes, which gives each person a
+        head model of their own. For people with MEG it is always scaled.
+    use_age : bool
+        Whether to read the ``age`` of :func:`make_subject` from ``participants.tsv``.
     montage : path-like | None
         A name or file for :func:`read_montage`, for EEG that has no positions.
     spacing : str | float
@@ -194,6 +201,8 @@ def run_bids(
         {name.lower(): float(sigma) for name, sigma in (conductivity or {}).items()},
         n_triangles,
         overwrite,
+        scale_template,
+        use_age,
     )
     _check_settings(study)
     every = all_recordings(root)

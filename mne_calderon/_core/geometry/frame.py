@@ -19,13 +19,15 @@ SAME_PLACE = 2.5e-4
 class Frame(NamedTuple):
     """A kind of frame, and what is known of it.
 
-    That is its map to scanner RAS, its subject and the fiducials in it, all in metres.
+    That is its map to scanner RAS, its subject and the fiducials in it, all in metres, and
+    the subject's age in years.
     """
 
     kind: str = SURFACE_RAS
     to_scanner: np.ndarray | None = None
     subject: str | None = None
     fiducials: np.ndarray | None = None
+    age: float | None = None
 
     def __str__(self) -> str:
         return {

@@ -38,7 +38,7 @@ from .channels import own_cap
 # All in metres, and our own estimates. Sound digitisations scatter by 1 to 3 mm about
 # their common height, which runs from a stylus pressed into the skin to the top of a tall
 # electrode.
-_SCATTER, _HEIGHTS = 0.004, (-0.005, 0.012)
+SCATTER, _HEIGHTS = 0.004, (-0.005, 0.012)
 # Labs put the ears up to 25 mm apart, and an estimate from a template adds its own error.
 _ASTRAY = 0.04
 # A careful coregistration is good to 2 to 5 mm. Two of them differ by less than the second.
@@ -47,8 +47,8 @@ _UNCERTAIN, _DISAGREE = 0.007, 0.01
 _OFF_THE_SKIN, _MISMATCH = 0.025, 0.012
 BY_LANDMARKS = "landmarks in the T1w's sidecar"
 SCALE_TEMPLATE = (
-    "The template is not scaled to the person. Use their own T1 image, or a copy of the "
-    "template that mne coreg has scaled to them."
+    "The template is not scaled to the person. Use their own T1 image, or scale the template "
+    "with make_subject(None, subject, subjects_dir, headshape=info)."
 )
 MARK = (
     "Coregister with mne coreg, and store the landmarks in the T1w's sidecar with "
@@ -126,7 +126,7 @@ def _judged(
     if len(skin := given.without_face().skin) >= FEWEST_NAMES:
         heights = heights_over(scalp, apply_affine(found.head_mri, skin))[0]
         residual, height = float(np.median(abs(heights))), np.median(heights)
-        if (scatter := np.median(abs(heights - height))) > _SCATTER:
+        if (scatter := np.median(abs(heights - height))) > SCATTER:
             fault = f"the digitised points scatter by {1e3 * scatter:.1f} mm about the scalp"
         elif not _HEIGHTS[0] < height < _HEIGHTS[1]:
             side = "outside" if height > 0 else "inside"
