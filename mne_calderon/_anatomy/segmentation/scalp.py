@@ -18,8 +18,9 @@ _EDGE = 0.2
 _CANAL, _NECK_OF_BLOB = 5.0, 2.5
 # The scalp swells by less than this over 40 mm. Ears and pads stand out by more.
 _SWELLING = 4.0
-# The skin over the fat of the vault is at most this thick, with the blur of its edge.
-_DERMIS = 4.5
+# The skin over the fat of the vault is at most this thick, with the blur of its edge. Colin27
+# and old heads with voxels of 2 mm reach 6 mm.
+_DERMIS = 7.0
 # A ghost has under this share of the brightness of the scalp that it repeats.
 _GHOST = 0.5
 # Noise stays under its median plus this many times the distance to its upper quartile,
@@ -45,7 +46,7 @@ def _bright_scalp(profiles: np.ndarray, envelope: Envelope) -> np.ndarray:
 
 def _background(profiles: np.ndarray, envelope: Envelope, scalp: np.ndarray) -> float:
     """Measure the air over the vault. Zeros are no measurement, but padding or a mask."""
-    air = profiles[envelope.vault[:, None] & ((scalp + 2 * _DERMIS)[:, None] < HEIGHTS)]
+    air = profiles[envelope.vault[:, None] & ((scalp + _DERMIS + 2)[:, None] < HEIGHTS)]
     measured = air[air > 0]
     if len(measured) <= 0.1 * len(air):
         return 0.0

@@ -284,7 +284,7 @@ def trace_skull(
     )
     at_outer = abs(HEIGHTS - outer[:, None]) <= 1.5
     at_edge = (edges * at_outer).max(axis=1) > _FAINT
-    at_fat = (fat.trust == 1) & (abs(fat.edge - outer) <= _THICKEST_GALEA)
+    at_fat = (fat.trust > 0.5) & (abs(fat.edge - outer) <= _THICKEST_GALEA)
     return Skull(inner, outer, at_edge | at_fat)
 
 
