@@ -140,9 +140,15 @@ class Envelope:
         band &= ~eroded(inside, depth / spacing + 3)
         nodes = spacing * np.argwhere(band)
         near = self._tree.query(nodes, _NEIGHBOURS, workers=thread_count())[1]
-        # Each node's height over the mean of the tangent planes nearby.
+        # On a convex surface the tangent planes nearby lie too high, and the plane through
+        # their points too low by as much.
         offsets = (self.points * self.normals).sum(axis=1)[near].mean(axis=1)
-        above = (self.normals[near].mean(axis=1) * nodes).sum(axis=1) - offsets
+        normals = self.normals[near].mean(axis=1)
+        over_tangents = (normals * nodes).sum(axis=1) - offsets
+        over_chord = (unit(normals) * (nodes - self.points[near].mean(axis=1))).sum(
+            axis=1
+        )
+        above = (over_tangents + over_chord) / 2
         masks = []
         for height in heights:
             field = np.where(inside, np.float32(-HEIGHTS[-1]), np.float32(HEIGHTS[-1]))

@@ -110,7 +110,9 @@ def smooth_skull(envelope: Envelope, skin: np.ndarray, cover: Cover) -> Skull:
     planes = ConvexHull(envelope.points).equations.astype(np.float32)
     depths = -np.c_[envelope.points, np.ones(len(skin))].astype(np.float32) @ planes.T
     # The base does follow the brain, over the orbits and the petrous bones.
-    hull = _ramp(envelope.facing[:, 2], -0.6, -0.2) * depths.min(axis=1).clip(0, _WIDEST_HOLLOW)
+    hull = _ramp(envelope.facing[:, 2], -0.6, -0.2) * depths.min(axis=1).clip(
+        0, _WIDEST_HOLLOW
+    )
     inner, outer, seen = usual_skull(envelope, skin - hull, cover)
     return Skull(inner + hull, outer + hull, seen)
 
