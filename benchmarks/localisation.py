@@ -22,11 +22,11 @@ N_PATCHES, RADIUS, RATIOS = 300, 0.007, (np.inf, 10, 3)
 SIGMAS = 0.33, 0.01, 0.43
 
 
-def white_surface():
-    """Return the person's own vertices, and their normals times their areas."""
+def white_surface(folder):
+    """Return a subject's vertices, and their normals times their areas."""
     points, moments = [], []
     for side in ("lh", "rh"):
-        rr, tris = mne.read_surface(PERSON / f"surf/{side}.white")
+        rr, tris = mne.read_surface(folder / f"surf/{side}.white")
         corners = 1e-3 * rr[tris]
         areas = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         sums = np.zeros_like(rr)
@@ -36,9 +36,9 @@ def white_surface():
     return np.vstack(points), np.vstack(moments)
 
 
-def true_maps(info, trans, model):
+def true_maps(info, trans, model, white):
     """Return the centres of the patches, in the person's surface RAS, and their maps."""
-    points, moments = white_surface()
+    points, moments = white
     centers = points[np.random.default_rng(0).choice(len(points), N_PATCHES, False)]
     patches = KDTree(points).query_ball_point(centers, RADIUS)
     used = np.unique(np.concatenate(patches))
@@ -49,14 +49,16 @@ def true_maps(info, trans, model):
     maps = np.array(
         [columns[:, np.isin(kept, patch)].sum(axis=1) for patch in patches]
     ).T
-    return centers, maps - maps.mean(axis=0)
+    return centers, maps - maps.mean(axis=0) if "eeg" in info else maps
 
 
 def peak_errors(centers, maps, fwd, info, places, loose, solve):
     """Return the median error at each SNR. ``places`` has the vertices of both sides."""
     noise = np.random.default_rng(1).normal(size=maps.shape)
     data = np.hstack([maps / maps.std(axis=0) + noise / ratio for ratio in RATIOS])
-    evoked = mne.EvokedArray(1e-6 * data, info).set_eeg_reference(projection=True)
+    evoked = mne.EvokedArray(1e-6 * data, info)
+    if "eeg" in info:
+        evoked.set_eeg_reference(projection=True)
     cov = mne.make_ad_hoc_cov(info)
     inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, loose=loose)
     stc = solve(evoked, inverse)
@@ -98,10 +100,11 @@ def accuracy():
             mne.setup_source_space(one, "ico5", subjects_dir=folder, add_dist=False)
             for one in ("own", "template")
         )
+        smooth = mc.subject_head("own", folder, smooth=True)
         shells = mne.make_bem_model("own", conductivity=SIGMAS, subjects_dir=folder)
     info, trans = mc.fit_montage(named, own, montage=cap)
     in_person = mne.Transform("head", "mri", to_person @ trans["trans"])
-    centers, maps = true_maps(info, in_person, truth)
+    centers, maps = true_maps(info, in_person, truth, white_surface(PERSON))
     places = [apply_trans(to_person, space["rr"]) for space in src]
 
     def errors(fwd, loose=1, solve=mc.apply_sloreta):
@@ -112,6 +115,7 @@ def accuracy():
         return mc.make_forward_solution(*fitted, template_src, template)
 
     with_csf = mc.make_forward_solution(info, trans, src, own)
+    smooth = mc.make_forward_solution(info, trans, src, smooth)
     without = mc.make_forward_solution(info, trans, src, shells)
     template = mc.make_bem_solution(template)
     stock = mne.make_forward_solution(
@@ -120,6 +124,7 @@ def accuracy():
     header = ["No noise", "SNR 10", "SNR 3"]
     rows = [
         ["The T1, with CSF", *errors(with_csf)],
+        ["The T1, with `smooth=True`", *errors(smooth)],
         ["The T1, as three shells", *errors(without)],
         ["No MRI, digitised electrodes", *errors(on_template(info))],
         ["No MRI, the cap's names alone", *errors(on_template(named, montage=cap))],
@@ -130,8 +135,9 @@ def accuracy():
         ],
     ]
     note = (
-        "The first four rows use `apply_sloreta` with `loose=1`. Without CSF, the strength of "
-        f"a source's map is off by {amplitude_error(without, with_csf):.0f} % in the median. "
+        "The first five rows use `apply_sloreta` with `loose=1`. Without CSF, the strength of "
+        f"a source's map is off by {amplitude_error(without, with_csf):.0f} % in the median, "
+        f"and with smooth layers by {amplitude_error(smooth, with_csf):.0f} %. "
         "The next table has the Forward of the first row."
     )
     write_table("localisation", ["Head model", *header], rows, note)

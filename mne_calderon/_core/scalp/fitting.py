@@ -41,6 +41,8 @@ _TUKEY, _MAD = 4.685, 1.48
 _BROWS = 0.025
 # The vault is nearly round from front to back, so a rigid fit starts at several pitches.
 _PITCHES = np.radians([0, -10, 10, -20, 20])
+# So often are points turned by what is left between their axes and a scalp's.
+_TURNS = 3
 _MOST_ROUNDS, _CONVERGED = 15, 5e-6
 
 
@@ -165,19 +167,26 @@ class _OtherHead:
         return np.full(len(offsets), weight), ((weight * offsets) ** 2).sum() / 2
 
 
+class _Template(_OtherHead):
+    """Another's scalp that is to take the points' shape, which counts more than the ears."""
+
+    def landmark_weights(self, offsets: np.ndarray) -> tuple[np.ndarray, float]:
+        return _SameHead().landmark_weights(offsets)
+
+
 def fit_to_scalp(
     given: Digitised,
     scalp: Mesh,
     landmarks: np.ndarray,
     start: Pose,
-    scale_to: float | None = None,
+    other: _OtherHead | None = None,
 ) -> ScalpFit:
     """Improve a pose until the points lie on a scalp, and theirs near its ``landmarks``.
 
-    The fit is rigid, unless ``scale_to`` gives the radius of the scalp. Then the points are
-    scaled along their own axes, which should point to the right, to the front and up.
+    The fit is rigid, unless the scalp is of an ``other`` head. Then the points are scaled
+    along their own axes, which should point to the right, to the front and up.
     """
-    errors = _SameHead() if scale_to is None else _OtherHead(scale_to)
+    errors = other or _SameHead()
     skin, centroid = given.skin, given.landmarks.mean(axis=0)
     kinds = np.repeat([0, 1], [len(given.electrodes), len(given.shape)])
 
@@ -226,7 +235,19 @@ def fit_scaled(
 ) -> Pose:
     """Fit the points of one head to the scalp of another."""
     start = similarity(given.landmarks, landmarks)
-    return fit_to_scalp(given, scalp, landmarks, start, radius).pose
+    return fit_to_scalp(given, scalp, landmarks, start, _OtherHead(radius)).pose
+
+
+def fit_scales(
+    given: Digitised, scalp: Mesh, fiducials: np.ndarray, radius: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scale a scalp along its own axes to some points. Also return their heights over it."""
+    for _ in range(_TURNS):
+        start = similarity(given.landmarks, fiducials)
+        pose = fit_to_scalp(given, scalp, fiducials, start, _Template(radius)).pose
+        heights = heights_over(scalp, pose(given.skin))[0] / pose.scales.mean()
+        given = Digitised(*(points @ pose.rotation.T for points in given))
+    return 1 / pose.scales, heights
 
 
 def fit_rigid(

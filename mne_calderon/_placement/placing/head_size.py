@@ -8,7 +8,7 @@ from ..._adapter.channels.layouts import FEWEST_NAMES
 from ..._anatomy.folders.fiducials import template_fiducials
 from ..._anatomy.folders.sized_template import TemplateSize
 from ..._core.geometry.topology import orient
-from ..._core.scalp.fitting import Digitised, fit_scaled, heights_over
+from ..._core.scalp.fitting import fit_scales
 from ..._core.scalp.poses import similarity
 from ..caps.placement import Target
 from .coregistration import SCATTER, read_digitised
@@ -16,8 +16,6 @@ from .coregistration import SCATTER, read_digitised
 # As shares of the template's lengths, from a small child of two to the largest adults. Long
 # and round heads reach the third as the ratio of two scales. All are our own estimates.
 _SMALLEST, _LARGEST, _MOST_STRETCH = 0.65, 1.2, 1.3
-# Each round turns the points by what is left between their axes and the template's.
-_ROUNDS = 3
 _CHECK = (
     "Plot them with mne.viz.plot_alignment, and remove those that are off the head."
 )
@@ -56,12 +54,9 @@ def fit_template_size(info: mne.Info, age: float | None) -> TemplateSize:
             "centimetre from the person's. Give a recording with a head shape if there is one."
         )
         return TemplateSize(scale, age)
-    for _ in range(_ROUNDS):
-        pose = fit_scaled(given, scalp, target.fiducials, target.radius)
-        heights = heights_over(scalp, pose(given.skin))[0]
-        given = Digitised(*(points @ pose.rotation.T for points in given))
-    _check_size(scale := 1 / pose.scales)
-    residual = np.median(abs(heights)) * scale.mean()
+    scale, heights = fit_scales(given, scalp, target.fiducials, target.radius)
+    _check_size(scale)
+    residual = np.median(abs(heights))
     text = (
         f"The template is scaled by {_in_words(scale)}, and the {len(heights)} digitised "
         f"points lie {1e3 * residual:.1f} mm from its scalp in the median."
