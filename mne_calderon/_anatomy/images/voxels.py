@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._core.geometry.topology import label_groups
-from ..._core.runtime.jit import kernel
+from ..._core.runtime.jit import inlined, kernel
 from ..._core.runtime.threads import chunks, run_tasks, shares
 
 
@@ -138,11 +138,16 @@ def resampled(
         _copy_voxels(data, whole, out)
         return out
 
+    if order:
+        data = np.ascontiguousarray(data, np.float32)
+
     def sample(part: slice) -> None:
-        origin = to_data[:3] @ [part.start, 0, 0, 1]
-        ndimage.affine_transform(
-            data, to_data[:3, :3], origin, None, out[part], order, cval=fill
-        )
+        steps = np.array(to_data[:3, :3], float)
+        origin = to_data[:3] @ [part.start, 0, 0, 1.0]
+        if order:
+            _interpolate_on_grid(data, steps, origin, out[part])
+        else:
+            ndimage.affine_transform(data, steps, origin, None, out[part], 0, cval=fill)
 
     run_tasks(sample, shares(shape[0]))
     return out
@@ -161,6 +166,18 @@ def enlarged(coarse: np.ndarray, step: int, shape: tuple[int, ...]) -> np.ndarra
     return coarse
 
 
+@inlined
+def _trilinear(data: np.ndarray, x: float, y: float, z: float) -> float:
+    nx, ny, nz = data.shape
+    i, j, k = int(x), int(y), int(z)
+    above, u, v, w = min(k + 1, nz - 1), x - i, y - j, z - k
+    total = 0.0
+    for a, across in ((i, 1 - u), (min(i + 1, nx - 1), u)):
+        for b, along in ((j, 1 - v), (min(j + 1, ny - 1), v)):
+            total += across * along * ((1 - w) * data[a, b, k] + w * data[a, b, above])
+    return total
+
+
 @kernel
 def _interpolate(data: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
     nx, ny, nz = data.shape
@@ -170,15 +187,23 @@ def _interpolate(data: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None
         x = min(x, nx - 1.0) if x > 0 else 0.0
         y = min(y, ny - 1.0) if y > 0 else 0.0
         z = min(z, nz - 1.0) if z > 0 else 0.0
-        i, j, k = int(x), int(y), int(z)
-        above, u, v, w = min(k + 1, nz - 1), x - i, y - j, z - k
-        total = 0.0
-        for a, across in ((i, 1 - u), (min(i + 1, nx - 1), u)):
-            for b, along in ((j, 1 - v), (min(j + 1, ny - 1), v)):
-                total += (
-                    across * along * ((1 - w) * data[a, b, k] + w * data[a, b, above])
-                )
-        out[n] = total
+        out[n] = _trilinear(data, x, y, z)
+
+
+@kernel
+def _interpolate_on_grid(
+    data: np.ndarray, steps: np.ndarray, origin: np.ndarray, out: np.ndarray
+) -> None:
+    """Leave ``out`` as it is beyond the data. SciPy's routine takes several times as long."""
+    nx, ny, nz = data.shape
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            for k in range(out.shape[2]):
+                x = origin[0] + steps[0, 0] * i + steps[0, 1] * j + steps[0, 2] * k
+                y = origin[1] + steps[1, 0] * i + steps[1, 1] * j + steps[1, 2] * k
+                z = origin[2] + steps[2, 0] * i + steps[2, 1] * j + steps[2, 2] * k
+                if 0 <= x <= nx - 1 and 0 <= y <= ny - 1 and 0 <= z <= nz - 1:
+                    out[i, j, k] = _trilinear(data, x, y, z)
 
 
 def values_at(data: np.ndarray, indices: np.ndarray) -> np.ndarray:
