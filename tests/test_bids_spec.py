@@ -12,6 +12,7 @@ from bids_stand_ins import (
     CONTACTS,
     FIDUCIALS,
     NAMES,
+    STRETCH,
     column,
     install_stand_ins,
     landmark_fields,
@@ -28,10 +29,11 @@ from mne.transforms import apply_trans
 from nibabel.affines import from_matvec
 
 import mne_calderon as mc
-from mne_calderon._anatomy.folders.fiducials import cardinal_points
+from mne_calderon._anatomy.folders.fiducials import cardinal_points, template_fiducials
 from mne_calderon._anatomy.folders.talairach import write_talairach
 from mne_calderon._cli import main
 from mne_calderon._cli.arguments import parse_arguments
+from mne_calderon._cohort.bids import building
 from mne_calderon._cohort.bids.images import landmark_voxels
 from mne_calderon._cohort.bids.recordings import read_recording
 from mne_calderon._cohort.bids.spaces import Space, described_space
@@ -465,3 +467,60 @@ def test_a_conductivity_for_csf_reaches_the_head_model(root, built, monkeypatch)
         == 0
     )
     assert seen == [dict(csf=1.5)]
+
+
+@pytest.fixture
+def asked(built, monkeypatch):
+    """Give the options with which each subject was made."""
+    options, make = {}, building.make_subject
+
+    def make_subject(t1, subject, subjects_dir, **given):
+        options[subject] = given
+        make(t1, subject, subjects_dir)
+
+    monkeypatch.setattr(building, "make_subject", make_subject)
+    return options
+
+
+def test_the_template_is_scaled_for_meg_and_on_request_for_eeg(root, asked):
+    marks = template_fiducials()
+    to_head = np.linalg.inv(head_frame(marks))
+    info = meg_with_cardinals(apply_trans(to_head, marks), FIFF.FIFFV_COIL_VV_MAG_T3)
+    path = write_meg(root, info, "1")
+    shape = apply_trans(to_head, scalp_points() / STRETCH)
+    with info._unlock():
+        info["dig"] += mne.channels.make_dig_montage(hsp=shape, coord_frame="head").dig
+    mne.io.write_info(path.with_name("sub-1_task-b_meg.fif"), info)
+    write_raw(root, digitised_cap(), "2")
+    scaled = "the template, scaled to the digitised points of sub-"
+    assert column(plan(root), "anatomy") == [f"{scaled}1_task-b"] * 2 + ["the template"]
+    assert plan(root, scale_template=True)[2]["anatomy"] == f"{scaled}2_task-rest"
+    rows = run(root, tasks=["a", "rest"], scale_template=True)
+    assert column(rows, "status") == ["done"] * 2
+    assert [len(asked[f"sub-{i}"]["headshape"]["dig"]) for i in "12"] == [
+        3 + len(shape),
+        3 + len(NAMES),
+    ]
+    assert run(root, tasks="a")[0]["status"] == "skipped"
+    path.with_name("sub-1_task-b_meg.fif").unlink()
+    assert "scaled to other digitised points" in run(root, tasks="a")[0]["message"]
+
+
+def test_ages_from_the_table_of_participants(root, asked):
+    for subject in "12345":
+        write_raw(root, named(NAMES), subject)
+    cells = zip("12345", ["54", "1068+", "n/a", "18", "four"])
+    lines = ["participant_id\tAge", *(f"sub-{name}\t{age}" for name, age in cells)]
+    (root / "participants.tsv").write_text("\n".join(lines))
+    (root / "participants.json").write_text('{"age": {"Units": "months"}}')
+    assert set(column(plan(root), "anatomy")) == {"the template"}
+    child, adult, unknown, infant, garbled = run(root, use_age=True)
+    assert child["anatomy"] == "the template, at the age of 4.5"
+    assert {name: given["age"] for name, given in asked.items()} == {
+        "sub-1": 4.5,
+        "fsaverage": None,
+    }
+    assert (adult["anatomy"], adult["message"]) == ("the template", "")
+    assert unknown["status"] == "done" and "no age of sub-3" in unknown["message"]
+    assert infant["status"] == "failed" and "1.5 years" in infant["message"]
+    assert garbled["status"] == "failed" and "but is four" in garbled["message"]

@@ -141,11 +141,11 @@ def test_a_cut_scalp_is_named_and_continued(scan, t1, aseg, plain, way, cause):
 
 
 @pytest.mark.oldest
-def test_a_child_draws_a_note(data_file):
+def test_a_child_is_noticed(data_file):
     child = nibabel.load(data_file("t1/child-3y.nii.gz"))
     with catch_logging(verbose="info") as log:
         found = labels_of(child)
-    assert "conductivities are those of adults" in log.getvalue()
+    assert "looks like a child's" in log.getvalue()
     labels = np.asarray(found.dataobj)
     x, y, z = np.round(ndimage.center_of_mass(brain_of(labels))).astype(int)
     # Above the brain's middle, this image has 9 mm from the cortex to the air.

@@ -264,7 +264,9 @@ def test_an_oblique_grid_is_interpolated_as_scipy_does():
     rng, to_data = np.random.default_rng(0), np.eye(4)
     data = np.asfortranarray(rng.integers(1, 100, (7, 9, 5), np.int16))
     to_data[:3] += rng.normal(0, 0.2, (3, 4))
-    expected = ndimage.affine_transform(data, to_data, None, (8, 9, 6), "f4", 1, cval=-1)
+    expected = ndimage.affine_transform(
+        data, to_data, None, (8, 9, 6), "f4", 1, cval=-1
+    )
     assert 0.2 < np.mean(expected == -1) < 0.8
     found = resampled(data, to_data, (8, 9, 6), 1, -1)
     np.testing.assert_allclose(found, expected, rtol=1e-5)

@@ -107,7 +107,8 @@ def test_a_drawn_skull_is_found_with_its_thick_and_thin_places():
 )
 def test_contrasts_and_sizes(options):
     head = DrawnHead(**dict(layers=DrawnHead.THICK_SKULL) | options)
-    assert is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
+    age = 4 if "size" in options else None
+    assert is_found(head, shells_of(t1=head.t1(), aseg=head.aseg(), age=age))
 
 
 @pytest.mark.parametrize("seed, scale", [(0, 1e-4), (1, 300.0)])

@@ -37,6 +37,7 @@ def frame_to_dict(frame: Frame) -> dict[str, Any]:
         subject=frame.subject,
         fiducials=None if points is None else dict(zip(FIDUCIALS, points.tolist())),
         **({} if frame.age is None else dict(age=frame.age)),
+        **(dict(average=True) if frame.is_average else {}),
     )
 
 
@@ -54,8 +55,8 @@ def frame_from_dict(given: Any) -> Frame:
             raise ValueError("A frame's 'to_scanner' must be a 4 by 4 matrix, or None")
     marks = given.get("fiducials")
     points = fiducials_from_dict(marks) if marks else None
-    age = check_age(given.get("age"))
-    return Frame(given["kind"], matrix, given.get("subject"), points, age)
+    age, is_average = check_age(given.get("age")), bool(given.get("average"))
+    return Frame(given["kind"], matrix, given.get("subject"), points, age, is_average)
 
 
 def common_frame(frames: Sequence[Frame]) -> Frame:

@@ -85,7 +85,8 @@ def _of_folder(folder: Path, t1: Any, aseg: Any) -> SubjectFiles:
     labels = None if aseg is None else open_image(_in_folder(folder, aseg), "aseg")
     given = [header for header in (image, labels) if header is not None]
     frame = found.frame or frame_of_images(given, folder)
-    frame = identified(frame, folder)._replace(age=found.age)
+    is_average = size is not None and size.is_scaled and not size.is_fitted
+    frame = identified(frame, folder)._replace(age=found.age, is_average=is_average)
     return SubjectFiles(image, labels, frame, found, size, are_images_given=are_given)
 
 

@@ -18,6 +18,8 @@ class TemplateSize(NamedTuple):
 
     scale: np.ndarray = np.ones(3)
     age: float | None = None
+    #: Whether the factors come from a person's digitised points.
+    is_fitted: bool = False
 
     @classmethod
     def usual_at(cls, age: float | None) -> "TemplateSize":

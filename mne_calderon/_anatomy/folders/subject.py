@@ -195,14 +195,15 @@ def _own_size(folder: Path) -> TemplateSize | None:
     if not _holds_template(folder):
         return None
     record = _read_record(folder)
-    return TemplateSize(np.ones(3) * record.get("scale", 1), record.get("age"))
+    scale = np.ones(3) * record.get("scale", 1)
+    return TemplateSize(scale, record.get("age"), record.get("fitted", False))
 
 
 def _template_size(folder: Path) -> TemplateSize | None:
     with suppress(OSError):
         scaling = mne.coreg.read_mri_cfg(folder.name, folder.parent)
         if size := _own_size(folder.parent / scaling["subject_from"]):
-            return size._replace(scale=size.scale * scaling["scale"])
+            return size._replace(scale=size.scale * scaling["scale"], is_fitted=True)
     return _own_size(folder)
 
 
@@ -219,5 +220,7 @@ def read_subject(folder: Path) -> Subject:
 
 
 def is_template_head(head: Head) -> bool:
-    """Tell whether a head model has the template's scalp, at the template's own size."""
+    """Tell whether a head model has the template's scalp, at a size that is nobody's own."""
+    if head.frame.is_average:
+        return True
     return _may_be_template(head.frame) and _is_template_scalp(outer_surface(head))

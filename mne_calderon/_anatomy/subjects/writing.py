@@ -190,7 +190,7 @@ def write_subject(
     mri, bem = folder / "mri", folder / "bem"
     _write_images(mri, brain)
     of_brain = aseg.name if aseg else "The brain"
-    labelled, messages = _label_head(mri, t1, of_brain, lesion, brain.template)
+    labelled, messages = _label_head(mri, t1, of_brain, lesion, size := brain.template)
     if age is None:
         warn_of_missing_age(labelled.childlike)
     volume = labelled.tissues.volume
@@ -214,7 +214,7 @@ def write_subject(
         head=labelled.origin,
         childlike=labelled.childlike,
         age=age,
-        scale=brain.template and brain.template.scale.tolist(),
+        **(dict(scale=size.scale.tolist(), fitted=size.is_fitted) if size else {}),
         cortex="The cortex is that of fsaverage5, and has the template's folds.",
         credit=CREDIT,
         licences=LICENCES,

@@ -28,6 +28,8 @@ class Frame(NamedTuple):
     subject: str | None = None
     fiducials: np.ndarray | None = None
     age: float | None = None
+    #: Whether it is the template at the usual size for that age, and so nobody's own.
+    is_average: bool = False
 
     def __str__(self) -> str:
         return {

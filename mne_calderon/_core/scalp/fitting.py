@@ -168,7 +168,13 @@ class _OtherHead:
 
 
 class _Template(_OtherHead):
-    """Another's scalp that is to take the points' shape, which counts more than the ears."""
+    """Another's scalp that is to take the points' shape, which counts more than the ears.
+
+    Its shape below the points is also used, so the scales keep to their usual range.
+    """
+
+    def prior(self, parameters: np.ndarray) -> np.ndarray:
+        return 3 * super().prior(parameters)
 
     def landmark_weights(self, offsets: np.ndarray) -> tuple[np.ndarray, float]:
         return _SameHead().landmark_weights(offsets)

@@ -53,7 +53,7 @@ def fit_template_size(info: mne.Info, age: float | None) -> TemplateSize:
             f"scaled to the three fiducials alone, by {scale[0]:.2f}. Its scalp may be a "
             "centimetre from the person's. Give a recording with a head shape if there is one."
         )
-        return TemplateSize(scale, age)
+        return TemplateSize(scale, age, is_fitted=True)
     scale, heights = fit_scales(given, scalp, target.fiducials, target.radius)
     _check_size(scale)
     residual = np.median(abs(heights))
@@ -65,4 +65,4 @@ def fit_template_size(info: mne.Info, age: float | None) -> TemplateSize:
         warn(f"{text} That is a poor fit. {_CHECK}")
     else:
         logger.info(text)
-    return TemplateSize(scale, age)
+    return TemplateSize(scale, age, is_fitted=True)
