@@ -68,7 +68,8 @@ def built(monkeypatch, data, sample_model):
 
     def subject_head(subject, subjects_dir, **_):
         made.append(f"model {subject}")
-        surfs, frame = mc.template_head(2), Frame(to_scanner=np.eye(4))
+        surfs = mc.template_head(2)
+        frame = Frame(to_scanner=np.eye(4), fiducials=template_fiducials())
         if (subjects_dir / subject / "mri").is_dir():
             surfs, frame = sample_model(3), folder_frame(subjects_dir / subject)
         meshes = [Mesh(surf["rr"], surf["tris"]) for surf in surfs]

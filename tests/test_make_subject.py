@@ -244,13 +244,12 @@ def test_thick_slices_and_wrong_units(edges, message):
         read_t1(open_image(image, "t1"), SCANNER_FRAME)
 
 
-def test_the_ears_follow_a_turned_head_but_not_a_twisted_brain(tmp_path):
+def test_the_ears_follow_a_turned_head_but_not_a_twisted_brain():
     turn, twist = mne.transforms.rotation(0.2, 0.1, -0.3), np.eye(4)
     twist[1:3, 0] = 0.08, 0.03  # which would put one ear 13 mm ahead of the other
     warp = Warp(turn @ twist @ np.linalg.inv(brains.MNI305_TO_MNI152), [])
-    path = tmp_path / "s-fiducials.fif"
-    writing._write_fiducials(path, brains.Brain(None, None, np.eye(4), warp), None)
-    found = [point["r"] for point in mne.io.read_fiducials(path)[0]]
+    far_skin = writing.ico_sphere(1)
+    found = writing._fiducials(brains.Brain(None, None, np.eye(4), warp), far_skin)
     usual = writing.template_fiducials()
     np.testing.assert_allclose(found, usual @ turn[:3, :3].T, atol=1e-6)
 

@@ -16,7 +16,7 @@ FLOOR = 55.0
 # over a few centimetres that distance changes by about this much.
 _TOO_THIN, _UNEVEN = 0.45, 1.5
 #: The data end at the skin if zeros begin within this, which allows for interpolation.
-TOUCHING = 3.0
+AT_THE_SKIN = 3.0
 # Zeros within this distance of this share of the skin are a mask of the background.
 _MASK_MARGIN, _MASKED = 10.0, 0.3
 # A cut is followed down to the brow, where the brain faces about 35° downwards.
@@ -89,7 +89,7 @@ def missing_skin(
     since a whole head may just touch the edge, or a mask of its background.
     """
     vault, usual = envelope.vault, np.median(skin[envelope.vault])
-    at_zeros = margins < TOUCHING
+    at_zeros = margins < AT_THE_SKIN
     if np.mean(margins[vault] < _MASK_MARGIN) > _MASKED:
         at_zeros = at_zeros & (envelope.smoothed(skin) < _TOO_THIN * usual)
     ends, cut = envelope.ends(skin), np.zeros_like(vault)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..images.contrast import Contrast
 from ..images.voxels import dilated
-from .cuts import TOUCHING, missing_skin
+from .cuts import AT_THE_SKIN, missing_skin
 from .envelope import HEIGHTS, Envelope
 from .scalp import Skin, find_skin
 from .skull import THINNEST_BONE, THINNEST_SCALP, Skull, find_sinuses, trace_skull
@@ -72,7 +72,7 @@ def trace_head(
     if cut.any():
         near = envelope.smoothed(1.0 * cut) > 0.1
         # Elsewhere the surface stays just under the skin that was found, and adds nothing.
-        hidden = np.minimum(found - TOUCHING, expected) * envelope.vault
+        hidden = np.minimum(found - AT_THE_SKIN, expected) * envelope.vault
         (added,) = envelope.under(np.where(near, expected, hidden))
         heights = np.where(cut, expected, found)
         skin = skin._replace(head=skin.head | added, heights=heights)

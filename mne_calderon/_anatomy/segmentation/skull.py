@@ -173,6 +173,16 @@ def _outer_edges(profiles: np.ndarray, fat: _Fat) -> np.ndarray:
     return edges.clip(0) * ~in_skin
 
 
+def _centred(edges: np.ndarray, voxel: float, next_to_fat: np.ndarray) -> np.ndarray:
+    """Move edges outwards, since a logarithm rises most on the dark side of a blurred step.
+
+    That is one step for voxels of 2 mm, and too little to tell for those of 1 mm. Next to
+    bright fat, its own blur makes up for it.
+    """
+    share = (_ramp(voxel, 1, 2) * (1 - next_to_fat))[:, None]
+    return (1 - share) * edges + share * np.roll(edges, 1, axis=1)
+
+
 def _galea_costs(fat: _Fat, muscle: np.ndarray) -> np.ndarray:
     """Tie the outer skull to the fat. Without muscle, what is thick and grey is marrow.
 
@@ -265,7 +275,9 @@ def trace_skull(
     fat, muscle = _find_fat(profiles, envelope, skin), _over_muscle(envelope)
     fat.trust[cut | ~envelope.vault] = 0
 
-    edges = sheets.smoothed_profiles(_outer_edges(profiles, fat) * ~cut[:, None])
+    edges = _outer_edges(profiles, fat) * ~cut[:, None]
+    edges = _centred(edges, envelope.voxel, fat.trust * (1 - muscle))
+    edges = sheets.smoothed_profiles(edges)
     outer_costs = sheets.smoothed_profiles(_galea_costs(fat, muscle)) - edges
     outer_costs += _WRONG_TISSUE * (HEIGHTS - (skin - THINNEST_SCALP)[:, None]).clip(0)
     outer_costs += _UNUSUAL / 2 * np.hypot(HEIGHTS - usual.outer[:, None], 1)
