@@ -31,7 +31,11 @@ from mne.transforms import apply_trans
 
 import mne_calderon as mc
 from mne_calderon._adapter.outputs.provenance import read_provenance
-from mne_calderon._anatomy.folders.fiducials import cardinal_points, identified
+from mne_calderon._anatomy.folders.fiducials import (
+    cardinal_points,
+    identified,
+    template_fiducials,
+)
 from mne_calderon._anatomy.folders.folder import folder_frame
 from mne_calderon._anatomy.meshing.shells import three_shells
 from mne_calderon._cli import main

@@ -125,7 +125,9 @@ def test_outliers_the_nose_and_misplaced_ears_change_little():
     info = meg_with(
         *(apply_trans(to_head, p) for p in (np.r_[points, strays, nose], ears))
     )
-    assert_allclose(fit_template_size(info, None).scale, STRETCH, atol=0.035)
+    # The ears say where the head ends below, so their 14 mm go partly into its height.
+    errors = abs(fit_template_size(info, None).scale - STRETCH)
+    assert (errors < [0.015, 0.015, 0.05]).all()
 
 
 @pytest.mark.parametrize("seed", range(3))
