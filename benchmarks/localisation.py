@@ -49,7 +49,9 @@ def true_maps(info, trans, model, white):
     maps = np.array(
         [columns[:, np.isin(kept, patch)].sum(axis=1) for patch in patches]
     ).T
-    return centers, maps - maps.mean(axis=0) if "eeg" in info else maps
+    return centers, maps - maps.mean(
+        axis=0
+    ) if "eeg" in info.get_channel_types() else maps
 
 
 def peak_errors(centers, maps, fwd, info, places, loose, solve):
@@ -57,7 +59,7 @@ def peak_errors(centers, maps, fwd, info, places, loose, solve):
     noise = np.random.default_rng(1).normal(size=maps.shape)
     data = np.hstack([maps / maps.std(axis=0) + noise / ratio for ratio in RATIOS])
     evoked = mne.EvokedArray(1e-6 * data, info)
-    if "eeg" in info:
+    if "eeg" in evoked:
         evoked.set_eeg_reference(projection=True)
     cov = mne.make_ad_hoc_cov(info)
     inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov, loose=loose)

@@ -187,6 +187,7 @@ def test_add_csf_matches_the_series():
 
 @pytest.mark.filterwarnings("ignore:The CSF is .* thick")
 @pytest.mark.oldest
+@pytest.mark.slow
 def test_an_aseg_with_white_matter_and_a_ventricle():
     model = mc.add_csf(three_layers(2), ball_aseg(), white=True, n_triangles=3000)
     mesh, sides = as_mesh(model)

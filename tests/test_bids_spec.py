@@ -148,6 +148,7 @@ def test_contacts_in_the_t1s_space_and_in_no_other(root, built):
         assert word in row["message"]
 
 
+@pytest.mark.slow
 def test_different_images_never_share_a_name(root, built):
     first = write_t1w(root)
     fields = dict(AnatomicalLandmarkCoordinates=landmark_fields())

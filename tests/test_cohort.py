@@ -106,6 +106,7 @@ def test_failures_reruns_and_the_summary(study, cap, capsys):
     )
 
 
+@pytest.mark.slow
 def test_rows_from_python_and_warnings_in_the_summary(data, tmp_path):
     sources([[0, 0, 0.04], [0, 0, 0.05]]).save(tmp_path / "a-src.fif")
     off = mne.read_trans(data / "sample-trans.fif")

@@ -83,6 +83,7 @@ def part_of(info, part):
         ("both", False),
     ],
 )
+@pytest.mark.slow
 def test_the_sample_is_within_6_mm(data, sample_model, sample_info, part, is_marked):
     info, model = part_of(sample_info, part), sample_model(4)
     marks = data / "reference/sample-fiducials.fif" if is_marked else None
@@ -129,6 +130,7 @@ def test_what_cannot_be_coregistered(sample_model, sample_info):
         mc.coregister(sample_info, sample_model(3)[2:])
 
 
+@pytest.mark.slow
 def test_simulated_digitisations_are_as_good_as_is_said(template):
     errors, stated = [], []
     for seed in range(12):
@@ -191,6 +193,7 @@ def test_scattered_points_are_flagged(template):
         fit(digitise(template, 0, noise=0.01)[0], template)
 
 
+@pytest.mark.slow
 def test_landmarks_go_first_unless_they_are_wrong(data, sample, sample_info):
     given, true = (
         digitised_points(sample_info, True),

@@ -170,6 +170,7 @@ def test_another_programs_head_mgz_is_not_read(folder):
 
 # The sample's forehead is flat and dented, which its record too takes for a cut.
 @pytest.mark.filterwarnings("ignore:The image is cut off at the front")
+@pytest.mark.slow
 def test_a_folder_of_format_1(tmp_path):
     folder = subject_of_format_1(tmp_path / "sub-01")
     subject = read_subject(folder)

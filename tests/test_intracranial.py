@@ -35,6 +35,7 @@ def test_every_layer_against_the_series():
         assert np.median(percent_error(layer, expected, average=False)) < 1
 
 
+@pytest.mark.slow
 def test_continuity_across_interfaces(spheres_ico4):
     spots = []
     for surf in spheres_ico4.surfs:

@@ -207,7 +207,7 @@ def test_an_insulating_closed_surface_is_a_cavity(cap):
         lead_field(closed, electrodes([center], "seeg"), dipoles)
 
 
-@pytest.mark.parametrize("solver", ["direct", "gmres"])
+@pytest.mark.parametrize("solver", quick_only(["direct", "gmres"], "direct"))
 def test_a_conductor_that_is_cut_off_stands_alone(solver, cap):
     bem = mc.make_bem_solution(small_head(), solver=solver, tol=1e-6).with_conductivity(
         {1: 0}

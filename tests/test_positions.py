@@ -121,6 +121,7 @@ def test_a_thin_layer_of_csf(sample_info, sample_trans, grid, sample_model, solv
         assert errors_by_type(fwd, full)["grad"] < 1
 
 
+@pytest.mark.slow
 def test_a_file_of_positions_against_sarvas(tmp_path, helmet, small_bem, solved):
     rows = np.zeros((6, 10))
     rows[:, 0], rows[:, 1:4] = range(6), 0.03 * directions(6)

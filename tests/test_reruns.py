@@ -102,6 +102,7 @@ def test_a_moved_study_and_files_that_are_cut_short(root, built, tmp_path_factor
     assert mne.read_forward_solution(row["fwd"])["nchan"] == len(NAMES)
 
 
+@pytest.mark.slow
 def test_no_subject_is_replaced_without_overwrite(root, built):
     write_raw(root, named(NAMES))
     t1, folder = write_t1w(root), root.parent / "out/subjects/sub-01"
@@ -183,6 +184,7 @@ def test_a_bids_output_of_format_1_opens_and_is_brought_up_to_date(tmp_path, bui
     assert built == ["model fsaverage"] and row["fwd"] == f"{stem}_fwd.fif"
 
 
+@pytest.mark.slow
 def test_what_fetch_fsaverage_adds_fits_the_template(
     root, built, monkeypatch, data_file
 ):

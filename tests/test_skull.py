@@ -94,6 +94,7 @@ def test_a_tilted_slab_gets_its_neck(head, aseg, t1, known):
     assert np.mean(found[lost] > 0) > 0.95
 
 
+@pytest.mark.slow
 def test_a_raised_background_within_zeros_is_no_scalp(head, aseg, t1):
     noise = np.random.default_rng(0).normal(0.27, 0.03, t1.shape)
     data = np.pad(np.hypot(t1, noise)[1:-1, 1:-1, 1:-4], ((1, 1), (1, 1), (1, 4)))

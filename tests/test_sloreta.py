@@ -19,6 +19,7 @@ from helpers import (
     spiral,
 )
 from mne.minimum_norm import apply_inverse, make_inverse_operator
+from sharing import quick_only
 
 import mne_calderon as mc
 
@@ -87,7 +88,7 @@ def operator(evoked, fwd, **options):
 
 @pytest.mark.filterwarnings("ignore:Could not find MEG or EEG channels to limit depth")
 @pytest.mark.parametrize("types", ["eeg", "mag", "mag eeg", "seeg", "sphere"])
-@pytest.mark.parametrize("space", ["surface", "volume", "mixed"])
+@pytest.mark.parametrize("space", quick_only(["surface", "volume", "mixed"], "mixed"))
 def test_every_source_is_found(forward, space, types):
     info, fwd = forward(space, types.split())
     evoked = every_source(info, fwd)

@@ -48,6 +48,7 @@ def cortex(wall=WALL, shift=0.0):
     return as_cortex((radii * BALL["rr"] + shift, BALL["tris"]))
 
 
+@pytest.mark.slow
 def test_a_medial_wall_is_moved_out_of_a_wide_ventricle(bem):
     src, turn = cortex(), mne.transforms.rotation(0.3, -0.2, 0.5)
     trans = mne.Transform("mri", "head", turn)

@@ -76,6 +76,7 @@ def is_found(head, shells):
 
 @pytest.mark.filterwarnings("ignore:The image does not show the skull")
 @pytest.mark.parametrize("layers", [DrawnHead.THICK_SKULL, DrawnHead.THIN_SKULL])
+@pytest.mark.slow
 def test_the_default_thicknesses_alone_miss_the_drawn_skulls(layers, monkeypatch):
     head = DrawnHead(layers=layers)
     assert is_found(head, shells_of(t1=head.t1(), aseg=head.aseg()))
@@ -112,6 +113,7 @@ def test_contrasts_and_sizes(options):
 
 
 @pytest.mark.parametrize("seed, scale", [(0, 1e-4), (1, 300.0)])
+@pytest.mark.slow
 def test_bias_noise_and_any_scale(images, shells, seed, scale):
     t1 = edited(spoiled(images["t1"], seed), lambda data, *_: scale * data)
     found = shells_of(t1=t1, aseg=images["aseg"])
@@ -274,6 +276,7 @@ def test_commands_and_tables_take_a_subject(subjects, monkeypatch):
         assert percent_error(*gains).max() < 0.1
 
 
+@pytest.mark.slow
 def test_thick_csf_names_subject_head(images, shells):
     scalp, outer, inner = shells
     in_the_bone = dict(inner, rr=0.25 * inner["rr"] + 0.75 * outer["rr"])

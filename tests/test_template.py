@@ -223,6 +223,7 @@ def test_what_is_refused_at_once(options, message, tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_childs_image_asks_for_the_age():
     head = DrawnHead(brain=56, size=0.65)
     images = dict(t1=head.t1(), aseg=head.aseg(), shells=True, ico=2)

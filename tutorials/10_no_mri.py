@@ -2,7 +2,7 @@
 From EEG with no MRI to sLORETA
 ===============================
 
-This tutorial builds the template head model with CSF, places a cap on it, and localises
+This tutorial builds the template's four smooth layers, places a cap on it, and localises
 a source on the cortex. Everything that is not named ``mne_calderon`` is plain MNE.
 """
 

@@ -9,8 +9,8 @@ without it.
 # %%
 # Two head models
 # ---------------
-# Giving the CSF the brain's conductivity takes it out of the model. To keep this tutorial
-# quick, the mesh has half the default number of triangles.
+# Giving the CSF the brain's conductivity takes it out of the model. An explicit number
+# of triangles gives the template's folded brain, with CSF in its sulci.
 
 from pathlib import Path
 
