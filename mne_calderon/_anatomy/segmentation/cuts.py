@@ -25,7 +25,7 @@ _BROW = -0.6
 _FEWEST_RAYS = 6
 # Harmonics up to this degree draw a vault to about a millimetre. The skin within 2 cm of a
 # cut (so many steps of smoothing) decides them, and the rest counts for little.
-_VAULT_DEGREE, _AROUND_A_CUT, _FAR_WEIGHT = 4, 30, 0.01
+_VAULT_DEGREE, _AROUND_A_CUT, _FAR_WEIGHT = 5, 30, 0.01
 # Ears and nose are narrower than twice this.
 _EAR = 15.0
 # A neck is about two thirds as wide as the brain is long, and lies under the brain stem. The
