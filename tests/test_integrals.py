@@ -31,7 +31,7 @@ from mne_calderon._core.operators.potentials import (
     SingleLayers,
     layer_potentials,
 )
-from mne_calderon._core.operators.small_products import add_product
+from mne_calderon._core.runtime.small_products import add_product
 from mne_calderon._core.solvers.sparse_factor import SparseFactor
 
 
@@ -182,7 +182,7 @@ def test_small_products(n_rows, transposed):
     expected[:, 2 : 2 + n_rows] += block @ x[:, 4:13]
     values = np.r_[np.float32(7), block.ravel("F" if transposed else "C")]
     steps = (1, n_rows) if transposed else (9, 1)
-    add_product(values, 1, steps, x, (4, 13), y, (2, 2 + n_rows))
+    add_product(values, 1, steps, x, (4, 13), y, (2, 2 + n_rows), values.ctypes.data)
     assert_allclose(y, expected, atol=1e-5)
 
 

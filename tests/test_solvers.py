@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import mne
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ import mne_calderon as mc
 from mne_calderon._adapter.base.running import running
 from mne_calderon._core.formulation import equations, iteration
 from mne_calderon._core.operators import head_operators
+from mne_calderon._core.runtime.threads import thread_budget
 from mne_calderon._core.sensors import sensor_solver
 from mne_calderon._core.sensors.loads import (
     COIL,
@@ -24,7 +27,7 @@ from mne_calderon._core.sensors.loads import (
     Sensor,
     dipole_as_sensor,
 )
-from mne_calderon._core.solvers import gmres
+from mne_calderon._core.solvers import gmres, tall
 from mne_calderon._core.solvers.coarse import CoarseSolver, images_of
 from mne_calderon._core.solvers.direct import Group, TilePlan
 from mne_calderon._core.solvers.refinement import solve
@@ -239,6 +242,46 @@ def test_loads_share_their_slow_modes():
         np.testing.assert_allclose(spectrum * x, some, atol=4e-4)
         counts.append(len(history) - 1)
     assert counts[0] > 2 * gmres.CYCLE and counts[1] < gmres.CYCLE
+
+
+def test_a_packed_basis_costs_no_iteration(monkeypatch):
+    """The preconditioner magnifies a few unknowns, as nearly singular local solves do."""
+    rng = np.random.default_rng(0)
+    gains = np.r_[np.geomspace(30, 300, 40), rng.uniform(0.3, 1.7, 2960)][:, None]
+
+    def operator(x, precision=None):
+        return x.copy()
+
+    def local(x):
+        return (gains * x).astype(x.dtype)
+
+    functions = sparse.eye_array(3000, 1, k=-2999, format="csc")
+    coarse = CoarseSolver(functions, images_of(operator, functions))
+    solver, b = (
+        gmres.GMRES(operator, np.copy, 0, local, coarse),
+        rng.normal(size=(3000, 16)),
+    )
+    plain = solve(operator, solver, b.copy(), 1e-3)[1]
+    monkeypatch.setattr(gmres, "_MANY_UNKNOWNS", 0)
+    monkeypatch.setattr(tall.Packed, "of", packing := Mock(wraps=tall.Packed.of))
+    packed = solve(operator, solver, b.copy(), 1e-3)[1]
+    assert packing.call_count > 3
+    np.testing.assert_allclose(packed, plain, rtol=0.05)
+
+
+@pytest.mark.parametrize("widths", [(1, 1), (23, 16), (64, 37)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_products_of_tall_blocks(widths, dtype):
+    rng, close = np.random.default_rng(0), dict(atol=300 * np.finfo(dtype).eps)
+    a, b = (rng.normal(size=(5000, width)).astype(dtype) for width in widths)
+    small, exact = rng.normal(size=widths), a.astype(float)
+    with thread_budget(2):
+        np.testing.assert_allclose(tall.inner(a, b) / 70, exact.T @ b / 70, **close)
+        np.testing.assert_allclose(tall.times(a, small), exact @ small, **close)
+        expected, rounded = b + 2 * exact @ small, a.astype(np.float32)
+        tall.add_products(b, [a, tall.Packed.of(rounded)], np.vstack([small, small]))
+    assert abs(rounded - a).max() < 1e-4
+    np.testing.assert_allclose(b, expected + (rounded - a) @ small, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from .._api.sweep import ConductivitySweep
 
 @verbose
 def add_to_report(
-    report: mne.Report,
+    report: "mne.Report",
     bem: Any,
     mri: Any = None,
     info: Any = None,

@@ -12,6 +12,7 @@ from ..geometry.topology import split_by_label
 from ..operators.clusters import bisect
 from ..operators.surface_matrices import laplacian
 from ..runtime.threads import run_tasks
+from ..solvers.coarse import COLUMNS_AT_ONCE
 from .conductor import Conductor
 
 _MOST_FUNCTIONS, _UNKNOWNS_PER_FUNCTION = 900, 12
@@ -104,5 +105,7 @@ def coarse_functions(conductor: Conductor, count: int) -> sparse.csc_array:
     functions = sparse.block_diag(bumps, "csr")[np.argsort(np.concatenate(members))]
     if head.nesting is None:
         functions = _joined(conductor, functions)
-    order = bisect(np.vstack(centers), -(-functions.shape[1] // 32))[0]
-    return functions.tocsc()[:, order[functions.sum(axis=0)[order] > 0]]
+    order = bisect(np.vstack(centers), -(-functions.shape[1] // COLUMNS_AT_ONCE))[0]
+    kept = functions.tocsc()[:, order[functions.sum(axis=0)[order] > 0]]
+    pattern = kept.indices.astype(np.int32), kept.indptr.astype(np.int32)
+    return sparse.csc_array((kept.data.astype(np.float32), *pattern), kept.shape)

@@ -7,7 +7,7 @@ from scipy.special import ellipj, ellipkm1
 
 from ..geometry.mesh import Mesh
 from ..operators.surface_matrices import dual_laplacian, laplacian
-from ..runtime.simd import aligned_zeros
+from ..runtime.scratch import scratch_zeros
 from ..runtime.threads import run_tasks
 from ..solvers.sparse_factor import SparseFactor
 from ..solvers.tall import BlockDiagonal, Operator
@@ -43,7 +43,8 @@ def _half_power(
 ) -> Operator:
     """Apply (M⁻¹ K + 1/R²)^(±1/2) M⁻¹, for a diagonal Gram matrix M.
 
-    R is the radius of a sphere with the area of each connected piece.
+    R is the radius of a sphere with the area of each connected piece. The result lies in
+    the thread's scratch.
     """
     pieces = connected_components(stiffness.astype(bool), directed=False)[1]
     shifts = 4 * np.pi / np.bincount(pieces, areas)[pieces]
@@ -67,7 +68,7 @@ def _half_power(
 
     def apply(b: np.ndarray) -> np.ndarray:
         b = b.astype(np.float32, copy=False)
-        x, work = aligned_zeros((2, *b.shape), b.dtype)
+        x, work = scratch_zeros((2, *b.shape), b.dtype)
         np.multiply(diagonal, b, out=x)
         for factor in factors:
             factor.add_solution(b, work, x)

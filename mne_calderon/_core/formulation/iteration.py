@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..runtime.limits import release_freed_memory
 from ..runtime.simd import SLAB
+from ..runtime.threads import in_background
 from ..solvers.coarse import CoarseSolver
 from ..solvers.gmres import CYCLE, GMRES
 from .coarse_images import CoarseImages
@@ -51,17 +52,14 @@ class Iteration(Method[GMRES]):
 
     def _set_up(self) -> GMRES:
         equations = self.equations
-        conductor, system, metric = (
-            equations.conductor,
-            equations.system,
-            equations.metric,
-        )
-        if self._parts is None:
-            local = Inverse(LocalSolves(conductor, equations.operators), conductor)
-            release_freed_memory()
-            functions = coarse_functions(conductor, self._n_coarse)
-            self._parts = _Parts(local, CoarseImages(equations, functions))
-        local, images = self._parts
+        conductor = equations.conductor
+        with in_background(lambda: equations.metric):
+            system = equations.system
+            if self._parts is None:
+                functions = coarse_functions(conductor, self._n_coarse)
+                local = Inverse(LocalSolves(conductor, equations.operators), conductor)
+                self._parts = _Parts(local, CoarseImages(equations, functions))
+        (local, images), metric = self._parts, equations.metric
         coarse = CoarseSolver(images.functions, images.at(conductor))
         release_freed_memory()
         n_negative = conductor.unknowns.n_potentials

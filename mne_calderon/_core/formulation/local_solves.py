@@ -9,12 +9,12 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ..operators.clusters import bisect
+from ..operators.clusters import Cluster, bisect
 from ..operators.head_operators import Operators
-from ..operators.small_products import add_product
 from ..operators.submatrices import Submatrices
 from ..runtime.jit import kernel
-from ..runtime.simd import SLAB
+from ..runtime.simd import SLAB, address_of
+from ..runtime.small_products import add_product
 from ..runtime.threads import chunks, run_batched, run_tasks
 from .conductor import Conductor
 
@@ -42,7 +42,8 @@ def _apply(
                 for j in range(min(np.uint64(SLAB), width - at)):
                     given[slab, i, j], result[slab, i, j] = x[members[k, i], at + j], 0
         steps, rows = (size, one), (zero, n_own[k])
-        add_product(inverses, k * OWN * size, steps, given, (zero, size), result, rows)
+        start, after = k * OWN * size, address_of(inverses, (k + 1) * OWN * size)
+        add_product(inverses, start, steps, given, (zero, size), result, rows, after)
         for slab in range(len(given)):
             at = np.uint64(slab * SLAB)
             for i in range(n_own[k]):
@@ -54,14 +55,15 @@ def _neighbourhoods(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the members of each, its own ones first, and how many those are."""
     order, clusters = bisect(points, -(-len(points) // (OWN - 1)))
     leaves = [cluster for cluster in clusters if not cluster.children]
-    count = min(2 * SIZE, len(points))
-    nearby = KDTree(points).query([leaf.center for leaf in leaves], count)[1]
-    members = []
-    for leaf, around in zip(leaves, nearby):
-        own = order[leaf.span]
+    tree, count = KDTree(points, balanced_tree=False), min(2 * SIZE, len(points))
+
+    def gather(leaf: Cluster) -> np.ndarray:
+        own, around = order[leaf.span], tree.query(leaf.center, count)[1]
         gaps = cdist(points[around], points[own], "sqeuclidean").min(axis=1)
-        gaps[np.isin(around, own)] = np.inf
-        members.append(np.r_[own, around[np.argsort(gaps)]][: min(SIZE, count)])
+        gaps[(around[:, None] == own).any(axis=1)] = np.inf
+        return np.r_[own, around[np.argsort(gaps)]][: min(SIZE, count)]
+
+    members = run_batched(gather, leaves)
     return np.array(members), np.array([c.span.stop - c.span.start for c in leaves])
 
 

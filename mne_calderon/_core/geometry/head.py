@@ -218,7 +218,7 @@ class Head:
 
     def locate_domains(self, points: np.ndarray) -> np.ndarray:
         """Find the domain of each point."""
-        hits = cast_rays(self.mesh, points)
+        hits = cast_rays(self.mesh, points, to_the_end=False)
         domains = self.domain_sides[hits.first, hits.from_front]
         return np.where(hits.counts > 0, domains, AIR)
 

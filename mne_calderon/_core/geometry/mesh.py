@@ -30,16 +30,17 @@ class Mesh:
     @cached_property
     def corners(self) -> np.ndarray:
         """Positions indexed by triangle, corner and axis."""
-        return self.vertices[self.triangles]
+        return self.vertices.take(self.triangles, axis=0)
 
-    @cached_property
+    @property  # not kept, since it is large and rarely needed
     def sides(self) -> np.ndarray:
         """The side opposite each corner, as a counter-clockwise vector."""
-        return np.roll(self.corners, -2, axis=1) - np.roll(self.corners, -1, axis=1)
+        return self.corners.take([2, 0, 1], 1) - self.corners.take([1, 2, 0], 1)
 
     @cached_property
     def _area_vectors(self) -> np.ndarray:
-        return np.cross(self.sides[:, 0], self.sides[:, 1]) / 2
+        a, b, c = self.corners.transpose(1, 0, 2)
+        return np.cross(c - b, a - c) / 2
 
     @cached_property
     def areas(self) -> np.ndarray:
@@ -54,13 +55,15 @@ class Mesh:
     @cached_property
     def centroids(self) -> np.ndarray:
         """The centroid of each triangle."""
-        return self.corners.mean(axis=1)
+        return np.einsum("ikx->ix", self.corners) / 3
 
     @cached_property
     def radii(self) -> np.ndarray:
         """The distance from each centroid to its farthest corner."""
         offsets = self.corners - self.centroids[:, None]
-        return np.linalg.norm(offsets, axis=2).max(axis=1)
+        return np.sqrt(
+            np.einsum("ikx,ikx->ki", offsets, offsets, order="C").max(axis=0)
+        )
 
     @cached_property
     def quality(self) -> np.ndarray:
@@ -68,7 +71,7 @@ class Mesh:
         squares = (self.sides**2).sum(axis=(1, 2))
         return 4 * np.sqrt(3) * self.areas / np.maximum(squares, 1e-300)
 
-    @cached_property
+    @property
     def curls(self) -> np.ndarray:
         """The surface curl of each corner's hat function, constant per triangle."""
         return -self.sides / (2 * self.areas[:, None, None])

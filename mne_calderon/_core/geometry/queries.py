@@ -115,7 +115,7 @@ class Hits(NamedTuple):
 
 @exact_kernel
 def _follow_rays(
-    tree: Tree, corners: np.ndarray, points: np.ndarray, out: Hits
+    tree: Tree, corners: np.ndarray, points: np.ndarray, to_the_end: bool, out: Hits
 ) -> None:
     stack = np.empty(64, np.int64)
     for i in range(len(points)):
@@ -127,8 +127,13 @@ def _follow_rays(
             x, y, z = sub(row(tree.centers, node), point)
             if x * x + y * y > tree.radii[node] ** 2 or z < -tree.radii[node]:
                 continue
-            if 2 * node + 1 < len(tree.radii):
-                stack[top], stack[top + 1] = 2 * node + 1, 2 * node + 2
+            if not to_the_end and z - tree.radii[node] > closest:
+                continue
+            left = 2 * node + 1
+            if left < len(tree.radii):
+                left_is_closer = int(tree.centers[left, 2] < tree.centers[left + 1, 2])
+                stack[top] = left + left_is_closer
+                stack[top + 1] = left + 1 - left_is_closer
                 top += 2
                 continue
             for slot in range(tree.start[node], tree.stop[node]):
@@ -146,13 +151,17 @@ def _follow_rays(
                         out.from_front[i] = u + v + w < 0
 
 
-def cast_rays(mesh: Mesh, points: np.ndarray) -> Hits:
-    """Follow a ray from each point, all in one direction."""
+def cast_rays(mesh: Mesh, points: np.ndarray, to_the_end: bool = True) -> Hits:
+    """Follow a ray from each point, all in one direction.
+
+    Unless they go ``to_the_end``, a count only tells whether there is a first triangle.
+    """
     starts, (tree, corners) = np.asarray(points, float) @ SLANT, mesh.slanted
     out = Hits(*np.zeros((3, len(starts)), np.int64))
 
     def follow(part: slice) -> None:
-        _follow_rays(tree, corners, starts[part], Hits(*(f[part] for f in out)))
+        hits = Hits(*(field[part] for field in out))
+        _follow_rays(tree, corners, starts[part], to_the_end, hits)
 
     run_tasks(follow, chunks(len(starts), _POINTS_PER_TASK))
     return out

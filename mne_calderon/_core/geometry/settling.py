@@ -28,13 +28,14 @@ def settle(
 ) -> np.ndarray:
     """Return the points, with each stray one under the nearest part of the outline."""
     outline, points = head.outline(region), points.copy()
-    found = nearest(outline, points, within=reach)
-    outside = ~np.isin(head.locate(points), list(region)) | (found.distances < TOUCHING)
-    stray = np.flatnonzero(outside & (found.distances < reach))
-    triangles = found.triangles[stray]
-    feet = outline.points_at(triangles, found.weights[stray])
+    outside = ~np.isin(head.locate(points), list(region))
+    outside |= nearest(outline, points, within=TOUCHING).distances < TOUCHING
+    found = nearest(outline, points[outside], within=reach)
+    reached = found.distances < reach
+    stray, triangles = np.flatnonzero(outside)[reached], found.triangles[reached]
+    feet = outline.points_at(triangles, found.weights[reached])
     inward, best = -outline.normals[triangles], np.zeros(len(stray))
-    longest = np.maximum(found.distances[stray], REACH) + _DEPTHS[0]
+    longest = np.maximum(found.distances[reached], REACH) + _DEPTHS[0]
     # Straight on suits a corner or a ridge. Thin tissue may only have room mid-face.
     given, to_middle = points[stray], outline.centroids[triangles] - feet
     rays = [(feet, unit(feet - given))]

@@ -21,6 +21,25 @@ def label_groups(n_items: int, first: np.ndarray, second: np.ndarray) -> np.ndar
     )[1]
 
 
+def renumbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct whole numbers in order, and each key's rank, without sorting."""
+    is_used = np.zeros(keys.max(initial=0) + 1, bool)
+    is_used[keys] = True
+    used, ranks = np.flatnonzero(is_used), np.empty(len(is_used), np.int32)
+    ranks[used] = np.arange(len(used))
+    return used, ranks[keys].astype(np.int64)
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return those in order, and each row's rank. ``np.unique`` takes several times as long."""
+    order = np.lexsort(rows.T[::-1])
+    ordered, ranks = rows[order], np.empty(len(rows), np.int64)
+    is_new = np.ones(len(rows), bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    ranks[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], ranks
+
+
 def split_by_label(items: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
     """Collect the items of each label."""
     order = np.argsort(labels, kind="stable")
@@ -37,8 +56,8 @@ def touching_groups(mesh: Mesh, triangles: np.ndarray) -> list[np.ndarray]:
 
 def drop_unused(vertices: np.ndarray, triangles: np.ndarray) -> Mesh:
     """Keep the vertices that triangles use, in their order."""
-    used, renumbered = np.unique(triangles.ravel(), return_inverse=True)
-    return Mesh(vertices[used], renumbered.reshape(-1, 3))
+    used, ranks = renumbered(triangles)
+    return Mesh(vertices[used], ranks.reshape(-1, 3))
 
 
 def turned(triangles: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -48,9 +67,9 @@ def turned(triangles: np.ndarray, which: np.ndarray) -> np.ndarray:
 
 def weld(mesh: Mesh, within: float = _WELD) -> Mesh:
     """Merge coincident vertices into the first of them."""
-    points, copy_of = np.unique(mesh.vertices, axis=0, return_inverse=True)
+    points, copy_of = distinct_rows(mesh.vertices)
     close = KDTree(points).query_pairs(within, output_type="ndarray")
-    labels = label_groups(len(points), *close.T)[copy_of.ravel()]
+    labels = label_groups(len(points), *close.T)[copy_of]
     first = np.unique(labels, return_index=True)[1]
     return drop_unused(mesh.vertices, first[labels][mesh.triangles])
 

@@ -1,6 +1,5 @@
 """Assemble [[N, D*], [D, S]] on the boundary of one domain, in compressed form."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from ..geometry.domains import Domain
 from ..geometry.mesh import Mesh
 from ..geometry.topology import split_by_label
 from ..runtime.limits import release_freed_memory
-from ..runtime.threads import run_batched
+from ..runtime.threads import joined, run_batched
 from .close_pairs import ClosePairs
 from .clusters import Cluster, build_clusters, pair_clusters, slots_of
 from .cropping import Maps, crop
@@ -77,10 +76,6 @@ def _with_offsets(table: np.ndarray) -> np.ndarray:
     return np.column_stack([table, np.cumsum(sizes) - sizes])
 
 
-def _flattened(arrays: Iterable[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.zeros(0, np.float32), *(a.ravel() for a in arrays)])
-
-
 def _transfers(
     layout: Layout, skeletons: dict[int, Skeleton], sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +87,9 @@ def _transfers(
     ]
     ends = np.array(pairs, np.int64).reshape(-1, 2)
     table = _with_offsets(np.c_[ends, 0 * ends[:, 0], sizes[ends]])
-    return table, _flattened(skeleton.basis for skeleton in skeletons.values())
+    return table, joined(
+        [skeleton.basis for skeleton in skeletons.values()], np.float32
+    )
 
 
 def _maps(layout: Layout, skeletons: dict[int, Skeleton]) -> Maps:
@@ -104,7 +101,7 @@ def _maps(layout: Layout, skeletons: dict[int, Skeleton]) -> Maps:
         if not layout.clusters[i].children:
             maps[i] = skeleton.basis.T
     starts = np.cumsum([0, *(m.size for m in maps)])
-    return Maps(_flattened(maps), starts, np.array([len(m) for m in maps]))
+    return Maps(joined(maps, np.float32), starts, np.array([len(m) for m in maps]))
 
 
 def _places_of(mesh: Mesh, order: np.ndarray) -> np.ndarray:
@@ -180,7 +177,8 @@ def assemble(
     # All blocks with the same columns follow each other, and so form one tall panel.
     pairs = np.vstack([layout.near, n + layout.far])[:, ::-1]
     panels = run_batched(fill, split_by_label(pairs, pairs[:, 1]), "Assembling")
-    values, table, steps = map(np.concatenate, zip(*panels))
+    values = joined([panel[0] for panel in panels], fineness.storage)
+    table, steps = (np.concatenate([panel[k] for panel in panels]) for k in (1, 2))
     del panels
     release_freed_memory()
     blocks = _with_offsets(table), values, steps

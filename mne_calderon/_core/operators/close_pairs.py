@@ -12,6 +12,7 @@ from scipy import sparse
 from ..geometry.head import AIR
 from ..geometry.mesh import Mesh
 from ..geometry.queries import neighbours
+from ..geometry.topology import distinct_rows
 from ..geometry.vectors import (
     Vector,
     add_scaled,
@@ -167,11 +168,11 @@ def _integrate(
 
 def _close_pattern(mesh: Mesh, sides: np.ndarray, reach: float) -> sparse.csr_array:
     rows, columns = neighbours(mesh, mesh, reach)
-    pairs, kinds = np.unique(sides, axis=0, return_inverse=True)
+    pairs, kinds = distinct_rows(sides)
     meet = (pairs[:, None, :, None] == pairs[None, :, None]) & (
         pairs[:, None, :, None] != AIR
     )
-    kinds = kinds.ravel().astype(np.int32)
+    kinds = kinds.astype(np.int32)
     share = meet.any(axis=(2, 3))[kinds[rows], kinds[columns]]
     entries = share[share], (rows[share], columns[share])
     half = sparse.csr_array(entries, (mesh.n_triangles,) * 2)

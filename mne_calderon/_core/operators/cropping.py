@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import bare_kernel, kernel
-from .small_products import ROWS_AT_ONCE
+from ..runtime.small_products import ROWS_AT_ONCE
 
 # Lower bands would follow the staircase better, but be slower to multiply.
 _BAND = 2 * ROWS_AT_ONCE

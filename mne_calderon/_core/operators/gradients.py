@@ -8,7 +8,16 @@ from ..geometry.halving import halve
 from ..geometry.mesh import Mesh
 from ..geometry.vectors import Vector, add_scaled, corners_of, dot, row, scaled, sub
 from ..runtime.jit import bare_kernel, inlined, kernel
-from ..runtime.simd import SLAB, add_multiple, load_run, store_run
+from ..runtime.scratch import scratch_zeros
+from ..runtime.simd import (
+    SLAB,
+    add_multiple,
+    address_of,
+    aligned_zeros,
+    load_run,
+    store_run,
+)
+from ..runtime.small_products import add_product
 from .potentials import FAR
 from .quadrature import DEGREE_2, rule_points
 from .triangle import (
@@ -91,10 +100,16 @@ def _mend_close_points(
 
 @kernel
 def _sum_rows(
-    surface: _Surface, rows: np.ndarray, densities: np.ndarray, points: np.ndarray
-) -> np.ndarray:
+    surface: _Surface,
+    rows: np.ndarray,
+    densities: np.ndarray,
+    points: np.ndarray,
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
+    total: np.ndarray,
+) -> None:
+    """Add to ``total``, by slab of densities, axis and point, and density in the slab."""
     corners, rule, spheres, weights, curls, starts, carriers, n_vertices = surface
-    width = -(-len(points) // SLAB) * SLAB
+    width, (ring, lines, factors) = total.shape[1] // 3, room
     tile, zeros = np.zeros(6 * WIDTH, np.float32), np.zeros(SLAB, np.float32)
     work = np.zeros(BATCH_SIZE), np.empty(WIDTH, np.int64)
     center, spread = (0.0, 0.0, 0.0), 0.0
@@ -105,16 +120,14 @@ def _sum_rows(
         tile[i], tile[WIDTH + i], tile[2 * WIDTH + i] = point
         spread = max(spread, np.sqrt(dot(sub(point, center), sub(point, center))))
     # The single layers' gradients go round a ring, in the order in which they are needed.
-    ring = np.empty(_KEPT * 3 * width, np.float32)
     turn_of, n_turns = np.zeros(len(corners), np.int32), _KEPT
-    lines = np.empty((_ROWS, 3 * width), np.float32)
-    factors = np.empty((_ROWS, densities.shape[1]), np.float32)
-    total = np.zeros((3 * width, densities.shape[1]), np.float32)
+    n_slabs, zero = densities.shape[1] // SLAB, np.int64(0)
     for first in range(0, len(rows), _ROWS):
         some = rows[first : first + _ROWS]
         for line, index in enumerate(some):
-            for j in range(densities.shape[1]):
-                factors[line, j] = densities[index, j]
+            for slab in range(n_slabs):
+                run = load_run(densities, SLAB * (index * n_slabs + slab))
+                store_run(factors, SLAB * (slab * _ROWS + line), run)
             for entry in range(starts[index], starts[index + 1]):
                 t, at = carriers[entry] // 3, 6 * carriers[entry]
                 if n_turns - turn_of[t] >= _KEPT:
@@ -144,8 +157,9 @@ def _sum_rows(
                             run = add_multiple(run, curls, at + z, along_y)
                             run = add_multiple(run, curls, at + 3 + y, along_z)
                         store_run(lines, target + i, run)
-        total += np.dot(lines[: len(some)].T, factors[: len(some)])
-    return total.reshape(3, width, -1)
+        steps, used = (np.int64(1), 3 * width), (zero, len(some))
+        everywhere, own = (zero, 3 * width), address_of(lines, 0)
+        add_product(lines, zero, steps, factors, used, total, everywhere, own)
 
 
 class LayerGradients:
@@ -156,18 +170,22 @@ class LayerGradients:
 
     def __init__(self, mesh: Mesh, densities: np.ndarray) -> None:
         """Take a column for each density, with or without the rows of the triangles."""
-        self._densities = np.ascontiguousarray(densities, np.float32)
+        n_rows, self._count = densities.shape
+        whole_slabs = -(-self._count // SLAB) * SLAB
+        self._densities = aligned_zeros((n_rows, whole_slabs), np.float32)
+        self._densities[:, : self._count] = densities
         self._origin = origin = mesh.vertices.mean(axis=0)
         counts = np.r_[
             np.bincount(mesh.triangles.ravel()), np.ones_like(mesh.areas, int)
         ]
         stars = np.argsort(mesh.triangles.ravel(), kind="stable")
+        curls = mesh.curls.astype(np.float32)
         self._surface = _Surface(
             mesh.corners - origin,
             (rule_points(mesh, DEGREE_2) - origin).astype(np.float32),
             np.column_stack([mesh.centroids - origin, FAR * mesh.radii]),
             (mesh.areas * (GREEN / 3)).astype(np.float32),
-            np.concatenate([mesh.curls, -mesh.curls], axis=2).astype(np.float32),
+            np.concatenate([curls, -curls], axis=2),
             np.r_[0, np.cumsum(counts)],
             np.r_[stars, 3 * np.arange(mesh.n_triangles)],
             mesh.n_vertices,
@@ -185,6 +203,18 @@ class LayerGradients:
     def of(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return the sum over some rows, by axis, up to ``WIDTH`` points, and density."""
         shifted = np.ascontiguousarray(points - self._origin)
-        return _sum_rows(self._surface, rows, self._densities, shifted)[
-            :, : len(points)
-        ]
+        height, n_slabs = (
+            3 * -(-len(points) // SLAB) * SLAB,
+            self._densities.shape[1] // SLAB,
+        )
+        space = scratch_zeros(
+            ((_KEPT + _ROWS) * height + n_slabs * _ROWS * SLAB,), np.float32
+        )
+        ring, lines, factors = np.split(
+            space, [_KEPT * height, (_KEPT + _ROWS) * height]
+        )
+        room = ring, lines, factors.reshape(n_slabs, _ROWS, SLAB)
+        total = aligned_zeros((n_slabs, height, SLAB), np.float32)
+        _sum_rows(self._surface, rows, self._densities, shifted, room, total)
+        sums = total.transpose(1, 0, 2).reshape(3, height // 3, -1)
+        return sums[:, : len(points), : self._count]

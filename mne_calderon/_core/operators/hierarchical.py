@@ -6,8 +6,8 @@ import numpy as np
 
 from ..runtime.jit import bare_kernel, inlined
 from ..runtime.scratch import scratch_zeros
-from ..runtime.simd import SLAB, add_multiple, load_run, store_run
-from .small_products import add_product
+from ..runtime.simd import SLAB, add_multiple, address_of, load_run, prefetch, store_run
+from ..runtime.small_products import add_product
 
 
 class HierarchicalMatrix(NamedTuple):
@@ -70,6 +70,7 @@ def _add_block(
     transposed: bool,
     x: np.ndarray,
     y: np.ndarray,
+    upcoming: int,
 ) -> None:
     top, left, one = (
         segments[block[0], 0] + block[2],
@@ -78,9 +79,21 @@ def _add_block(
     )
     rows, columns = (top, top + block[3]), (left, left + block[4])
     if transposed:
-        add_product(numbers, offset, (one, block[4]), x, rows, y, columns)
+        add_product(numbers, offset, (one, block[4]), x, rows, y, columns, upcoming)
     else:
-        add_product(numbers, offset, (block[4], one), x, columns, y, rows)
+        add_product(numbers, offset, (block[4], one), x, columns, y, rows, upcoming)
+
+
+@inlined
+def _fetch_rows(
+    segments: np.ndarray, block: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    """Prefetch the rows of a block, which unlike its columns jump from one to the next."""
+    for slab in range(len(x)):
+        top = slab * x.shape[1] + segments[block[0], 0] + block[2]
+        for row in range(top, top + block[3]):
+            prefetch(address_of(x, SLAB * row))
+            prefetch(address_of(y, SLAB * row))
 
 
 @bare_kernel
@@ -122,18 +135,22 @@ def _multiply(
     for block in transfers:
         if used[block[0]]:
             used[block[1]] = True
-            _add_block(weights, block[5], segments, block, yes, x, x)
-    for block, step in zip(blocks, steps):
+            after = address_of(weights, block[5] + block[3] * block[4])
+            _add_block(weights, block[5], segments, block, yes, x, x, after)
+    for n, (block, step) in enumerate(zip(blocks, steps)):
         a, b, start = block[0], block[1], np.uint64(block[5])
         if used[a] or used[b]:
             for k in range(np.uint64(block[3] * block[4])):
                 room[k] = unpacked(values[start + k], step)
+            _fetch_rows(segments, blocks[min(n + 1, len(blocks) - 1)], x, y)
+            after = address_of(values, block[5] + block[3] * block[4])
             if used[b]:
-                _add_block(room, zero, segments, block, no, x, y)
+                _add_block(room, zero, segments, block, no, x, y, after)
             if used[a] and a != b:
-                _add_block(room, zero, segments, block, yes, x, y)
+                _add_block(room, zero, segments, block, yes, x, y, after)
     for k in range(len(transfers) - 1, -1, -1):
-        _add_block(weights, transfers[k, 5], segments, transfers[k], no, y, y)
+        block, before = transfers[k], address_of(weights, transfers[max(k - 1, 0), 5])
+        _add_block(weights, block[5], segments, block, no, y, y, before)
     _add_corrections(corrections, x, y)
 
 

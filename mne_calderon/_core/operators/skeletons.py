@@ -215,7 +215,9 @@ def pick_skeletons(
         _triangle_poles(mesh, origin),
         [c.center - origin for c in clusters],
     )
-    samples = {i: _sample(poles, clusters[i].support) for i in np.unique(far).tolist()}
+    paired = np.unique(far).tolist()
+    sampled = run_batched(lambda i: _sample(poles, clusters[i].support), paired)
+    samples = dict(zip(paired, sampled))
     seen: list[list[np.ndarray]] = [[] for _ in clusters]
     for a, b in far.tolist():
         seen[a].append(samples[b])

@@ -49,8 +49,8 @@ def _remove_flat(mesh: Mesh) -> Mesh:
     first, second = topology.hinges(mesh)
     opposite = dict(zip(np.r_[first, second], np.r_[second, first]))
     busy: set[int] = set()
-    for t in np.flatnonzero(mesh.quality < topology.DEGENERATE):
-        lengths = np.linalg.norm(mesh.sides[t], axis=1)
+    flat = np.flatnonzero(mesh.quality < topology.DEGENERATE)
+    for t, lengths in zip(flat, np.linalg.norm(mesh.sides[flat], axis=2)):
         is_needle = lengths.min() < 0.01 * lengths.max()
         k = lengths.argmin() if is_needle else lengths.argmax()
         apex, start, end = np.roll(mesh.triangles[t], -k)

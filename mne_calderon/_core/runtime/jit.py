@@ -23,6 +23,13 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     return compiled
 
 
+def is_yet_to_store(compiled: Any) -> bool:
+    """Tell whether a kernel can be cached on disk, but is not."""
+    with suppress(Exception):
+        return bool(compiled._cache.is_empty)
+    return False
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a loop that runs without the GIL and is cached on disk."""
     return _compile(function, fastmath=_FAST_MATH)

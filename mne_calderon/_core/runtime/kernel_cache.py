@@ -1,9 +1,9 @@
 """A disk cache for kernels that notices a change in any code that they can contain."""
 
-import ast
 import hashlib
 import inspect
 import pickle
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -13,21 +13,19 @@ from typing import Any
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
 
 _PACKAGE = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^ *(?:from (\.*)([\w.]*) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @cache
 def _read_module(path: Path) -> tuple[bytes, frozenset[Path]]:
     """Return a module's source, and the files of this package that it imports."""
     source, targets = path.read_bytes(), []
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.ImportFrom):
-            root = path.parents[node.level - 1] if node.level else _PACKAGE.parent
-            base = root.joinpath(*(node.module or "").split("."))
-            targets += [base, *(base / alias.name for alias in node.names)]
-        elif isinstance(node, ast.Import):
-            targets += [
-                _PACKAGE.parent.joinpath(*a.name.split(".")) for a in node.names
-            ]
+    # Parsing every module would add a fifth to the time of an import.
+    for dots, module, listed in _IMPORT.findall(re.sub("#.*", "", source.decode())):
+        root = path.parents[len(dots) - 1] if dots else _PACKAGE.parent
+        base = root.joinpath(*module.split("."))
+        names = re.findall(r"[\w.]+", listed)
+        targets += [base, *(base.joinpath(*name.split(".")) for name in names)]
     files = (
         file
         for target in targets
@@ -65,8 +63,16 @@ class _KeyedFiles(CompileResultCacheImpl):
 class _CheckedFiles(IndexDataCacheFile):
     """Take a damaged file for a missing one, which is then written anew.
 
-    Damaged machine code could crash or compute wrongly, so it carries a digest.
+    Damaged machine code could crash or compute wrongly, so it carries a digest. It also
+    names its types, since two processes may pick one file for different ones.
     """
+
+    def load(self, key: Any) -> Any:
+        found = super().load(key)
+        return found[1] if found is not None and found[0] == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, data))
 
     def _load_index(self) -> dict[Any, str]:
         try:
@@ -102,6 +108,11 @@ class KernelCache(FunctionCache):
             self._impl.filename_base,
             self._impl.locator.get_source_stamp(),
         )
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no process has stored the kernel yet."""
+        return not Path(self.cache_path, f"{self._impl.filename_base}.nbi").exists()
 
     def load_overload(self, *args: Any, **options: Any) -> Any:
         """Return stored code, or None to have it compiled."""

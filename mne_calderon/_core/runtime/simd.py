@@ -140,3 +140,30 @@ def add_multiple(_context: Any, total: Any, _array: Any, _at: Any, _run: Any) ->
         return builder.fadd(total, term, flags=("contract",))
 
     return total(total, _array, types.intp, total), generate
+
+
+@intrinsic
+def address_of(_context: Any, array: Any, _at: Any) -> Any:
+    """Return where an entry lies in memory, or would lie."""
+    _require_flat(array)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _address(context, builder, signature, args)
+        return builder.ptrtoint(pointer, context.get_value_type(types.intp))
+
+    return types.intp(array, types.intp), generate
+
+
+@intrinsic
+def prefetch(_context: Any, _address: Any) -> Any:
+    """Start to bring an address into the cache. One that is not ours does no harm."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        # For reading, into the second level, as data.
+        builder.call(hint, [builder.inttoptr(args[0], pointer), *map(word, (0, 2, 1))])
+        return context.get_dummy_value()
+
+    return types.none(types.intp), generate

@@ -9,7 +9,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
@@ -33,6 +33,8 @@ class _Budget:
     pool: ThreadPoolExecutor | None = None
     progress: Progress | None = None
     n_side_by_side: int = 1
+    #: Set once nobody waits for this work any more.
+    abandoned: threading.Event | None = None
 
 
 _ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
@@ -115,9 +117,15 @@ def run_tasks(
     task: Callable[[Item], Result], items: Sequence[Item], label: str | None = None
 ) -> list[Result]:
     """Map ``task`` over ``items`` in the pool, keeping their order."""
-    pool = _budget.get().pool if len(items) > 1 else None
-    results: Iterable[Result] = map(task, items)
-    if pool is not None:
+    budget = _budget.get()
+
+    def in_turn(item: Item) -> Result:
+        if budget.abandoned is not None and budget.abandoned.is_set():
+            raise CancelledError
+        return task(item)
+
+    results: Iterable[Result] = map(in_turn, items)
+    if (pool := budget.pool) is not None and len(items) > 1:
         # The tasks see the caller's limits, and run whatever they hand out in turn.
         context = copy_context()
         context.run(_budget.set, _SERIAL)
@@ -132,6 +140,58 @@ def run_batched(
     parts = chunks(len(items), min(16, len(items) // (4 * thread_count())))
     batches = run_tasks(lambda part: [task(item) for item in items[part]], parts, label)
     return [result for batch in batches for result in batch]
+
+
+def run_together(*tasks: Callable[[], Result]) -> list[Result]:
+    """Run unlike tasks side by side."""
+    return run_tasks(lambda task: task(), tasks)
+
+
+def fill_in_parts(
+    out: np.ndarray, task: Callable[[slice], np.ndarray], size: int
+) -> np.ndarray:
+    """Compute an array by so many rows at a time, whose temporaries stay in the cache."""
+
+    def fill(part: slice) -> None:
+        out[part] = task(part)
+
+    run_tasks(fill, chunks(len(out), size))
+    return out
+
+
+def joined(arrays: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
+    """Put the entries of many arrays in a row. Threads share the cost of fresh memory."""
+    starts = np.cumsum([0, *(array.size for array in arrays)])
+    out = np.empty(starts[-1], dtype)
+
+    def copy(part: slice) -> None:
+        flat = [array.ravel() for array in arrays[part]]
+        np.concatenate(flat, out=out[starts[part.start] : starts[part.stop]])
+
+    run_tasks(copy, chunks(len(arrays), 64))
+    return out
+
+
+@contextmanager
+def in_background(task: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+    """Give one thread of the pool a task, and the block a function that awaits its result.
+
+    That fills the gaps in which the calling thread works alone. The task ends with the
+    block at the latest. It must not warn or set MNE's log level, which all threads share.
+    """
+    if (pool := _budget.get().pool) is None:
+        result = task()
+        yield lambda: result
+        return
+    context, abandoned = copy_context(), threading.Event()
+    context.run(_budget.set, _Budget(abandoned=abandoned))
+    future = pool.submit(context.run, task)
+    try:
+        yield future.result
+        future.result()
+    finally:
+        abandoned.set()
+        wait([future])
 
 
 def chunks(total: int, size: int) -> list[slice]:

@@ -5,7 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special
 
 from ..geometry.head import Head
 from ..solvers.refinement import NotConvergedError
@@ -73,7 +73,7 @@ def _half_widths(
     shifts = np.linalg.solve(normal - shares, pulls[..., None])[..., 0]
     errors = np.sqrt((count - 1) * shifts.var(axis=0))
     sensitivity = 1 / (size * np.sqrt(np.diag(np.linalg.inv(normal))))
-    widths = stats.t.ppf((1 + CONFIDENCE) / 2, count - n_values - 1) * errors
+    widths = special.stdtrit(count - n_values - 1, (1 + CONFIDENCE) / 2) * errors
     widths = np.hypot(widths, bias / sensitivity)  # the most that a bias could shift
     return np.where(sensitivity < _LEAST_SENSITIVITY, np.inf, widths)
 

@@ -7,7 +7,7 @@ size and spread of that dipole's EEG then tell the conductivity.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..geometry.head import Head
 from .calibration import CONFIDENCE
@@ -89,7 +89,7 @@ def calibrate_with_dipole(
     half_width = np.inf
     if found and n_free > 0:
         error = np.linalg.norm(inverse[3]) * np.linalg.norm(left) / np.sqrt(n_free)
-        half_width = stats.t.ppf((1 + CONFIDENCE) / 2, n_free) * error
+        half_width = special.stdtrit(n_free, (1 + CONFIDENCE) / 2) * error
     silent = np.linalg.svd(whitener[:, is_coil] @ gain[is_coil], False)[2][-1]
     tilt = np.arccos(min(abs(silent @ moment) / np.linalg.norm(moment), 1))
     sensitivity = abs(inverse[3] @ whitener @ (readings * ~is_coil))

@@ -9,8 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtri, softmax
-from scipy.stats import chi2, qmc
+from scipy.special import chdtri, logsumexp, ndtri, softmax
 
 from ..geometry.mesh import unit
 from .dipole_search import DipoleSearch
@@ -59,6 +58,8 @@ class _Round(NamedTuple):
 @cache
 def _normal_points() -> np.ndarray:
     """Return evenly spread standard normal points for each round, the same in every fit."""
+    from scipy.stats import qmc  # a fifth of the time of importing this package
+
     uniform = qmc.Halton(3, scramble=False).random(1 + _MOST_ROUNDS * _ROUND)[1:]
     return ndtri(uniform).reshape(_MOST_ROUNDS, _ROUND, 3)
 
@@ -130,7 +131,7 @@ def _locate_among_folds(
         if _n_effective(survey.weights(variance)) >= _ENOUGH:
             allowed = survey.cloud.points[np.isfinite(survey.misfits)]
             center = search.allowed_near(coming.center, allowed)
-            if misfit_at(center) < least + chi2.ppf(0.95, 3) * variance:
+            if misfit_at(center) < least + chdtri(3, 0.05) * variance:
                 return Location(center, survey.cloud)
             break  # the centre lies between two peaks, and explains the data badly
     cloud = survey.cloud if len(survey.misfits) >= _FEWEST else None

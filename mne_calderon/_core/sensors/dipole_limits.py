@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
-from scipy.stats import chi2, norm
+from scipy.special import chdtri, ndtri, softmax
 
 from ..geometry.mesh import unit
 from .dipole_clouds import Cloud, Location
@@ -13,7 +12,7 @@ from .dipole_search import STENCIL, DipoleSearch
 #: The names of the limits, as in MNE's ``Dipole.conf``.
 LIMITS = "vol", "depth", "long", "trans", "qlong", "qtrans"
 #: In standard deviations: a limit along one axis, and the radius of the ellipsoid.
-ONE_AXIS, ELLIPSOID = norm.ppf(0.975), np.sqrt(chi2.ppf(0.95, 3))
+ONE_AXIS, ELLIPSOID = ndtri(0.975), np.sqrt(chdtri(3, 0.05))
 # In a folded brain, slopes are averaged with this standard deviation, in metres. It spans
 # a few triangles and a sulcus, and is small beside the distance to a sensor on the scalp.
 _SMOOTHING = 3e-3

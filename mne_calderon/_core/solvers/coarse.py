@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from ..runtime.threads import run_tasks, shares, threaded_blas, with_progress
+from ..runtime.threads import chunks, run_tasks, shares, threaded_blas
 from .tall import Operator, add_products, inner
 
-_COLUMNS_AT_ONCE = 64
+#: So many functions are multiplied together, which is quickest if they are neighbours.
+COLUMNS_AT_ONCE = 32
 # Of the diagonal, to keep functions that are nearly dependent harmless.
 _REGULARIZATION = 1e-7
 
@@ -14,9 +15,12 @@ _REGULARIZATION = 1e-7
 def images_of(operator: Operator, functions: sparse.csc_array) -> np.ndarray:
     """Return Z P. Neighbouring columns of P should lie close together."""
     images, size = np.empty(functions.shape, np.float32), functions.shape[1]
-    parts = [slice(i, i + _COLUMNS_AT_ONCE) for i in range(0, size, _COLUMNS_AT_ONCE)]
-    for part in with_progress(parts, len(parts), "Preconditioning"):
-        images[:, part] = operator(functions[:, part].astype(np.float32).toarray("C"))
+    single = functions.astype(np.float32, copy=False)
+
+    def multiply(part: slice) -> None:
+        images[:, part] = operator(single[:, part].toarray("C"))
+
+    run_tasks(multiply, chunks(size, COLUMNS_AT_ONCE), "Preconditioning")
     return images
 
 
@@ -25,8 +29,8 @@ class CoarseSolver:
 
     def __init__(self, functions: sparse.csc_array, images: np.ndarray) -> None:
         n_rows, size = functions.shape
-        rows = functions.astype(np.float32).tocsr()
-        self._functions, self._images = rows.astype(np.float64), images
+        rows = functions.astype(np.float32, copy=False).tocsr()
+        self._functions, self._images = rows, images
         self._bands = [(band, rows[band].T) for band in shares(n_rows)]
         small = self._restrict(images)
         scales = abs(np.diag(small)) ** -0.5

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from ..runtime.limits import release_freed_memory
 from ..runtime.simd import SLAB
 from .coarse import CoarseSolver
-from .tall import Operator, add_products, inner, times
+from .tall import Operator, Packed, add_products, inner, times
 
 #: The iterations before a restart. Each keeps one vector for every right-hand side.
 #: A block narrower than a slab has more, in the same memory.
@@ -22,6 +23,11 @@ _LOCAL_WEIGHT = 3
 # A Gram matrix in single precision measures directions well down to this share of the
 # longest, and cannot tell them from rounding under this one.
 _WELL_MEASURED, _SHORTEST = 2e-2, 2e-3
+# With more unknowns than this, the memory of a basis is worth the time of packing it. A block
+# counts in the solution about as much as the residual when it was made. Within so many times
+# the tolerance, its rounding is a few per cent of that.
+_MANY_UNKNOWNS, _PACKABLE = 2**16, 400
+_Basis = list[np.ndarray | Packed]
 
 
 class _LeastSquares:
@@ -67,11 +73,11 @@ def _is_one_step_short(gain: float, residual: float, tol: float) -> bool:
 
 
 def _extend(
-    basis: list[np.ndarray], block: np.ndarray, metric: Operator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Append what is new in a block to an orthonormal basis.
+    basis: _Basis, block: np.ndarray, metric: Operator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Orthonormalise what a block adds to a basis. The block is overwritten.
 
-    Return the block's coordinates, and the metric times the new vectors. Where columns
+    Return its coordinates, the new vectors, and the metric times those. Where columns
     nearly depend on each other or on the basis, the short directions are stretched and
     measured again. Those that are still short are rounding, and go.
     """
@@ -82,6 +88,7 @@ def _extend(
         if basis:  # a second product with the metric costs less than a second basis
             weighted = metric(block)
             overlaps = np.vstack([inner(earlier, weighted) for earlier in basis])
+            del weighted
             add_products(block, basis, -overlaps)
         weighted = metric(block)
         squares, axes = np.linalg.eigh(inner(block, weighted).astype(float))
@@ -90,11 +97,10 @@ def _extend(
         kept = (squares > least) | (attempt == 0)
         axes, lengths = axes[:, kept], np.sqrt(np.maximum(squares[kept], least))
         old, new = old + overlaps @ new, (axes * lengths).T @ new
-        block = times(block, axes / lengths)
+        block = times(block, axes / lengths, overwrite=True)
         if (squares[kept] > _WELL_MEASURED**2 * longest).all():
             break
-    basis.append(block)
-    return np.vstack([old, new]), times(weighted, axes / lengths)
+    return np.vstack([old, new]), block, times(weighted, axes / lengths, overwrite=True)
 
 
 @dataclass
@@ -127,22 +133,26 @@ class GMRES:
 
         So a last step that should reach ``tol`` is taken blind, with no product.
         """
-        block, basis = b.astype(np.float32, order="C"), list[np.ndarray]()
+        block, basis = b.astype(np.float32, order="C"), _Basis()
         self.coarse.cancel(block)
-        start, weighted = _extend(basis, block, self.metric)
+        start, newest, weighted = _extend(basis, block, self.metric)
         n_steps = CYCLE * max(1, SLAB // b.shape[1])
-        problem = _LeastSquares(start, n_steps)
+        problem, n_vectors = _LeastSquares(start, n_steps), 0
         worst = np.linalg.norm(start, axis=0).max()
         for _ in range(n_steps):
-            block = self._precondition(basis[-1], weighted)
+            # Rounded before its product, since the preconditioner would magnify a difference.
+            packs = len(b) > _MANY_UNKNOWNS and worst < _PACKABLE * tol
+            basis.append(Packed.of(newest) if packs else newest)
+            block = self._precondition(newest, weighted)
             del weighted
             # The product is close to the block itself, so only the rest is expanded.
             block = self.operator(block)
-            block -= basis[-1]
+            block -= newest
+            del newest
             self.coarse.cancel(block)
-            first = sum(vectors.shape[1] for vectors in basis[:-1])
-            columns, weighted = _extend(basis, block, self.metric)
-            columns += np.eye(len(columns), columns.shape[1], -first)
+            columns, newest, weighted = _extend(basis, block, self.metric)
+            columns += np.eye(len(columns), columns.shape[1], -n_vectors)
+            n_vectors += columns.shape[1]
             before, worst = worst, problem.add(columns)
             report(worst)
             blind = _is_one_step_short(worst / before, worst, tol)
@@ -153,7 +163,10 @@ class GMRES:
         if blind:
             report(tol)
             weights += residual
+        del weighted
         block = np.zeros(b.shape, np.float32)
-        add_products(block, basis, weights)
-        del basis, weighted
+        add_products(block, [*basis, newest], weights)
+        del basis, newest
+        if len(b) > _MANY_UNKNOWNS:
+            release_freed_memory()
         return self.coarse.complete(self._precondition(block, self.metric(block)), b)

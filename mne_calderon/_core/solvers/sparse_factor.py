@@ -71,6 +71,7 @@ class SparseFactor:
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0.0,
             relax=1,  # padded supernodes make some orderings many times slower
+            panel_size=4,
             options={"SymmetricMode": True},
         )
         self._order = np.r_[np.argsort(lu.perm_r), np.argsort(lu.perm_c)[::-1]]
