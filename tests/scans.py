@@ -9,13 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from mne_calderon._adapter.base.running import running
 from mne_calderon._anatomy.folders.inputs import find_subject
+from mne_calderon._anatomy.images.sampling import values_at
 from mne_calderon._anatomy.images.voxels import (
     closed,
     dilated,
     eroded,
     filled,
     largest_piece,
-    values_at,
 )
 from mne_calderon._anatomy.labels.aseg import _TABLE
 from mne_calderon._anatomy.labels.whole_head import label_subject

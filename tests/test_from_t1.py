@@ -1,5 +1,7 @@
 """Heads from a real T1 alone, and from one that is lesioned, cut or of another contrast."""
 
+from unittest.mock import Mock
+
 import nibabel
 import numpy as np
 import pytest
@@ -18,7 +20,9 @@ from scans import (
 )
 from scipy import ndimage
 
+import mne_calderon as mc
 from mne_calderon._anatomy.folders.inputs import find_subject
+from mne_calderon._anatomy.labels import whole_head
 from mne_calderon._anatomy.labels.from_t1 import read_t1
 from mne_calderon._anatomy.segmentation.layers import FIRST_OF_BRAIN
 
@@ -96,6 +100,19 @@ def test_old_heads(data_file, number):
     cavity = on_grid_of(found, mask) >= FIRST_OF_BRAIN
     assert dice(cavity, np.asarray(mask.dataobj) > 0) > 0.94
     assert np.mean(top_thicknesses(found)[1] < 3) < 0.1
+
+
+def test_only_a_brain_that_held_marrow_is_traced_twice(
+    data_file, atlas_head, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(whole_head, "trace_t1", spy := Mock(wraps=whole_head.trace_t1))
+    labels_of(atlas_head.t1)
+    assert spy.call_count == 1
+    folder = mc.make_subject(data_file("t1/old/subj16.nii.gz"), "old", tmp_path)
+    assert spy.call_count == 3
+    aseg, head = (nibabel.load(folder / f"mri/{x}.mgz") for x in ("aseg", "head"))
+    in_brain = np.isin(on_grid_of(head, aseg), [5, 6])
+    assert not (aseg.get_fdata() > 0)[~in_brain].any()
 
 
 @pytest.mark.parametrize("marrow, voxel", [(0.7, 1), (1.3, 2)])

@@ -14,7 +14,7 @@ from scipy.special import expit
 from soundness import as_mesh, center_of, volume_of
 
 import mne_calderon as mc
-from mne_calderon._anatomy.images.voxels import resampled
+from mne_calderon._anatomy.images.sampling import resampled
 from mne_calderon._anatomy.labels import aseg
 from mne_calderon._core.runtime.limits import memory_cap
 

@@ -17,6 +17,7 @@ from phantoms import ball_aseg, distance, spoiled, subject_of_format_1
 from scans import BRAIN, against_freesurfer, dice, from_sample_references, on_grid_of
 
 import mne_calderon as mc
+from mne_calderon._adapter.base import running
 from mne_calderon._adapter.model.dicts import read_model
 from mne_calderon._anatomy.folders.subject import read_subject
 from mne_calderon._anatomy.folders.talairach import read_talairach
@@ -297,3 +298,12 @@ def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
     with pytest.raises(ImportError, match="its 'mri' extra"):
         mc.make_subject(None, "s", tmp_path / "subjects")
     assert not (tmp_path / "subjects").exists()
+
+
+@pytest.mark.slow
+def test_the_threads_change_no_voxel(made_subject, atlas_head, tmp_path, monkeypatch):
+    monkeypatch.setattr(running, "usable_cores", lambda: 3)
+    folder = mc.make_subject(atlas_head.t1, "sub-01", tmp_path, n_jobs=3)
+    for name in ("T1", "aparc+aseg", "head"):
+        images = (nibabel.load(x / f"mri/{name}.mgz") for x in (folder, made_subject))
+        np.testing.assert_array_equal(*(image.dataobj for image in images))

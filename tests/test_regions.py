@@ -135,7 +135,7 @@ def test_another_programs_subject_goes_by_its_talairach(own, monkeypatch):
         MNI305_TO_MNI152, mne.vertex_to_mni(range(50), 0, **at(own))
     )
     assert_allclose(mni.mni_map(read_subject(own)).to_mni(white), expected, atol=1e-2)
-    monkeypatch.setattr(mni, "find_brain", Mock(side_effect=ValueError))
+    monkeypatch.setattr(mni, "register_t1", Mock(side_effect=ValueError))
     with pytest.warns(RuntimeWarning, match="failed.*talairach.xfm takes its place"):
         assert (
             mni.mni_map(read_subject(own), register=True).method == "its talairach.xfm"
@@ -287,8 +287,10 @@ def test_the_persons_own_deep_structures_go_first():
 def test_without_abagen_a_subject_has_no_regions(own, monkeypatch):
     assert desikan.desikan_parcels() and "abagen" not in sys.modules
     monkeypatch.setitem(sys.modules, "abagen", None)
+    aseg = RegionGrid(np.full((2, 2, 2), 3), np.eye(4))
     with pytest.warns(RuntimeWarning, match="needs abagen.*has no regions"):
-        write_regions(own, Warp(np.eye(4), []), None)
+        write_regions(own, Warp(np.eye(4), []), aseg, None)
+    assert (nibabel.load(own / "mri/aseg.mgz").get_fdata() == aseg.numbers).all()
     with pytest.raises(ImportError, match="needs abagen.*its 'mri' extra"):
         mc.add_atlas("aparc", **at(own), overwrite=True)
 
@@ -407,7 +409,7 @@ def test_a_folder_of_format_1(made_subject, atlas_head, tmp_path, monkeypatch):
     before = {path: path.read_bytes() for path in folder.rglob("*.*")}
     places = in_surface_ras(folder, atlas_head, LANDMARKS.values())
     assert regions_at(read_subject(folder), places) == list(LANDMARKS)
-    monkeypatch.setattr(mni, "find_brain", None)  # the map was kept
+    monkeypatch.setattr(mni, "register_t1", None)  # the map was kept
     assert_balls_are_in_place(mc.add_atlas(ball_atlas(), **at(folder))[0], atlas_head)
     volume, regions = mc.add_atlas("aparc", **at(folder))
     assert len(regions) == 68 + 14 and regions["Left-Hippocampus"] == 17

@@ -3,13 +3,14 @@
 import logging
 import os
 import sys
+import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import psutil
-from mne.utils import ProgressBar, logger
+from mne.utils import ProgressBar, logger, use_log_level
 
 from ..._core.runtime.limits import usable_cores
 from ..._core.runtime.threads import thread_budget
@@ -21,6 +22,8 @@ _THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+# Often enough to show that a long job is alive.
+_SECONDS_BETWEEN_LINES = 30.0
 
 
 def _thread_limits(environment: Mapping[str, str]) -> list[int]:
@@ -53,26 +56,43 @@ def count_threads(n_jobs: int | None) -> int:
     return min(int(n_jobs), cores) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))
 
 
-def _progress_bar(items: Iterable[Any], total: int, label: str) -> Iterator[Any]:
+def _is_watched() -> bool:
+    """Tell whether a bar can be drawn over itself, as in a terminal or a notebook."""
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
+
+
+def _show_progress(items: Iterable[Any], total: int, label: str) -> Iterator[Any]:
     if not logger.isEnabledFor(logging.INFO):
         yield from items
-        return
-    bar = ProgressBar(total, mesg=label, delay=1)
-    for item in items:
-        yield item
-        bar.update_with_increment_value(1)
+    elif _is_watched():
+        bar = ProgressBar(total, mesg=label, delay=1)
+        for item in items:
+            yield item
+            bar.update_with_increment_value(1)
+    else:
+        last = time.monotonic()
+        for count, item in enumerate(items, 1):
+            yield item
+            if time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+                logger.info(f"    {label}: {100 * count // total} %")
+                last = time.monotonic()
 
 
 def running(n_jobs: int | None) -> AbstractContextManager[None]:
     """Enclose a computation."""
-    return thread_budget(count_threads(n_jobs), _progress_bar)
+    return thread_budget(count_threads(n_jobs), _show_progress)
 
 
 @contextmanager
 def caught_warnings() -> Iterator[list[str]]:
-    """Give a list that, once the block has ended, holds its warnings."""
+    """Give a list that, once the block has ended, holds its warnings.
+
+    They are often stored, so they must not depend on the log level of this one call.
+    """
     messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
+    is_muted = logger.level > logging.WARNING
+    unmuted = use_log_level("warning") if is_muted else nullcontext()
+    with warnings.catch_warnings(record=True) as caught, unmuted:
         warnings.simplefilter("always", RuntimeWarning)
         try:
             yield messages

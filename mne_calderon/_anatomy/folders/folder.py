@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -120,9 +121,14 @@ def template_scalp() -> Scalp:
     return Scalp(read_surface(template_file("head")), "The template's scalp")
 
 
+def scalp_files(folder: Path) -> list[Path]:
+    """Return where a subject may have a scalp, the best first."""
+    return [folder / name.format(folder.name) for name in _SCALPS]
+
+
 def subject_scalp(folder: Path) -> Scalp | None:
     """Return the best closed scalp that a subject has."""
-    for path in (folder / name.format(folder.name) for name in _SCALPS):
+    for path in scalp_files(folder):
         if path.is_file():
             mesh = topology.weld(read_surface(path))
             if not (topology.edge_counts(mesh) % 2).any():
@@ -130,6 +136,7 @@ def subject_scalp(folder: Path) -> Scalp | None:
     return None
 
 
+@cache
 def ico_sphere(grade: int) -> Mesh:
     """Return a sphere in MNE's order of vertices, on which its resampling relies."""
     surf = get_ico_surface(grade)

@@ -74,6 +74,11 @@ class Subject(NamedTuple):
         return self.record.get("made_by")
 
     @property
+    def is_ours_alone(self) -> bool:
+        """Whether make_subject wrote the folder, and recon-all has left no logs in it."""
+        return bool(self.made_by) and not (self.folder / "scripts").exists()
+
+    @property
     def labels(self) -> Path:
         """Where make_subject puts the tissues of the whole head."""
         return self.folder / "mri" / "head.mgz"

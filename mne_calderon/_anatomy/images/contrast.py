@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .voxels import enlarged, eroded, values_at
+from ..._core.runtime.threads import run_tasks
+from .sampling import amplified, values_at
+from .voxels import eroded
 
 # Enough voxels to fit a mean or ten coefficients to well under a per cent.
 _SAMPLES = 30_000
@@ -59,9 +61,7 @@ def bias_corrected(image: np.ndarray, white: np.ndarray) -> np.ndarray:
     held = nodes / np.maximum(np.linalg.norm(nodes, axis=1, keepdims=True) / 2.5, 1)
     field = powers(held) @ factors + (nodes - held) @ factors[1:4]
     gain = np.exp(-field).clip(1 / _MOST_BIAS, _MOST_BIAS) / level
-    gain = enlarged(gain.reshape(shape).astype(np.float32), 8, image.shape)
-    gain *= image
-    return gain
+    return amplified(image, gain.reshape(shape), 8)
 
 
 def measure_contrast(
@@ -70,15 +70,18 @@ def measure_contrast(
     """Take a bias-corrected image, and the masks of CSF, grey and white matter."""
     voxels = _some_voxels(tissues[0] | tissues[1] | tissues[2])
     kinds = np.argmax([mask[tuple(voxels.T)] for mask in tissues], axis=0)
-    counts, fits = np.maximum(np.bincount(kinds, minlength=3), 1), []
-    for shift in _SHIFTS_MM:
+    counts = np.maximum(np.bincount(kinds, minlength=3), 1)
+
+    def fit_at(shift: np.ndarray) -> float:
         values = values_at(image, voxels + shift / voxel_mm).astype(float)
         means = np.bincount(kinds, values, 3) / counts
-        fits.append(means[kinds].var() / max(values.var(), 1e-30))
+        return means[kinds].var() / max(values.var(), 1e-30)
+
+    fits = run_tasks(fit_at, list(_SHIFTS_MM))
     # Sulci are blurred by the cortex, so CSF is measured where it is wide.
     wide = eroded(tissues[0], 1.5 / voxel_mm + 0.5)
-    csf, grey = (
-        float(np.median(image[mask])) if mask.any() else np.nan
-        for mask in (wide, tissues[1])
+    csf, grey = run_tasks(
+        lambda mask: float(np.median(image[mask])) if mask.any() else np.nan,
+        (wide, tissues[1]),
     )
     return Contrast(csf, grey, fits[0], _SHIFTS_MM[np.argmax(fits)])

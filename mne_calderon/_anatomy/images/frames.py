@@ -12,8 +12,8 @@ from nibabel import orientations
 from ..._core.geometry.frame import IMAGE, SAME_PLACE, SURFACE_RAS, Frame, shift_between
 from ..._core.geometry.head import AIR
 from .reading import Header, open_image
+from .sampling import resampled
 from .volume import Volume
-from .voxels import resampled
 
 #: Scanner RAS, which is the frame of an image's own affine.
 SCANNER_FRAME = Frame(IMAGE, np.eye(4))

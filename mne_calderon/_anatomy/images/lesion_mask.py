@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._core.geometry.frame import Frame
 from .reading import Image, open_image, read_image
-from .voxels import dilated, distinct_values, resampled
+from .sampling import resampled
+from .voxels import dilated, distinct_values
 
 # A tumour's mask may number its parts. More values than this are taken for intensities.
 _MOST_PARTS = 10

@@ -33,9 +33,12 @@ def rasterize(mesh: Mesh, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndar
     heights = (weights[hit] * corners[t[hit], :, 2]).sum(axis=1) / total
     above = np.clip(np.ceil(heights), 0, shape[2]).astype(int)
     # Each crossing changes the winding number of all voxels above it by one.
-    steps = np.zeros((*shape[:2], shape[2] + 1), np.int8)
-    np.add.at(steps, (*columns[hit].T, above), np.sign(total).astype(np.int8))
-    return np.cumsum(steps[:, :, :-1], axis=2, dtype=np.int8) != 0
+    crossed, which = np.unique(columns[hit] @ [shape[1], 1], return_inverse=True)
+    steps = np.zeros((len(crossed), shape[2] + 1), np.int8)
+    np.add.at(steps, (which, above), np.sign(total).astype(np.int8))
+    inside = np.zeros(shape, bool)
+    inside.reshape(-1, shape[2])[crossed] = steps[:, :-1].cumsum(1, np.int8) != 0
+    return inside
 
 
 def grid_around(mesh: Mesh, spacing: float) -> Volume:

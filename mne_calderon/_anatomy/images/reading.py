@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import nibabel
 import numpy as np
 from mne.utils import logger, warn
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.freesurfer import mghformat
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
 
@@ -49,13 +51,20 @@ class Image(NamedTuple):
     name: str
 
 
+def _load_mgh(path: Path) -> Any:
+    """Leave out the footer, for which nibabel would unpack the whole file."""
+    with ImageOpener(path) as file:
+        start = file.read(mghformat.header_dtype.itemsize)
+    # FreeSurfer 8 keeps an intent, such as "labels", in the version's upper bytes.
+    header = mghformat.MGHHeader(bytes(3) + start[3:])
+    files = nibabel.MGHImage.filespec_to_file_map(path)
+    voxels = ArrayProxy(str(path), header, mmap=False)
+    return nibabel.MGHImage(voxels, header.get_affine(), header, file_map=files)
+
+
 def _load(path: Path) -> Any:
     if path.suffix.lower() in (".mgz", ".mgh"):
-        with ImageOpener(path) as file:
-            version = file.read(4)
-            # FreeSurfer 8 keeps an intent, such as "labels", in the version's upper bytes.
-            if version[3] == 1 and any(version[:3]):
-                return nibabel.MGHImage.from_bytes(b"\0\0\0\1" + file.read())
+        return _load_mgh(path)
     image = nibabel.load(path)
     if not isinstance(image, SpatialImage):
         raise ValueError("it is not a volume")

@@ -7,7 +7,8 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from ..._core.geometry.head import AIR
-from .voxels import bounding_box, resampled
+from .sampling import resampled
+from .voxels import bounding_box
 
 #: The mesher gives each compartment one bit of an integer.
 MAX_COMPARTMENTS = 60

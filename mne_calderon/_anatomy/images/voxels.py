@@ -1,47 +1,82 @@
-"""Distances, morphology and sampling on grids of cubic voxels."""
+"""Morphology and connected pieces on grids of cubic voxels."""
+
+from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
-from ..._core.geometry.topology import label_groups
-from ..._core.runtime.jit import inlined, kernel
-from ..._core.runtime.threads import chunks, run_tasks, shares
+from ..._core.runtime.jit import bare_kernel, inlined
+from ..._core.runtime.threads import chunks, fill_in_parts, run_tasks
+
+#: So many planes of an image make a task whose temporaries stay in the cache.
+PLANES_PER_TASK = 8
+_BITS = 64
 
 
-def _spread_squares(squares: np.ndarray, axis: int, reach: int) -> None:
-    """Do one axis's pass of a squared distance transform, in place, up to ``reach``."""
-    given, least, before = squares.copy(), squares.copy(), (slice(None),) * axis
-    for k in range(1, min(reach + 1, given.shape[axis])):
-        farther = given + given.dtype.type(k * k)
-        low, high = (*before, slice(None, -k)), (*before, slice(k, None))
-        np.minimum(least[high], farther[low], out=least[high])
-        np.minimum(least[low], farther[high], out=least[low])
-    squares[:] = least
+@bare_kernel
+def _grow_planes(
+    lines: np.ndarray, ball: np.ndarray, n_words: int, first: int, grown: np.ndarray
+) -> None:
+    """Fill the planes from the ``first`` on. Each is a row of words, ``n_words`` to a line.
+
+    ``ball`` lists the offsets of its lines and their half lengths, the longest first. What has
+    been gathered grows by a bit at each end whenever the lines get shorter.
+    """
+    one, last, size = np.uint64(1), np.uint64(_BITS - 1), lines.shape[1]
+    for plane in range(len(grown)):
+        target, half_length = grown[plane], ball[0, 2]
+        for n in range(len(ball)):
+            while half_length > ball[n, 2]:
+                half_length -= 1
+                for start in range(0, size, n_words):
+                    carried = np.uint64(0)
+                    for k in range(start, start + n_words):
+                        word = target[k]
+                        target[k] |= word << one | word >> one | carried
+                        target[k - (k > start)] |= (word << last) * np.uint64(k > start)
+                        carried = word >> last
+            source, shift = first + plane + ball[n, 0], n_words * ball[n, 1]
+            if 0 <= source < len(lines) and abs(shift) < size:
+                to, since = np.uint64(max(shift, 0)), np.uint64(max(-shift, 0))
+                for k in range(np.uint64(size - abs(shift))):
+                    target[to + k] |= lines[source, since + k]
+
+
+def _spread(mask: np.ndarray, radius: float, value: bool) -> np.ndarray:
+    """Give a value to all voxels within a ball around those that have it.
+
+    A ball is a bundle of lines along the last axis, along which 64 voxels fit in a word.
+    """
+    offsets = np.argwhere(np.ones((2 * int(radius) + 1,) * 2)) - int(radius)
+    rests = int(radius**2) - (offsets**2).sum(axis=1)
+    order = np.argsort(-rests)[: np.count_nonzero(rests >= 0)]
+    # The last entry is the middle line again, so that the lengths end at zero.
+    ball = np.r_[np.c_[offsets[order], np.sqrt(rests[order]).astype(int)], [[0, 0, 0]]]
+    ball, (nx, ny, nz) = np.ascontiguousarray(ball), mask.shape
+    n_words = -(-nz // _BITS)
+    lines = np.zeros((nx, ny * n_words), "<u8")
+
+    def pack(part: slice) -> np.ndarray:
+        return np.packbits(mask[part] if value else ~mask[part], 2, "little")
+
+    def grow(part: slice) -> np.ndarray:
+        grown = np.zeros_like(lines[part])
+        _grow_planes(lines, ball, n_words, part.start, grown)
+        packed = (grown if value else ~grown).view(np.uint8).reshape(len(grown), ny, -1)
+        return np.unpackbits(packed, 2, nz, "little").view(bool)
+
+    in_bytes = lines.view(np.uint8).reshape(nx, ny, -1)[..., : -(-nz // 8)]
+    fill_in_parts(in_bytes, pack, 4 * PLANES_PER_TASK)
+    return fill_in_parts(np.empty(mask.shape, bool), grow, 2 * PLANES_PER_TASK)
 
 
 def dilated(mask: np.ndarray, radius: float) -> np.ndarray:
-    """Grow a mask by a ball, whose radius is in voxels.
-
-    Squared distances add up axis by axis. For a short reach that is many times quicker
-    than SciPy's exact transform, or its dilation by a ball.
-    """
-    reach = int(radius)
-    beyond = (reach + 1) ** 2
-    squares = np.multiply(
-        ~mask, beyond, dtype=np.min_scalar_type(2 * beyond), order="C"
-    )
-    for axis, across in ((0, 1), (1, 0), (2, 0)):
-        slabs = [
-            squares[(slice(None),) * across + (part,)]
-            for part in chunks(mask.shape[across], 8)
-        ]
-        run_tasks(lambda slab, axis=axis: _spread_squares(slab, axis, reach), slabs)  # type: ignore[misc]
-    return squares <= int(radius**2)
+    """Grow a mask by a ball, whose radius is in voxels."""
+    return _spread(mask, radius, True)
 
 
 def eroded(mask: np.ndarray, radius: float) -> np.ndarray:
     """Shrink a mask by a ball. The edge of the grid does not shrink it."""
-    return ~dilated(~mask, radius)
+    return _spread(mask, radius, False)
 
 
 def closed(mask: np.ndarray, radius: float) -> np.ndarray:
@@ -60,169 +95,118 @@ def distinct_values(data: np.ndarray) -> np.ndarray:
     return np.unique(np.r_[flat[0], flat[1:][flat[1:] != flat[:-1]]])
 
 
+def count_labels(labels: np.ndarray, n_labels: int) -> np.ndarray:
+    """Count the voxels of each label from 0, with no copy in 64 bits as ``bincount`` makes."""
+    return np.array([np.count_nonzero(labels == label) for label in range(n_labels)])
+
+
+def at_voxels(
+    mask: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Apply a function to the indices of the marked voxels, a few planes at a time.
+
+    Its results, whose last axis runs over the voxels, are joined in the order of ``a[mask]``.
+    """
+
+    def apply(part: slice) -> np.ndarray:
+        found = np.unravel_index(np.flatnonzero(mask[part]), mask.shape)
+        indices = np.stack(found, axis=1, dtype=np.float32)
+        indices[:, 0] += part.start
+        return function(indices)
+
+    return np.concatenate(run_tasks(apply, chunks(len(mask), PLANES_PER_TASK)), axis=-1)
+
+
+@inlined
+def _root(parents: np.ndarray, run: int) -> int:
+    while parents[run] != run:
+        parents[run] = parents[parents[run]]
+        run = parents[run]
+    return run
+
+
+@bare_kernel
+def _number_pieces(
+    starts: np.ndarray, values: np.ndarray, shape: tuple[int, ...], pieces: np.ndarray
+) -> None:
+    """Join each run to those beside it in the row and the plane before. Each starts alone."""
+    for axis in range(2):
+        step, period = shape[2], shape[2] * shape[1]
+        if axis:
+            step, period = period, starts[-1]
+        other = 0
+        for run in range(len(values)):
+            if starts[run] % period < step:
+                continue
+            while starts[other + 1] <= starts[run] - step:
+                other += 1
+            beside = other
+            while starts[beside] < starts[run + 1] - step:
+                if values[beside] == values[run]:
+                    a, b = _root(pieces, run), _root(pieces, beside)
+                    pieces[max(a, b)] = min(a, b)
+                beside += 1
+    count = 0
+    for run in range(len(values)):  # a parent comes before its children
+        is_root = pieces[run] == run
+        pieces[run] = count if is_root else pieces[pieces[run]]
+        count += is_root
+
+
 def find_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Split a volume into runs of one label, and number the pieces that these form.
 
-    Return the length, the label and the piece of each run, in C order. Two runs share a
-    face only if one begins beside the other, so there is no need to visit every voxel.
+    Return the length, the label and the piece of each run, in C order.
     """
-    flat, (_, n_rows, n_columns) = labels.ravel(), labels.shape
-    begins = np.ones(len(flat), bool)
-    np.not_equal(flat[1:], flat[:-1], out=begins[1:])
-    begins[::n_columns] = True
-    starts = np.flatnonzero(begins)
-    values, links = flat[starts], []
-    plane, row = np.divmod(starts // n_columns, n_rows)
-    for step, exists in (
-        (n_columns, row < n_rows - 1),
-        (-n_columns, row > 0),
-        (n_rows * n_columns, plane < len(labels) - 1),
-        (-n_rows * n_columns, plane > 0),
-    ):
-        runs = np.flatnonzero(exists)
-        runs = runs[flat[starts[runs] + step] == values[runs]]
-        links.append([runs, np.searchsorted(starts, starts[runs] + step, "right") - 1])
-    pieces = label_groups(len(starts), *np.hstack(links))
-    return np.diff(starts, append=len(flat)), values, pieces
+    flat, plane = labels.ravel(), labels[0].size
+
+    def find_starts(part: slice) -> np.ndarray:
+        some = flat[plane * part.start : plane * part.stop]
+        begins = np.empty(len(some), bool)
+        np.not_equal(some[1:], some[:-1], out=begins[1:])
+        begins[:: labels.shape[2]] = True
+        return np.flatnonzero(begins) + plane * part.start
+
+    found = run_tasks(find_starts, chunks(len(labels), 2 * PLANES_PER_TASK))
+    starts = np.concatenate([*found, [len(flat)]])
+    values, pieces = flat[starts[:-1]], np.arange(len(starts) - 1)
+    _number_pieces(starts, values.astype(np.int64), labels.shape, pieces)
+    return np.diff(starts), values, pieces
+
+
+def voxels_of_runs(lengths: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """List the flat indices in some of the runs of ``find_pieces``."""
+    counts = lengths[chosen]
+    skipped = np.cumsum(lengths)[chosen] - np.cumsum(counts)
+    return np.arange(counts.sum()) + np.repeat(skipped, counts)
 
 
 def largest_piece(mask: np.ndarray) -> np.ndarray:
     """Keep the most voxels that are joined by faces."""
-    lengths, marked, pieces = find_pieces(mask)
-    kept = marked & (pieces == np.bincount(pieces, lengths * marked).argmax())
-    return np.repeat(kept, lengths).reshape(mask.shape)
+    kept = np.array(mask, order="C")
+    lengths, marked, pieces = find_pieces(kept)
+    others = marked & (pieces != np.bincount(pieces, lengths * marked).argmax())
+    kept.ravel()[voxels_of_runs(lengths, others)] = False
+    return kept
 
 
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
     """Return the least box that holds every marked voxel."""
-    marked = (mask.any(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+    columns, rows = (np.logical_or.reduce(mask, axis) for axis in (2, 0))
+    marked = columns.any(axis=1), columns.any(axis=0), rows.any(axis=0)
     return tuple(
         slice(int(at[0]), int(at[-1]) + 1) for at in map(np.flatnonzero, marked)
     )
 
 
 def filled(mask: np.ndarray) -> np.ndarray:
-    """Fill the cavities."""
-    return ~largest_piece(np.pad(~mask, 1, constant_values=True))[1:-1, 1:-1, 1:-1]
-
-
-def _copy_voxels(data: np.ndarray, to_data: np.ndarray, out: np.ndarray) -> None:
-    """Copy where two grids overlap that differ by whole voxels and the order of axes."""
-    here, there = [], []
-    axes = abs(to_data[:3, :3]).argmax(axis=0)
-    for own, axis in enumerate(axes):
-        step, first = to_data[axis, own], to_data[axis, 3]
-        if step < 0:
-            data, first = np.flip(data, axis), data.shape[axis] - 1 - first
-        low, high = np.clip([-first, data.shape[axis] - first], 0, out.shape[own])
-        here.append(slice(low, high))
-        there.append(slice(low + first, high + first))
-    out[tuple(here)] = data.transpose(axes)[tuple(there)]
-
-
-def resampled(
-    data: np.ndarray,
-    to_data: np.ndarray,
-    shape: tuple[int, ...],
-    order: int,
-    fill: float,
-) -> np.ndarray:
-    """Sample an array on a grid, given the map from that grid's indices to its own."""
-    whole = np.round(to_data).astype(int)
-    coincide = np.allclose(to_data, whole, atol=1e-4)
-    if coincide:
-        to_data, order = whole, 0
-    out = np.full(shape, fill, np.float32 if order else data.dtype)
-    only_reorders_axes = (whole[:3, :3] @ whole[:3, :3].T == np.eye(3)).all()
-    if coincide and only_reorders_axes:
-        _copy_voxels(data, whole, out)
-        return out
-
-    if order:
-        data = np.ascontiguousarray(data, np.float32)
-
-    def sample(part: slice) -> None:
-        steps = np.array(to_data[:3, :3], float)
-        origin = to_data[:3] @ [part.start, 0, 0, 1.0]
-        if order:
-            _interpolate_on_grid(data, steps, origin, out[part])
-        else:
-            ndimage.affine_transform(data, steps, origin, None, out[part], 0, cval=fill)
-
-    run_tasks(sample, shares(shape[0]))
-    return out
-
-
-def enlarged(coarse: np.ndarray, step: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Interpolate values that are given on every ``step``-th voxel."""
-    for axis in (2, 1, 0):
-        below, rest = np.divmod(np.arange(shape[axis]), step)
-        above = np.minimum(below + 1, coarse.shape[axis] - 1)
-        share = (rest / step).astype(np.float32).reshape(-1, *[1] * (2 - axis))
-        low, coarse = coarse.take(below, axis), coarse.take(above, axis)
-        coarse -= low
-        coarse *= share
-        coarse += low
-    return coarse
-
-
-@inlined
-def _trilinear(data: np.ndarray, x: float, y: float, z: float) -> float:
-    nx, ny, nz = data.shape
-    i, j, k = int(x), int(y), int(z)
-    above, u, v, w = min(k + 1, nz - 1), x - i, y - j, z - k
-    total = 0.0
-    for a, across in ((i, 1 - u), (min(i + 1, nx - 1), u)):
-        for b, along in ((j, 1 - v), (min(j + 1, ny - 1), v)):
-            total += across * along * ((1 - w) * data[a, b, k] + w * data[a, b, above])
-    return total
-
-
-@kernel
-def _interpolate(data: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
-    nx, ny, nz = data.shape
-    for n in range(len(out)):
-        x, y, z = indices[n, 0], indices[n, 1], indices[n, 2]
-        # Written so that NaN, too, ends inside the array.
-        x = min(x, nx - 1.0) if x > 0 else 0.0
-        y = min(y, ny - 1.0) if y > 0 else 0.0
-        z = min(z, nz - 1.0) if z > 0 else 0.0
-        out[n] = _trilinear(data, x, y, z)
-
-
-@kernel
-def _interpolate_on_grid(
-    data: np.ndarray, steps: np.ndarray, origin: np.ndarray, out: np.ndarray
-) -> None:
-    """Leave ``out`` as it is beyond the data. SciPy's routine takes several times as long."""
-    nx, ny, nz = data.shape
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            for k in range(out.shape[2]):
-                x = origin[0] + steps[0, 0] * i + steps[0, 1] * j + steps[0, 2] * k
-                y = origin[1] + steps[1, 0] * i + steps[1, 1] * j + steps[1, 2] * k
-                z = origin[2] + steps[2, 0] * i + steps[2, 1] * j + steps[2, 2] * k
-                if 0 <= x <= nx - 1 and 0 <= y <= ny - 1 and 0 <= z <= nz - 1:
-                    out[i, j, k] = _trilinear(data, x, y, z)
-
-
-def values_at(data: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Interpolate at fractional indices, which run along the last axis.
-
-    Beyond the grid, its edge goes on.
-    """
-    data = np.ascontiguousarray(data, np.uint8 if data.itemsize == 1 else np.float32)
-    flat = np.ascontiguousarray(indices, np.float32).reshape(-1, 3)
-    out = np.empty(len(flat), np.float32)
-    run_tasks(
-        lambda part: _interpolate(data, flat[part], out[part]),
-        chunks(len(flat), 200_000),
-    )
-    return out.reshape(indices.shape[:-1])
-
-
-def blurred(data: np.ndarray, sigma: float) -> np.ndarray:
-    """Smooth by a Gaussian, whose width is in voxels."""
-    return ndimage.gaussian_filter(
-        data, sigma, output=np.float32, mode="nearest", truncate=3
-    )
+    """Fill the cavities, which are all but the pieces of air at the edge of the grid."""
+    solid = np.array(mask, order="C")
+    lengths, marked, pieces = find_pieces(solid)
+    (nx, ny, nz), stops = solid.shape, np.cumsum(lengths)
+    i, j = np.divmod((stops - 1) // nz, ny)
+    at_edge = (stops % nz == 0) | ((stops - lengths) % nz == 0)
+    at_edge |= (i == 0) | (i == nx - 1) | (j == 0) | (j == ny - 1)
+    is_open = np.bincount(pieces, at_edge) > 0
+    solid.ravel()[voxels_of_runs(lengths, ~marked & ~is_open[pieces])] = True
+    return solid

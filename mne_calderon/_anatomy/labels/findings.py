@@ -30,6 +30,8 @@ _THIN = 3.0
 _SKIN_LEVEL, _FAT_LEVEL = 0.45, 1.0
 # In ml. A brain's segmentation takes in less dura than this.
 _MUCH_BRAIN = 30
+#: Less than this, a thousandth of a brain, lies beyond the skull by the blur of its edge alone.
+STRAY_ML = 1
 _SIDES = ("left", "right"), ("back", "front"), ("bottom", "top")
 #: The start of the warning that an age is missing.
 CHILDLIKE = "The head looks like a child's"
@@ -180,7 +182,7 @@ def _of_the_brain(
     tracing: Tracing, outside: np.ndarray, grid: Volume
 ) -> Iterator[_Remark]:
     envelope = tracing.envelope
-    if (volume := outside.sum() * envelope.voxel**3 / 1e3) < 1:
+    if (volume := np.count_nonzero(outside) * envelope.voxel**3 / 1e3) < STRAY_ML:
         return
     side, place = _where(tracing.skull.inner < 0, envelope, grid)
     yield _Remark(
@@ -191,13 +193,14 @@ def _of_the_brain(
 
 
 def report_findings(
-    tracing: Tracing, image: np.ndarray, outside: np.ndarray, grid: Volume
+    tracing: Tracing, image: np.ndarray, outside: np.ndarray, grid: Volume, child: str
 ) -> str:
     """Warn of what looks wrong, log the rest, and return it all for the head's record.
 
-    ``outside`` marks what was given as brain but lies beyond the inner skull.
+    ``outside`` marks what was given as brain but lies beyond the inner skull, and
+    ``child`` is the sentence of ``describe_childlike``.
     """
-    profiles, child = tracing.envelope.profiles(image), describe_childlike(tracing)
+    profiles = tracing.envelope.profiles(image)
     findings = [
         *_of_a_cut(tracing, grid),
         *_of_the_skin(tracing, profiles, grid),

@@ -13,8 +13,9 @@ from ..images.background import without_bright_noise
 from ..images.lesion_mask import with_lesion_filled
 from ..images.reading import Header, Image, read_image
 from ..images.resolution import check_resolution
+from ..images.sampling import resampled
 from ..images.volume import Volume
-from ..images.voxels import closed, dilated, distinct_values, filled, resampled
+from ..images.voxels import closed, dilated, distinct_values, filled
 from ..registration.affine import AffineFit, fit_affine
 from ..registration.atlas import Atlas
 from ..registration.scan import Scan, mapped
@@ -27,7 +28,7 @@ from ..segmentation.brain import (
     label_by_atlas,
     label_in_mask,
 )
-from .tracing import beyond_view, within_skull
+from .tracing import beyond_view
 
 MM = np.diag([1e3, 1e3, 1e3, 1.0])
 # In metres. Telling noise from tissue takes about five voxels across the scalp.
@@ -82,10 +83,11 @@ def to_scan(image: Image) -> Scan:
     shape = tuple(np.round(corners.max(axis=0) - low + 1).astype(int))
     grid = Scan(np.empty(0), low, 1.0)
     values = resampled(image.data, np.linalg.inv(affine) @ grid.affine, shape, 1, 0)
-    values = values.astype(np.float32, copy=False).clip(0)
+    np.maximum(values, 0, out=values)
     if (top := np.quantile(values[::3, ::3, ::3], 0.99)) <= 0:
         raise ValueError(f"{image.name} is empty. {_CURE}")
-    return grid.holding(values / np.float32(top))
+    values /= np.float32(top)
+    return grid.holding(values)
 
 
 def to_volume(labels: Scan) -> Volume:
@@ -179,16 +181,17 @@ def register_t1(image: Image, scan: Scan, lesion: Image | None) -> Warp:
 
 
 def find_brain(image: Image, lesion: Image | None = None) -> tuple[Volume, Warp]:
-    """Label grey and white matter. Also return the map to the atlas, in mm."""
+    """Label grey and white matter. Also return the map to the atlas, in mm.
+
+    The labels may reach into bright marrow, which only tracing the skull can tell from brain.
+    """
     if lesion is not None:
         image = with_lesion_filled(image, lesion)
     scan = to_scan(image)
     with progress_meter("Finding the brain") as advance:
         warp = register_t1(image, scan, lesion)
-        advance(0.6)
-        brain = to_volume(label_by_atlas(scan, load_atlas(), warp))
-        advance(0.7)
-        return within_skull(image, brain), warp
+        advance(0.8)
+        return to_volume(label_by_atlas(scan, load_atlas(), warp)), warp
 
 
 def _by_brightness(scan: Scan, given: np.ndarray, labels: np.ndarray) -> np.ndarray:

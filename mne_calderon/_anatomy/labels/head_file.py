@@ -41,7 +41,11 @@ def write_labels(path: Path, tissues: Tissues) -> None:
     in_mm = np.diag([1e3, 1e3, 1e3, 1]) @ frame.to_scanner @ volume.affine
     with atomic_write(path) as draft:
         kind(labels, in_mm).to_filename(draft)
-    logger.info(f"Wrote {path}")
+
+
+def as_read(tissues: Tissues) -> Tissues:
+    """Put labels on the grid on which ``read_labels`` gives them."""
+    return tissues._replace(volume=on_cubes(tissues.volume, _MARGIN, _MARGIN))
 
 
 def read_labels(path: Path, frame: Frame, white: bool) -> Tissues:
@@ -64,7 +68,7 @@ def read_labels(path: Path, frame: Frame, white: bool) -> Tissues:
     found = {names[tissue] for tissue in table.values()}
     if missing := [name for name in names if name not in found]:
         raise ValueError(f"{path} has no voxel of {' or '.join(missing)}. {cure}")
-    return Tissues(on_cubes(volume, _MARGIN, _MARGIN), names, frame)
+    return as_read(Tissues(volume, names, frame))
 
 
 def _stored_head(subject: Subject, frame: Frame, white: bool) -> Labelled:

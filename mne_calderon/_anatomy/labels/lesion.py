@@ -6,8 +6,9 @@ from nibabel.affines import apply_affine
 
 from ..._adapter.model.roles import LESION
 from ..images.reading import Image
+from ..images.sampling import resampled, values_at
 from ..images.volume import Volume
-from ..images.voxels import dilated, eroded, resampled, values_at
+from ..images.voxels import dilated, eroded
 from ..segmentation.layers import CSF
 from .checks import place_of
 from .tissues import Tissues

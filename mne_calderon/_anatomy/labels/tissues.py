@@ -15,13 +15,14 @@ from ..._adapter.model.compartments import check_conductivity
 from ..._adapter.model.roles import LESION, plain_name
 from ..._core.geometry.frame import Frame
 from ..._core.geometry.head import AIR, Role
+from ..._core.runtime.threads import fill_in_parts
 from ..folders.fiducials import identified
 from ..folders.folder import folder_of
 from ..images.dicom import refuse_dicom
 from ..images.frames import own_frame, subject_frame
 from ..images.reading import Header, Image, open_image, read_image
 from ..images.volume import MAX_COMPARTMENTS, Volume
-from ..images.voxels import distinct_values
+from ..images.voxels import PLANES_PER_TASK, distinct_values
 from .fieldtrip import read_fieldtrip
 from .simnibs import CHARM, find_simnibs_labels
 
@@ -154,9 +155,15 @@ def relabel(
         raise ValueError(f"{image.name} has the unknown label(s) {unknown}. {cure}")
     tissues = np.array([table[int(label)] for label in labels], np.int8)
     # Most of an image is its first value, the background.
-    found = np.full_like(image.data, tissues[0], np.int8)
-    others = values[0] != image.data.T
-    found.T[others] = tissues[np.searchsorted(values, image.data.T[others])]
+    data = image.data.T if np.isfortran(image.data) else image.data
+
+    def look_up(part: slice) -> np.ndarray:
+        some, others = np.full(data[part].shape, tissues[0]), values[0] != data[part]
+        some[others] = tissues[np.searchsorted(values, data[part][others])]
+        return some
+
+    found = fill_in_parts(np.empty(data.shape, np.int8), look_up, PLANES_PER_TASK)
+    found = found if data is image.data else found.T
     return Volume(found, image.affine)
 
 

@@ -7,14 +7,14 @@ import numpy as np
 from ..._core.geometry.head import AIR
 from ..images.contrast import Contrast, bias_corrected, measure_contrast
 from ..images.reading import Image
+from ..images.sampling import resampled
 from ..images.volume import Volume, on_cubes
-from ..images.voxels import bounding_box, largest_piece, resampled
+from ..images.voxels import bounding_box
 from ..registration.scan import mapped
 from ..segmentation.brain import IN_GREY, IN_WHITE
 from ..segmentation.cuts import FLOOR
-from ..segmentation.envelope import Envelope, without_sulci
+from ..segmentation.envelope import Envelope
 from ..segmentation.head import Tracing, trace_head
-from ..segmentation.layers import beyond_skull
 
 # The room that a head takes around its brain, with its nose and neck (a guess).
 _BEHIND, _AHEAD = (0.038, 0.038, 1e-3 * FLOOR), (0.038, 0.055, 0.035)
@@ -65,14 +65,3 @@ def trace_t1(
         corrected.contrast,
         lambda places: beyond_view(t1, brain.places(places / voxel)),
     )
-
-
-def within_skull(t1: Image, brain: Volume) -> Volume:
-    """Take out of a brain the marrow and the scalp, which may be just as bright."""
-    brain = on_head_grid(brain)
-    outline = without_sulci(brain.labels != AIR, voxel_mm(brain))
-    tracing = trace_t1(t1, corrected_t1(t1, brain, outline), brain, outline)
-    if tracing is not None:
-        kept = (brain.labels != AIR) & ~beyond_skull(tracing.envelope, tracing.skull)
-        brain.labels[~largest_piece(kept)] = AIR
-    return brain

@@ -7,6 +7,7 @@ from mne.utils import logger, warn
 
 from ..._adapter.model.growth import cover_at
 from ..._core.geometry.head import AIR
+from ..._core.runtime.threads import in_background
 from ..folders.folder import Scalp, subject_scalp
 from ..folders.inputs import SubjectFiles
 from ..folders.subject import BRAIN_FROM_T1
@@ -14,20 +15,22 @@ from ..images.contrast import Contrast
 from ..images.raster import rasterize
 from ..images.reading import Image, read_image
 from ..images.volume import Volume
+from ..images.voxels import largest_piece
 from ..segmentation.brain import IN_GREY, IN_WHITE
 from ..segmentation.cuts import add_neck
 from ..segmentation.envelope import Envelope, without_dura, without_sulci
+from ..segmentation.head import Tracing
 from ..segmentation.hollows import find_hollows
 from ..segmentation.layers import beyond_skull, nested_labels
 from ..segmentation.scalp import skin_heights
-from ..segmentation.skull import THINNEST_BONE, Skull, smooth_skull
+from ..segmentation.skull import THINNEST_BONE, Skull, find_sinuses, smooth_skull
 from .aseg import is_aseg, read_aseg
 from .checks import place_of
-from .findings import describe_childlike, report_findings
+from .findings import STRAY_ML, describe_childlike, report_findings
 from .from_t1 import brain_within, find_brain, read_t1
 from .lesion import lesion_voxels, with_lesion
 from .tissues import Tissues
-from .tracing import corrected_t1, on_head_grid, trace_t1, voxel_mm
+from .tracing import Corrected, corrected_t1, on_head_grid, trace_t1, voxel_mm
 
 # In register, tissue explains half or more of a brain's variance, and else under a fifth.
 _LEAST_FIT = 0.25
@@ -45,6 +48,15 @@ class Labelled(NamedTuple):
         """Add a lesion."""
         origin = f"{self.origin} A lesion was added from a given mask."
         return self._replace(tissues=with_lesion(self.tissues, lesion), origin=origin)
+
+
+class _Traced(NamedTuple):
+    """A tracing, its image, the brain's voxels beyond the skull, and the hollows' volume."""
+
+    tracing: Tracing
+    corrected: Corrected
+    outside: np.ndarray
+    hollow_ml: float
 
 
 class _Layers(NamedTuple):
@@ -80,31 +92,57 @@ def _check_contrast(contrast: Contrast, t1: str, aseg: str) -> None:
         )
 
 
-def _from_image(
-    t1: Image, aseg: str, brain: Volume, outline: np.ndarray, lesion: np.ndarray
-) -> _Layers | None:
+def _outline(brain: Volume, lesion: np.ndarray) -> np.ndarray:
+    """Mark the brain with its sulci and any lesion, but without dura."""
+    tissue, voxel = (brain.labels != AIR) & ~lesion, voxel_mm(brain)
+    cortex = without_dura(tissue, brain.labels == IN_WHITE, voxel)
+    return without_sulci(cortex | lesion, voxel)
+
+
+def _trace(t1: Image, aseg: str, brain: Volume, lesion: np.ndarray) -> _Traced | None:
     """Return None if the image has no skull."""
-    voxel, corrected = voxel_mm(brain), corrected_t1(t1, brain, outline)
-    image, contrast = corrected
+    voxel, outline = voxel_mm(brain), _outline(brain, lesion)
+    image, contrast = corrected = corrected_t1(t1, brain, outline)
     _check_contrast(contrast, t1.name, aseg)
     # A dark or bright lesion would pass for bone or marrow.
     image[lesion] = contrast.grey
     hollows = find_hollows(outline, voxel, image, (contrast.csf + contrast.grey) / 2)
-    if hollows.any():
+    if n_hollow := np.count_nonzero(hollows):
         outline = without_sulci(outline | hollows, voxel)
-        logger.info(
-            f"Found {voxel**3 * hollows.sum() / 1e3:.0f} ml of fluid-filled cavities "
-            "beside the brain, which are labelled as CSF."
-        )
     if (tracing := trace_t1(t1, corrected, brain, outline)) is None:
         return None
+    outside = beyond_skull(tracing.envelope, tracing.skull) & (brain.labels != AIR)
+    return _Traced(tracing, corrected, outside, voxel**3 * n_hollow / 1e3)
+
+
+def _from_image(
+    t1: Image, aseg: str, brain: Volume, lesion: np.ndarray, is_rough: bool
+) -> _Layers | None:
+    """Trace the head. If a rough brain held marrow, do so again around what is left."""
+    traced = _trace(t1, aseg, brain, lesion)
+    least = 1e3 * STRAY_ML / voxel_mm(brain) ** 3
+    if traced and is_rough and np.count_nonzero(traced.outside) >= least:
+        kept = largest_piece((brain.labels != AIR) & ~traced.outside) | lesion
+        brain = brain._replace(labels=np.where(kept, brain.labels, np.int8(AIR)))
+        traced = _trace(t1, aseg, brain, lesion)
+    if traced is None:
+        return None
+    tracing, (image, contrast), outside, hollow_ml = traced
+    if hollow_ml:
+        logger.info(
+            f"Found {hollow_ml:.0f} ml of fluid-filled cavities beside the brain, which "
+            "are labelled as CSF."
+        )
     envelope, skull = tracing.envelope, tracing.skull
-    outside = beyond_skull(envelope, skull) & (brain.labels != AIR)
-    origin = "The scalp and the skull were segmented in the T1-weighted image."
-    origin += report_findings(tracing, image, outside, brain)
-    within = np.where(outside, np.int8(AIR), brain.labels)
-    head, childlike = tracing.skin.head, describe_childlike(tracing)
-    return _Layers(within, envelope, skull, head, tracing.sinuses, origin, childlike)
+    # Not in the continued head, since what was cut off is as dark as a sinus.
+    with in_background(
+        lambda: find_sinuses(image, envelope, tracing.shown, contrast.csf)
+    ) as sinuses:
+        childlike = describe_childlike(tracing)
+        origin = "The scalp and the skull were segmented in the T1-weighted image."
+        origin += report_findings(tracing, image, outside, brain, childlike)
+        within, head = np.where(outside, np.int8(AIR), brain.labels), tracing.skin.head
+        return _Layers(within, envelope, skull, head, sinuses(), origin, childlike)
 
 
 def _from_scalp(files: SubjectFiles, brain: Volume, outline: np.ndarray) -> _Layers:
@@ -161,22 +199,19 @@ def _brain_of(files: SubjectFiles, t1: Image | None) -> tuple[Volume, str]:
     return brain, "The brain came from a given mask or tissue labels. "
 
 
-def label_subject(files: SubjectFiles, white: bool) -> Labelled:
-    """Label scalp, skull, CSF and brain."""
+def label_subject(files: SubjectFiles, white: bool, is_rough: bool = False) -> Labelled:
+    """Label scalp, skull, CSF and brain. An aseg ``is_rough`` if it is from ``find_brain``."""
     t1 = files.t1 and read_t1(files.t1, files.frame)
     brain, of_brain = _brain_of(files, t1)
     brain = on_head_grid(brain)
-    voxel = voxel_mm(brain)
-    cortex = without_dura(brain.labels != AIR, brain.labels == IN_WHITE, voxel)
-    lesion = np.zeros_like(cortex)
+    lesion = np.zeros(brain.labels.shape, bool)
     if files.lesion is not None:
         lesion = lesion_voxels(files.lesion, brain)
-    # As grey matter it lies under the skull, and is not taken for the level of CSF.
-    brain.labels[lesion] = IN_GREY
-    outline = without_sulci(cortex | lesion, voxel)
+        # As grey matter it lies under the skull, and is not taken for the level of CSF.
+        brain.labels[lesion] = IN_GREY
     name = files.aseg.name if files.aseg else "The brain"
-    layers = t1 and _from_image(t1, name, brain, outline, lesion)
-    layers = layers or _from_scalp(files, brain, outline)
+    layers = t1 and _from_image(t1, name, brain, lesion, is_rough or not files.aseg)
+    layers = layers or _from_scalp(files, brain, _outline(brain, lesion))
     tissues, envelope, skull, head, sinuses, origin, childlike = layers
     if added := add_neck(head, envelope):
         logger.info(

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._core.geometry.vectors import Vector, row
 from ..._core.runtime.jit import bare_kernel, inlined
+from ..._core.runtime.threads import run_tasks, shares
 
 Box = tuple[Vector, Vector]
 
@@ -69,19 +70,34 @@ def enclose(boxes: np.ndarray, node: int, box: Box, margin: float) -> None:
 
 
 @bare_kernel
-def _enclose_all(
-    boxes: np.ndarray, points: np.ndarray, triangles: np.ndarray, margin: float
+def _fill_leaves(
+    points: np.ndarray, triangles: np.ndarray, margin: float, leaves: np.ndarray
 ) -> None:
-    first_leaf = len(boxes) - len(triangles)
     for t in range(len(triangles)):
-        enclose(boxes, first_leaf + t, box_of(points, triangles, t), margin)
+        low, high = box_of(points, triangles, t)
+        for x in range(3):
+            leaves[t, x], leaves[t, 3 + x] = low[x] - margin, high[x] + margin
+
+
+@bare_kernel
+def _fill_parents(boxes: np.ndarray) -> None:
+    for node in range(len(boxes) - 1, 0, -1):
+        parent = (node - 1) >> 2
+        for x in range(3):
+            boxes[parent, x] = min(boxes[parent, x], boxes[node, x])
+            boxes[parent, 3 + x] = max(boxes[parent, 3 + x], boxes[node, 3 + x])
 
 
 def build_boxes(points: np.ndarray, triangles: np.ndarray, margin: float) -> np.ndarray:
     """Return the low and the high corner of each node, as rows of six."""
-    boxes = np.empty((len(triangles) + (len(triangles) + 2) // 3, 6), np.float32)
-    boxes[:, :3], boxes[:, 3:] = np.inf, -np.inf
-    _enclose_all(boxes, points, triangles, margin)
+    n_parents = (len(triangles) + 2) // 3
+    boxes = np.empty((n_parents + len(triangles), 6), np.float32)
+    boxes[:n_parents], leaves = np.repeat([np.inf, -np.inf], 3), boxes[n_parents:]
+    run_tasks(
+        lambda part: _fill_leaves(points, triangles[part], margin, leaves[part]),
+        shares(len(triangles)),
+    )
+    _fill_parents(boxes)
     return boxes
 
 

@@ -18,11 +18,13 @@ from ..._core.geometry.vectors import (
 )
 from ..._core.runtime.jit import bare_kernel, inlined
 from ..._core.runtime.threads import chunks, run_tasks
-from .boxes import box_of, build_boxes, find_in_box
+from .boxes import box_of, build_boxes, find_in_box, overlaps, widened
 
 # Two triangles on an edge open by at least this angle. It is a guess at where a crease
 # becomes a fold.
 _SHARPEST = np.cos(np.radians(15))
+# So many neighbours in the list share one search of the tree.
+_RUN = 4
 
 Triangle = tuple[Vector, Vector, Vector]
 
@@ -141,12 +143,20 @@ def _mark_clashes(
     found: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    for t in part:
-        box = box_of(points, triangles, t)
-        for i in range(find_in_box(boxes, len(triangles), box, found)):
-            u = found[i]
-            if (u > t or not suspect[u]) and clash(points, triangles, t, u, gap):
-                out[t] = out[u] = True
+    first_leaf, start = len(boxes) - len(triangles), 0
+    while start < len(part):
+        stop, around = start + 1, box_of(points, triangles, part[start])
+        while stop < len(part) and part[stop] // _RUN == part[start] // _RUN:
+            low, high = box_of(points, triangles, part[stop])
+            stop, around = stop + 1, widened(widened(around, low), high)
+        count = find_in_box(boxes, len(triangles), around, found)
+        for t in part[start:stop]:
+            box = box_of(points, triangles, t)
+            for u in found[:count]:
+                is_due = overlaps(boxes, first_leaf + u, box) & ((u > t) | ~suspect[u])
+                if is_due and clash(points, triangles, t, u, gap):
+                    out[t] = out[u] = True
+        start = stop
 
 
 def find_clashes(
@@ -160,5 +170,5 @@ def find_clashes(
         found = np.empty(len(boxes), np.int64)
         _mark_clashes(points, triangles, boxes, suspect, listed[part], gap, found, out)
 
-    run_tasks(search, chunks(len(listed), 100_000))
+    run_tasks(search, chunks(len(listed), 10_000))
     return out

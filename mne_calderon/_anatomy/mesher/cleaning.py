@@ -4,26 +4,33 @@ An island is a small isolated piece of a tissue. Labels below ``n_barriers`` are
 air; the others conduct well.
 """
 
+from itertools import combinations
+
 import numpy as np
 from scipy import ndimage, sparse
 
 from ..._core.geometry.topology import label_groups
-from ..images.voxels import find_pieces, largest_piece
+from ..._core.runtime.threads import run_tasks
+from ..images.voxels import find_pieces, largest_piece, voxels_of_runs
 from .net import OCTANTS, passes
 
 
 def _pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the length of each run of voxels, and its piece as the net will join them."""
     lengths, _, pieces = find_pieces(labels)
-    flat, starts, links = labels.ravel(), np.cumsum(lengths) - lengths, []
-    for axis in range(3):
-        u, v = np.delete(labels.strides, axis)
-        for ring in ((0, u + v, u, v), (u, v, 0, u + v)):
-            at = np.flatnonzero(
-                passes(*(flat[k : len(flat) - u - v + k] for k in ring))
-            )
-            runs = np.searchsorted(starts, [at + ring[0], at + ring[1]], "right") - 1
-            links.append(pieces[runs])
+    flat, starts = labels.ravel(), np.cumsum(lengths) - lengths
+
+    def joined(ring: tuple[int, ...]) -> np.ndarray:
+        count = len(flat) - max(ring)
+        at = np.flatnonzero(passes(*(flat[k : count + k] for k in ring)))
+        return pieces[
+            np.searchsorted(starts, [at + ring[0], at + ring[1]], "right") - 1
+        ]
+
+    rings = []
+    for u, v in combinations(labels.strides, 2):
+        rings += [(0, u + v, u, v), (u, v, 0, u + v)]
+    links = run_tasks(joined, rings)
     return lengths, label_groups(pieces.max() + 1, *np.hstack(links))[pieces]
 
 
@@ -36,17 +43,20 @@ def drop_islands(labels: np.ndarray, least_sizes: np.ndarray, n_barriers: int) -
     steps = np.r_[labels.strides, np.negative(labels.strides)]
     while True:
         lengths, of_runs = _pieces(labels)
-        pieces = np.repeat(of_runs, lengths)
+        ends = np.cumsum(lengths)
         sizes = np.bincount(of_runs, lengths).astype(int)
         tissue = np.zeros(len(sizes), np.uint8)
-        tissue[of_runs] = flat[np.cumsum(lengths) - 1]
+        tissue[of_runs] = flat[ends - 1]
         largest = np.zeros_like(least_sizes)
         np.maximum.at(largest, tissue, sizes)
         is_island = sizes < np.minimum(least_sizes, largest)[tissue]
-        is_island[pieces[0]] = False  # the air around the head
-        voxels = np.flatnonzero(np.repeat(is_island[of_runs], lengths))
-        mine = np.repeat(pieces[voxels], 6)
-        theirs = pieces[voxels[:, None] + steps].ravel()
+        is_island[of_runs[0]] = False  # the air around the head
+        voxels = voxels_of_runs(lengths, is_island[of_runs])
+        own, theirs = (
+            of_runs[np.searchsorted(ends, at.ravel(), "right")]
+            for at in (voxels, voxels[:, None] + steps)
+        )
+        mine = np.repeat(own, 6)
         rank = np.argsort(
             np.argsort(np.where(is_island, sizes, len(flat)), kind="stable")
         )
@@ -70,7 +80,7 @@ def drop_islands(labels: np.ndarray, least_sizes: np.ndarray, n_barriers: int) -
         # An island that receives another waits for the next round, when it may be large enough.
         waits = np.zeros(len(sizes), bool)
         waits[receiver[receiver != np.arange(len(sizes))]] = True
-        flat[voxels] = np.where(waits, tissue, tissue[receiver])[pieces[voxels]]
+        flat[voxels] = np.where(waits, tissue, tissue[receiver])[own]
 
 
 def drop_loose_bodies(labels: np.ndarray) -> int:
@@ -102,10 +112,11 @@ def seal_leaks(labels: np.ndarray, n_barriers: int) -> None:
     if len(bones) == 0:
         return
     conducts = (flat >= n_barriers).view(np.uint8)
-    bits = sum(
-        conducts[k : len(flat) - offsets[-1] + k] << i for i, k in enumerate(offsets)
-    )
-    cells = np.flatnonzero(np.take(lesser.any(axis=1), bits))
+    bits = np.zeros(len(flat) - offsets[-1], np.uint8)
+    for i, k in enumerate(offsets):
+        bits |= conducts[k : k + len(bits)] * np.uint8(2**i)
+    cells = np.flatnonzero((bits > 0) & (bits < 255))
+    cells = cells[np.logical_or.reduce(lesser, axis=1)[bits[cells]]]
     while len(cells):
         around = flat[cells[:, None] + offsets]
         bits = (around >= n_barriers) @ (1 << np.arange(8))

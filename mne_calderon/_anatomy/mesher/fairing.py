@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.geometry.mesh import Mesh
+from ..._core.geometry.topology import renumbered
 from ..._core.runtime.jit import exact_kernel
-from ..._core.runtime.threads import run_tasks, shares
+from ..._core.runtime.threads import fill_in_parts, in_background, run_tasks, shares
 from .boxes import spatial_order
 from .net import Net
 
@@ -23,18 +24,18 @@ _SMOOTHING_STEPS = 3
 _SPREADING_STEPS = 12
 # In voxels. A vertex that moved farther could pass the centre of a voxel.
 _REACH = 0.5
+_ROWS_PER_TASK = 30_000
 
 
-def _incidence(rows: np.ndarray, n_items: int) -> sparse.csr_array:
-    starts = np.arange(0, rows.size + 1, rows.shape[1])
-    return sparse.csr_array(
-        (np.ones(rows.size, np.float32), rows.ravel(), starts), (len(rows), n_items)
-    )
+def _incidence(rows: np.ndarray, n_items: int, weight: float) -> sparse.csr_array:
+    starts = np.arange(0, rows.size + 1, rows.shape[1], dtype=np.int32)
+    entries = np.full(rows.size, weight, np.float32), rows.ravel().astype(np.int32)
+    return sparse.csr_array((*entries, starts), (len(rows), n_items))
 
 
 def _averaging(quads: np.ndarray, n_items: int, share: float) -> sparse.csr_array:
     """Return a step towards the mean of each item's neighbours, by the sides of the quads."""
-    ends = quads.ravel(), np.roll(quads, 1, axis=1).ravel()
+    ends = tuple(a.ravel().astype(np.int32) for a in (quads, np.roll(quads, 1, axis=1)))
     links = sparse.csr_array((np.ones(quads.size, np.float32), ends), (n_items,) * 2)
     links = links + links.T
     links.data *= share / np.repeat(links.sum(axis=1), np.diff(links.indptr))
@@ -88,22 +89,53 @@ def _cross_diagonals(points: np.ndarray, quads: np.ndarray, out: np.ndarray) -> 
             out[i, x] -= (points[c, z] - points[a, z]) * (points[d, y] - points[b, y])
 
 
+@exact_kernel
+def _measure_nodes(
+    areas: tuple[np.ndarray, np.ndarray, np.ndarray],
+    moves: np.ndarray,
+    vertex: np.ndarray,
+    part: tuple[int, int],
+    out: np.ndarray,
+) -> None:
+    """Write the volume that each node has swept, by Simpson's rule, and its area."""
+    first, halfway, last = areas
+    for i in range(part[0], part[1]):
+        swept = square = 0.0
+        for x in range(3):
+            swept += (first[i, x] + 4 * halfway[i, x] + last[i, x]) * moves[
+                vertex[i], x
+            ]
+            square += last[i, x] * last[i, x]
+        out[i, 0], out[i, 1] = swept / 6, np.sqrt(square) + 1e-3
+
+
+def _swept_and_sizes(
+    areas: tuple[np.ndarray, np.ndarray, np.ndarray],
+    moves: np.ndarray,
+    vertex: np.ndarray,
+) -> np.ndarray:
+    out = np.empty((len(vertex), 2), np.float32)
+    run_tasks(
+        lambda part: _measure_nodes(areas, moves, vertex, (part.start, part.stop), out),
+        shares(len(out)),
+    )
+    return out
+
+
 def _smooth(net: Net) -> np.ndarray:
     """Return the faired points, in voxel indices."""
     quads, n_points = net.quads, len(net.points)
     # A node is a vertex on one patch, so that no volume passes between patches.
-    patch = np.unique(net.sides.astype(int) @ [256, 1], return_inverse=True)[1]
-    keys, nodes = np.unique(
-        quads * (patch.max() + 1) + patch[:, None], return_inverse=True
-    )
-    vertex, nodes = keys // (patch.max() + 1), nodes.reshape(-1, 4)
+    pairs, patch = renumbered(256 * net.sides[:, 0].astype(int) + net.sides[:, 1])
+    keys, nodes = renumbered(quads * len(pairs) + patch[:, None])
+    vertex = keys // len(pairs)
     smooth, spread, to_nodes, to_vertices = run_tasks(
         lambda make: _by_rows(make()),
         [
             lambda: _averaging(quads, n_points, 0.6),
             lambda: _averaging(nodes, len(keys), 0.75).T,
-            lambda: _incidence(nodes, len(keys)).T / 8,
-            lambda: _incidence(vertex[:, None], n_points).T,
+            lambda: _incidence(nodes, len(keys), 1 / 8).T,
+            lambda: _incidence(vertex[:, None], n_points, 1).T,
         ],
     )
 
@@ -122,11 +154,9 @@ def _smooth(net: Net) -> np.ndarray:
             for _ in range(_SMOOTHING_STEPS):
                 points = smooth(points)
         points = np.clip(points, start - _REACH, start + _REACH)
-        areas = area_vectors(points)
-        simpson = (first + 4 * area_vectors((start + points) / 2) + areas) / 6
-        swept = np.einsum("ij,ij->i", simpson, (points - start).take(vertex, 0))
-        sizes = np.linalg.norm(areas, axis=1) + 1e-3
-        both = np.column_stack([swept, sizes])
+        areas, halfway = area_vectors(points), area_vectors((start + points) / 2)
+        both = _swept_and_sizes((first, halfway, areas), points - start, vertex)
+        sizes = both[:, 1].copy()
         for _ in range(_SPREADING_STEPS):
             both = spread(both)
         push = to_vertices(areas * (both[:, 0] / both[:, 1])[:, None])
@@ -142,20 +172,24 @@ def fair(
     Only the staircase is sure to be sound. The triangles and vertices of ``walls`` follow
     the others in the mesh.
     """
-    safe, points = (
-        p @ affine[:3, :3].T + affine[:3, 3] for p in (net.points, _smooth(net))
-    )
-    order = spatial_order(net.corners[net.quads[:, 0]])
-    quads = net.quads[order]
-    if np.linalg.det(affine) < 0:  # a mirror turns the normals over
-        quads = quads[:, ::-1]
-    # Each quad is cut along its shorter diagonal.
-    first, second = (
-        np.linalg.norm(points[quads[:, k]] - points[quads[:, k + 2]], axis=1)
-        for k in (0, 1)
-    )
-    quads = np.where((first <= second)[:, None], quads, np.roll(quads, 1, axis=1))
-    halves = quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    with in_background(lambda: spatial_order(net.corners[net.quads[:, 0]])) as result:
+        safe, points = run_tasks(
+            lambda p: p @ affine[:3, :3].T + affine[:3, 3], (net.points, _smooth(net))
+        )
+    order = result()
+
+    def cut(part: slice) -> np.ndarray:
+        """Cut each quad along its shorter diagonal."""
+        quads = net.quads.take(order[part], axis=0)
+        if np.linalg.det(affine) < 0:  # a mirror turns the normals over
+            quads = quads[:, ::-1]
+        corners = points.take(quads, axis=0)
+        first, second = np.linalg.norm(corners[:, :2] - corners[:, 2:], axis=2).T
+        quads = np.where((first <= second)[:, None], quads, np.roll(quads, 1, axis=1))
+        return quads[:, [0, 1, 2, 0, 2, 3]]
+
+    pairs = fill_in_parts(np.empty((len(order), 6), np.int64), cut, _ROWS_PER_TASK)
+    halves = pairs.reshape(-1, 3)
     triangles = np.ascontiguousarray(np.vstack([halves, walls.triangles + len(points)]))
     points, safe = (np.vstack([p, walls.vertices]) for p in (points, safe))
     return Mesh(points, triangles), safe, np.repeat(net.sides[order], 2, axis=0)

@@ -13,9 +13,9 @@ from ..._core.geometry.queries import nearest
 from ..._core.geometry.regions import BARRIER
 from ..._core.geometry.topology import drop_unused
 from ..._core.runtime.limits import require_memory
-from ..._core.runtime.threads import progress_meter
+from ..._core.runtime.threads import fill_in_parts, in_background, progress_meter
 from ..images.volume import Volume
-from ..images.voxels import bounding_box
+from ..images.voxels import PLANES_PER_TASK, bounding_box, count_labels
 from .cleaning import drop_islands, drop_loose_bodies, seal_leaks
 from .fairing import fair
 from .net import extract_net
@@ -91,21 +91,40 @@ def count_faces(volume: Volume) -> int:
     return sum(int(np.count_nonzero(np.diff(labels, axis=axis))) for axis in range(3))
 
 
-def _weights(mesh: Mesh, sigmas: np.ndarray, brain: Volume) -> np.ndarray:
-    """Weigh each vertex by the contrast across it, and by how near the brain it is."""
-    contrast = np.ptp(sigmas, axis=1) / np.maximum(sigmas.sum(axis=1), 1e-300)
-    weights = np.zeros(mesh.n_vertices)
-    np.maximum.at(weights, mesh.triangles.ravel(), np.repeat(contrast + 0.1, 3) ** 2)
+def _falloff(mesh: Mesh, brain: Volume) -> np.ndarray:
+    """Return the factor by which each vertex counts less, for being far from the brain."""
     if not brain.labels.any():
-        return weights
+        return np.ones(mesh.n_vertices)
     steps, origin = brain.affine[:3, :3], brain.affine[:3, 3]
     distances = ndimage.distance_transform_edt(
         ~brain.labels, np.linalg.norm(steps, axis=0)
     )
-    indices = np.linalg.inv(steps) @ (mesh.vertices - origin).T
-    away = ndimage.map_coordinates(distances, indices, order=1, mode="nearest")
-    # The cost of a collapse grows with the eighth power of its edge.
-    return weights / (1 + (away / _FALLOFF) ** 2) ** 8
+
+    def factors(part: slice) -> np.ndarray:
+        indices = np.linalg.inv(steps) @ (mesh.vertices[part] - origin).T
+        away = ndimage.map_coordinates(distances, indices, order=1, mode="nearest")
+        # The cost of a collapse grows with the eighth power of its edge.
+        return (1 + (away / _FALLOFF) ** 2) ** 8
+
+    return fill_in_parts(np.empty(mesh.n_vertices), factors, 30_000)
+
+
+def _weights(
+    mesh: Mesh, sides: np.ndarray, sigmas: np.ndarray, brain: Volume
+) -> np.ndarray:
+    """Weigh each vertex by the contrast across it, and by how near the brain it is."""
+
+    def by_contrast() -> np.ndarray:
+        behind, ahead = (sigmas[side] for side in sides.T)
+        contrast = abs(behind - ahead) / np.maximum(behind + ahead, 1e-300)
+        weights = np.zeros(mesh.n_vertices)
+        for corners in mesh.triangles.T:
+            np.maximum.at(weights, corners, (contrast + 0.1) ** 2)
+        return weights
+
+    with in_background(by_contrast) as weights:
+        falloff = _falloff(mesh, brain)
+    return weights() / falloff
 
 
 def _offset(fine: Mesh, weights: np.ndarray, coarse: Mesh) -> float:
@@ -138,12 +157,17 @@ def mesh_volume(
     is_barrier = (sigmas < BARRIER) | [role == Role.BONE for role in (*roles, None)]
     tissues = np.lexsort((-sigmas, ~is_barrier))  # the tissue that has each rank
     n_barriers = int(is_barrier.sum())
-    ranked = np.ascontiguousarray(np.argsort(tissues).astype(np.uint8)[given])
+    ranks = np.argsort(tissues).astype(np.uint8)
+    ranked = fill_in_parts(
+        np.empty(given.shape, np.uint8),
+        lambda part: ranks[given[part]],
+        PLANES_PER_TASK,
+    )
     tissues[tissues == len(roles)] = AIR
     is_brain = np.array([role in BRAIN for role in (*roles, None)])
     brain = Volume(is_brain[given[::3, ::3, ::3]], affine * [3, 3, 3, 1])
     # No tissue may vanish for being small, so its islands are also measured against it.
-    counts = np.bincount(ranked.ravel(), minlength=len(sigmas))
+    counts = count_labels(ranked, len(sigmas))
     gap, voxel_volume = least_gap(affine), abs(np.linalg.det(affine))
     target, limit = (count + walls.n_triangles for count in budget)
     logger.info(f"Meshing {n_faces:,} voxel faces into {budget.target:,} triangles")
@@ -161,9 +185,9 @@ def mesh_volume(
             advance(0.1)
             fine, staircase, sides = fair(extract_net(labels), affine, walls)
             sides = np.pad(tissues[sides], ((0, walls.n_triangles), (0, 0)))
-            weights = _weights(fine, sigmas[sides], brain)
+            weights = _weights(fine, sides, sigmas, brain)
             if budget.is_default:
-                on_brain = is_brain[sides].any(axis=1)
+                on_brain = is_brain[sides[:, 0]] | is_brain[sides[:, 1]]
                 weights[fine.triangles[on_brain]] *= _CORTICAL
             weights[fine.n_vertices - walls.n_vertices :] = np.inf
             advance(0.4)

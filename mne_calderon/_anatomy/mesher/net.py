@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.geometry.topology import label_groups
+from ..._core.geometry.topology import label_groups, renumbered
 
 #: The eight voxels around a corner, from the one with the lowest indices.
 OCTANTS = np.array(list(product((0, 1), repeat=3)))
@@ -77,15 +77,14 @@ def extract_net(labels: np.ndarray) -> Net:
         cells.append(below[:, None] + (np.array(_RING) - 1) @ [u, v])
         faces.append(np.tile(4 * axis + np.array([2, 3, 0, 1]), (len(below), 1)))
         sides.append(np.column_stack([flat[below], flat[below + step]]))
-    used, cell = np.unique(np.vstack(cells), return_inverse=True)
+    used, cell = renumbered(np.vstack(cells))
     around = np.ascontiguousarray(flat[used[:, None] + OCTANTS @ strides])
     kinds, kind = np.unique(around.view(np.uint64).ravel(), return_inverse=True)
-    cell = cell.reshape(-1, 4)
     sheet = _group_faces(kinds.view(np.uint8).reshape(-1, 8))[
         kind[cell], np.vstack(faces)
     ]
-    copies, quads = np.unique(12 * cell + sheet, return_inverse=True)
-    quads, owner, pairs = quads.reshape(-1, 4), copies // 12, np.vstack(sides)
+    copies, quads = renumbered(12 * cell + sheet)
+    owner, pairs = copies // 12, np.vstack(sides)
     corners = np.column_stack(np.unravel_index(used[owner], labels.shape)) + 0.5
     is_copy = np.bincount(owner)[owner] > 1
     at_copy, k = np.nonzero(is_copy[quads])

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._core.geometry.head import Patch
 from ..._core.geometry.mesh import Mesh
-from ..._core.geometry.topology import drop_unused, turned
+from ..._core.geometry.topology import distinct_rows, drop_unused, turned
 
 
 def split_patches(
@@ -23,14 +23,14 @@ def split_patches(
     order = np.argsort(-radii, kind="stable")
     depths = np.argsort(order)[sides + 1]
     triangles = turned(mesh.triangles, depths[:, 0] < depths[:, 1])
-    pairs = np.sort(depths, axis=1)
+    pairs, ranks = distinct_rows(np.sort(depths, axis=1))
     return [
         Patch(
-            drop_unused(mesh.vertices, triangles[(pairs == pair).all(axis=1)]),
+            drop_unused(mesh.vertices, triangles[ranks == rank]),
             int(order[pair[1]]) - 1,
             int(order[pair[0]]) - 1,
             voxel=voxel,
             default_size=default_size,
         )
-        for pair in np.unique(pairs, axis=0)
+        for rank, pair in enumerate(pairs)
     ]

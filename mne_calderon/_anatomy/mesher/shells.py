@@ -1,11 +1,12 @@
 """Nested surfaces through a head's labels, along rays from its brain's centroid."""
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
+from ..._core.geometry.head import AIR
 from ..._core.geometry.mesh import Mesh
+from ..images.sampling import values_at
 from ..images.volume import Volume
-from ..images.voxels import values_at
 from ..segmentation.layers import BONE, CSF, FIRST_OF_BRAIN, SCALP
 
 # MNE's solver needs more room between surfaces than ours does. The value is a guess.
@@ -20,14 +21,14 @@ _STEEPEST = 1.5
 _TAUBIN_STEPS = 0.5, -0.53
 
 
-def _neighbour_mean(sphere: Mesh) -> sparse.csr_array:
-    ends = np.r_[sphere.edges, sphere.edges[:, ::-1]].T
-    return sparse.csr_array((1 / np.bincount(ends[0])[ends[0]], tuple(ends)))
+def _links(sphere: Mesh) -> np.ndarray:
+    """Return the starts and the ends of all edges, each taken both ways."""
+    return np.r_[sphere.edges, sphere.edges[:, ::-1]].T
 
 
 def _limit_slope(reach: np.ndarray, sphere: Mesh, outwards: bool) -> np.ndarray:
     """Limit the slope of a surface, by moving it only outwards or only inwards."""
-    a, b = np.r_[sphere.edges, sphere.edges[:, ::-1]].T
+    a, b = _links(sphere)
     steps = _STEEPEST * np.linalg.norm(sphere.vertices[a] - sphere.vertices[b], axis=1)
     sign = 1 if outwards else -1
     logs, before = sign * np.log(reach), None
@@ -38,15 +39,15 @@ def _limit_slope(reach: np.ndarray, sphere: Mesh, outwards: bool) -> np.ndarray:
 
 
 def _smoothed(reach: np.ndarray, sphere: Mesh, outwards: bool) -> np.ndarray:
-    mean = _neighbour_mean(sphere)
+    a, b = _links(sphere)
     for share in _TAUBIN_STEPS:
-        reach = reach + share * (mean @ reach - reach)
+        reach = reach + share * (np.bincount(a, reach[b]) / np.bincount(a) - reach)
     return _limit_slope(reach, sphere, outwards)
 
 
 def _without_sulci(reach: np.ndarray, sphere: Mesh) -> np.ndarray:
     """Close the dips that are up to two rays wide."""
-    a, b = np.r_[sphere.edges, sphere.edges[:, ::-1]].T
+    a, b = _links(sphere)
     reach = reach.copy()
     for pick in (np.maximum, np.minimum):
         pick.at(reach, a, reach[b])
@@ -68,11 +69,14 @@ def nested_shells(volume: Volume, sphere: Mesh, with_brain: bool = False) -> lis
     labels, voxel = volume.labels, volume.voxel
     center = 2 * np.array(ndimage.center_of_mass(labels[::2, ::2, ::2] >= CSF))
     distances = np.arange(0, np.linalg.norm(labels.shape) / 2, 0.5)
-    rays = center + distances[:, None] * sphere.vertices[:, None]
+    # In the indices of the grid with a layer of air around it.
+    lines = zip(center + 1, sphere.vertices.T)
+    rays = np.stack([x + np.outer(way, distances) for x, way in lines], -1, dtype="f4")
+    labels = np.pad(labels, 1, constant_values=AIR)
 
     def reach_of(first: int, under: np.ndarray | None = None) -> np.ndarray:
         """Go to the last voxel of a tissue, or to its first end beyond another surface."""
-        inside = values_at(np.pad(labels >= first, 1).view(np.uint8), rays + 1)
+        inside = values_at(labels >= first, rays)
         if under is None:
             inside = np.maximum.accumulate(inside[:, ::-1], axis=1)
         else:

@@ -1,13 +1,14 @@
 """Merge a vertex with its neighbours, for all the stars of a fine mesh at once.
 
 ``owner[v]`` is the centre vertex of the star that holds vertex ``v``, or else ``v``. A star's
-values are kept in the row of its centre.
+values are kept in the row of its centre. Each thread adds to its own range of those rows,
+``mine``, so that the sums do not depend on the number of threads.
 """
 
 import numpy as np
 
 from ..._core.geometry.vectors import add_scaled, dot, norm, row, sub
-from ..._core.runtime.jit import bare_kernel
+from ..._core.runtime.jit import bare_kernel, inlined
 from .clashes import normal_of, quality_of, triangle_at
 
 
@@ -47,12 +48,21 @@ def gather_stars(
                         owner[u] = v
 
 
+@inlined
+def _meets(
+    triangles: np.ndarray, owner: np.ndarray, t: int, mine: tuple[int, int]
+) -> bool:
+    i, j, k = owner[triangles[t, 0]], owner[triangles[t, 1]], owner[triangles[t, 2]]
+    return (max(i, j, k) >= mine[0]) & (min(i, j, k) < mine[1])
+
+
 @bare_kernel
 def add_sweeps(
     points: np.ndarray,
     triangles: np.ndarray,
     owner: np.ndarray,
     places: np.ndarray,
+    mine: tuple[int, int],
     out: np.ndarray,
 ) -> None:
     """Add each star's normal, and the volume that merging sweeps, to four columns.
@@ -60,6 +70,8 @@ def add_sweeps(
     Both are six times their true size. Simpson's rule is exact for the volume.
     """
     for t in range(len(triangles)):
+        if not _meets(triangles, owner, t, mine):
+            continue
         i, j, k = row(triangles, t)
         a, b, c = triangle_at(points, triangles, t)
         p, q, r = row(places, owner[i]), row(places, owner[j]), row(places, owner[k])
@@ -71,6 +83,8 @@ def add_sweeps(
         for corner in range(3):
             v = triangles[t, corner]
             star = owner[v]
+            if not mine[0] <= star < mine[1]:
+                continue
             out[star, 0] += after[0]
             out[star, 1] += after[1]
             out[star, 2] += after[2]
@@ -83,6 +97,7 @@ def add_departures(
     triangles: np.ndarray,
     owner: np.ndarray,
     places: np.ndarray,
+    mine: tuple[int, int],
     out: np.ndarray,
 ) -> None:
     """Measure each star, in three columns.
@@ -91,20 +106,23 @@ def add_departures(
     triangles, and the count of triangles that merging it removes.
     """
     for t in range(len(triangles)):
+        if not _meets(triangles, owner, t, mine):
+            continue
         a, b, c = triangle_at(points, triangles, t)
         normal = normal_of(a, b, c)
         size = max(norm(normal), 1e-300)
         for k in range(3):
             star = owner[triangles[t, k]]
+            if not mine[0] <= star < mine[1]:
+                continue
             height = abs(dot(normal, sub(row(places, star), a))) / size
             out[star, 0] += size / 6
             out[star, 1] += size / 6 * height**2
         i, j, k = owner[triangles[t, 0]], owner[triangles[t, 1]], owner[triangles[t, 2]]
         # A triangle with two corners in one star vanishes when that star merges.
-        if j == k:
-            out[j, 2] += 1
-        elif j == i or k == i:
-            out[i, 2] += 1
+        star = j if j == k else i
+        if (j == k) | (j == i) | (k == i) and mine[0] <= star < mine[1]:
+            out[star, 2] += 1
 
 
 @bare_kernel

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.geometry.mesh import Mesh
+from ..._core.runtime.threads import in_background, run_tasks, run_together, shares
 from . import stars
 from .clashes import find_clashes
 from .draft import flattest_curvature, triangles_around
@@ -45,8 +46,12 @@ class _Pass:
         self.points, self.triangles = mesh.vertices.copy(), mesh.triangles
         count = len(self.points)
         free, self.owner = np.isfinite(weights), np.arange(count)
-        stars.mark_junctions(self.triangles, patches, np.full(count, -1), free)
-        incidence = triangles_around(self.triangles, count)
+        _, incidence = run_together(
+            lambda: stars.mark_junctions(
+                self.triangles, patches, np.full(count, -1), free
+            ),
+            lambda: triangles_around(self.triangles, count),
+        )
         stars.gather_stars(self.points, self.triangles, *incidence, free, self.owner)
         self.sizes = np.bincount(self.owner, minlength=count)
         self.merged = self.sizes > 1
@@ -55,7 +60,8 @@ class _Pass:
 
     def _summed(self, add: Callable[..., None], n_columns: int) -> np.ndarray:
         out = np.zeros((len(self.points), n_columns))
-        add(self.points, self.triangles, self.owner, self.places, out)
+        arrays = self.points, self.triangles, self.owner, self.places
+        run_tasks(lambda s: add(*arrays, (s.start, s.stop), out), shares(len(out)))
         return out
 
     def keep_volumes(self) -> None:
@@ -102,6 +108,24 @@ class _Pass:
         count = stars.list_survivors(self.triangles, self.owner, triangles, origins)
         return triangles[:count], origins[:count]
 
+    def _misshapen(self, triangles: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        before, quality = self.triangles.take(origins, axis=0), np.empty(len(origins))
+        stars.rate_survivors(self.points, before, self.places, triangles, quality)
+        # Two stars that touch in two places would share an edge of four triangles.
+        edge_keys = triangles * len(self.points) + np.roll(triangles, 1, axis=1)
+        ordered = np.sort(edge_keys, axis=None)
+        repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+        starts, ends = np.divmod(repeated, len(self.points))
+        repeated = repeated[self.merged[starts] | self.merged[ends]]
+        is_start = np.zeros(len(self.points), bool)
+        is_start[starts] = True
+        doubtful, misshapen = (
+            np.flatnonzero(is_start[triangles]),
+            quality < _LEAST_QUALITY,
+        )
+        misshapen[doubtful[np.isin(edge_keys.ravel()[doubtful], repeated)] // 3] = True
+        return misshapen
+
     def _faulty(
         self,
         triangles: np.ndarray,
@@ -109,19 +133,12 @@ class _Pass:
         suspect: np.ndarray,
         gap: float,
     ) -> np.ndarray:
-        faulty = find_clashes(self.places, triangles, suspect, gap)
         listed = np.flatnonzero(suspect)
-        some, quality = triangles.take(listed, axis=0), np.empty(len(listed))
-        before = self.triangles.take(origins[listed], axis=0)
-        stars.rate_survivors(self.points, before, self.places, some, quality)
-        faulty[listed[quality < _LEAST_QUALITY]] = True
-        # Two stars that touch in two places would share an edge of four triangles.
-        edge_keys = some * len(self.points) + np.roll(some, 1, axis=1)
-        ordered = np.sort(edge_keys, axis=None)
-        repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-        starts, ends = np.divmod(repeated, len(self.points))
-        repeated = repeated[self.merged[starts] | self.merged[ends]]
-        faulty[listed[np.isin(edge_keys, repeated).any(axis=1)]] = True
+        with in_background(
+            lambda: self._misshapen(triangles.take(listed, axis=0), origins[listed])
+        ) as misshapen:
+            faulty = find_clashes(self.places, triangles, suspect, gap)
+        faulty[listed[misshapen()]] = True
         return faulty
 
     def mend(
@@ -167,10 +184,8 @@ def thin(
     The given one need only be sound with its vertices at ``safe``. The other arguments
     are those of ``simplify``.
     """
-    patches = (sides.astype(np.int64) + 1) @ [
-        256,
-        1,
-    ]  # one number for each pair of sides
+    # One number for each pair of sides.
+    patches = 256 * (sides[:, 0].astype(np.int64) + 1) + sides[:, 1] + 1
     origins, n_before = np.arange(mesh.n_triangles), np.inf
     while mesh.n_triangles < _STALLED * n_before:
         state, n_before = _Pass(mesh, patches[origins], weights), mesh.n_triangles

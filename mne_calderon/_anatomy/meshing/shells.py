@@ -19,9 +19,12 @@ def three_shells(
 ) -> HeadModel:
     """Return surfaces, from the outside in, as ``mne.make_bem_model`` does."""
     head = closed_head(meshes, list(MNE_SURFACES.values()), list(MNE_SURFACES))
-    model = head_model(
-        Conductor(replace(head, frame=frame, origin=origin), conductivity)
-    )
+    conductor = Conductor(replace(head, frame=frame, origin=origin), conductivity)
+    return with_surface_info(head_model(conductor))
+
+
+def with_surface_info(model: HeadModel) -> HeadModel:
+    """Add the normals and the neighbours that MNE's own surfaces have."""
     for surf in model:
         mne.surface.complete_surface_info(surf, copy=False, verbose=False)
     return model

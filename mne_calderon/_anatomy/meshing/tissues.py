@@ -15,6 +15,7 @@ from ..._core.geometry.head import AIR, Head, Role
 from ..._core.geometry.regions import default_sources
 from ..._core.inspection.heads import inspect_head
 from ..images.volume import Volume
+from ..images.voxels import count_labels
 from ..labels.tissues import Tissues
 from ..mesher.mesher import Budget, Meshed, count_faces, mesh_volume
 from ..mesher.patches import split_patches
@@ -53,9 +54,7 @@ def choose_budget(n_triangles: int | None, n_given: int, volume: Volume) -> Budg
 def report_mesh(meshed: Meshed, volume: Volume, names: Sequence[str]) -> None:
     """Say how the mesh departs from the labels."""
     mesh, voxel_volume = meshed.mesh, abs(np.linalg.det(volume.affine))
-    wanted = voxel_volume * np.bincount(
-        volume.labels[volume.labels != AIR], minlength=len(names)
-    )
+    wanted = voxel_volume * count_labels(volume.labels, len(names))
     logger.info(
         f"Relabelled {1e9 * meshed.relabelled:,.0f} mm³ of voxels, to remove isolated "
         f"pieces under {1e9 * meshed.island:.3g} mm³ and to close leaks between diagonal "

@@ -1,6 +1,7 @@
 """Write an atlas into a subject's folder: annotations, a volume, and a table of its names."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from mne.utils import logger, warn
 
 from ..._adapter.base.files import atomic_write
+from ..._core.runtime.threads import run_together
 from ..folders.subject import Subject, read_subject
 from ..images.reading import Header
 from ..images.voxels import distinct_values
@@ -193,7 +195,9 @@ def write_grid(path: Path, grid: RegionGrid, subject: Subject) -> None:
     )
     affine = MM @ subject.frame.to_scanner @ np.linalg.inv(MM) @ grid.affine
     with atomic_write(path) as draft:
-        nibabel.MGHImage(grid.numbers.astype(dtype), affine).to_filename(draft)
+        nibabel.MGHImage(grid.numbers.astype(dtype, copy=False), affine).to_filename(
+            draft
+        )
 
 
 def _write_table(path: Path, regions: list[Region]) -> None:
@@ -240,8 +244,10 @@ def write_desikan(files: AtlasFiles, carried: Carried, subject: Subject) -> None
     write_licences(subject.folder)
 
 
-def write_regions(folder: Path, warp: Warp, given: Header | None) -> None:
-    """Give a new subject its map to MNI space and its regions.
+def write_regions(
+    folder: Path, warp: Warp, aseg: RegionGrid, given: Header | None
+) -> None:
+    """Give a new subject its map to MNI space, its aseg and its regions.
 
     ``warp`` leads to scanner RAS. The aseg keeps its outline and gains the deep structures,
     from the user's own labels if those are ``given``.
@@ -250,16 +256,16 @@ def write_regions(folder: Path, warp: Warp, given: Header | None) -> None:
     assert subject.frame is not None
     to_surface = MM @ np.linalg.inv(MM @ subject.frame.to_scanner)
     warp = warp._replace(affine=to_surface @ warp.affine)
-    if warp.shifts:
-        write_mni_map(folder, warp)
+    writes = [partial(write_mni_map, folder, warp)] if warp.shifts else []
     if abagen_folder() is None:  # the head model can do without it
         warn(
             f'{NEEDS_ABAGEN}. This subject has no regions until add_atlas("aparc", ...).'
         )
-        write_licences(folder)
-        return
-    own = given and read_grid(given, subject)
-    aseg = with_deep_structures(read_grid(subject.aseg, subject), MniMap(warp), own)
-    write_grid(subject.aseg, aseg, subject)
-    files = atlas_files(folder, APARC, is_volume=False)
-    write_desikan(files, carry_desikan(subject, aseg), subject)
+        writes.append(partial(write_licences, folder))
+    else:
+        own = given and read_grid(given, subject)
+        aseg = with_deep_structures(aseg, MniMap(warp), own)
+        files = atlas_files(folder, APARC, is_volume=False)
+        carried = carry_desikan(subject, aseg)
+        writes.append(partial(write_desikan, files, carried, subject))
+    run_together(*writes, partial(write_grid, subject.aseg, aseg, subject))

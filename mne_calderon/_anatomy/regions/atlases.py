@@ -1,12 +1,14 @@
 """Regions as numbers on vertices or in voxels, and the search for the nearest one."""
 
-from functools import cache
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.geometry.mesh import Mesh
 from ..folders.folder import ico_sphere
+from ..images.sampling import resampled
+from ..images.voxels import at_voxels
 from ..registration.scan import mapped
 
 #: FreeSurfer's names of the left and the right hemisphere.
@@ -15,7 +17,6 @@ HEMISPHERES = "lh", "rh"
 GRADES = {10 * 4**grade + 2: grade for grade in range(3, 8)}
 
 
-@cache
 def fsaverage_sphere(n_vertices: int) -> Mesh:
     """Return the sphere of either hemisphere, whose vertices are in MNE's order too."""
     return ico_sphere(GRADES[n_vertices])
@@ -23,8 +24,9 @@ def fsaverage_sphere(n_vertices: int) -> Mesh:
 
 def whole_numbers(data: np.ndarray) -> np.ndarray:
     """Return an image's labels as integers, however they were stored."""
-    rounded = np.rint(data) if data.dtype.kind == "f" else data
-    return np.ascontiguousarray(rounded, np.int32)
+    if data.dtype != np.uint8:
+        data = (np.rint(data) if data.dtype.kind == "f" else data).astype(np.int32)
+    return resampled(data, np.eye(4), data.shape, 0, 0)  # the quick way into C order
 
 
 class Parcels(NamedTuple):
@@ -48,6 +50,12 @@ class RegionGrid(NamedTuple):
     def places(self, mask: np.ndarray) -> np.ndarray:
         """Return the middles of some voxels."""
         return mapped(self.affine, np.argwhere(mask).astype(np.float32))
+
+    def at_places(
+        self, mask: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Apply a function to the middles of some voxels, in threads."""
+        return at_voxels(mask, lambda indices: function(mapped(self.affine, indices)))
 
     def _of_voxels(self, voxels: np.ndarray) -> np.ndarray:
         inside = ((voxels >= 0) & (voxels < self.numbers.shape)).all(axis=1)

@@ -1,5 +1,6 @@
 """Carry an atlas onto a subject's cortex, and into its voxels."""
 
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
@@ -90,6 +91,10 @@ def onto_cortex(atlas: SurfaceAtlas, cortex: Cortex) -> SurfaceAtlas:
     return carried
 
 
+def _nearest_vertices(tree: KDTree, places: np.ndarray) -> np.ndarray:
+    return tree.query(places, distance_upper_bound=_FROM_CORTEX)[1]
+
+
 def into_cortical_voxels(
     atlas: SurfaceAtlas, cortex: Cortex, aseg: RegionGrid, firsts: dict[str, int]
 ) -> RegionGrid:
@@ -97,16 +102,17 @@ def into_cortical_voxels(
 
     Where there is none, it gets the label of the cortex as a whole.
     """
-    numbers = aseg.numbers.copy()
+    largest = max(firsts[side] + len(atlas[side].names) for side in cortex)
+    fits = np.int16 if largest <= np.iinfo(np.int16).max else np.int32
+    numbers = aseg.numbers.astype(np.promote_types(aseg.numbers.dtype, fits))
     for side, (white, pial, _) in cortex.items():
         indices, whole, first = atlas[side].indices, _CORTEX[side], FIRST_PARCEL[side]
-        has_parcel = (aseg.numbers >= first) & (aseg.numbers < first + 1000)
-        is_cortex = (aseg.numbers == whole) | has_parcel
-        tree = KDTree(np.r_[white, (white + pial) / 2, pial])
-        nearest = tree.query(aseg.places(is_cortex), distance_upper_bound=_FROM_CORTEX)[
-            1
-        ]
+        is_cortex = aseg.numbers == whole
+        if aseg.numbers.max() >= first:
+            is_cortex |= (aseg.numbers >= first) & (aseg.numbers < first + 1000)
+        tree = KDTree(np.r_[white, (white + pial) / 2, pial], balanced_tree=False)
         found = np.where(indices < 0, whole, firsts[side] + indices)
+        nearest = aseg.at_places(is_cortex, partial(_nearest_vertices, tree))
         numbers[is_cortex] = np.r_[found, found, found, whole][nearest]
     return aseg._replace(numbers=numbers)
 
@@ -121,7 +127,7 @@ def into_voxels(atlas: RegionGrid, mni: MniMap, like: RegionGrid) -> RegionGrid:
     in_box = np.zeros(like.numbers.shape, bool)
     in_box[tuple(map(slice, low, high + 1))] = True
     numbers = np.zeros(in_box.shape, np.int32)
-    numbers[in_box] = atlas.at(mni.to_mni(like.places(in_box)))
+    numbers[in_box] = like.at_places(in_box, lambda at: atlas.at(mni.to_mni(at)))
     return like._replace(numbers=numbers)
 
 

@@ -12,7 +12,7 @@ from ..._adapter.base.files import atomic_write
 from ..folders.subject import Subject
 from ..folders.talairach import read_talairach
 from ..images.reading import open_image
-from ..labels.from_t1 import MM, find_brain, read_t1
+from ..labels.from_t1 import MM, read_t1, register_t1, to_scan
 from ..registration.scan import Scan
 from ..registration.template import MNI305_TO_MNI152
 from ..registration.warp import Warp
@@ -79,7 +79,7 @@ def _register(subject: Subject) -> Warp | None:
     logger.info(f"Registering {subject.t1} to MNI space")
     t1 = read_t1(open_image(subject.t1, "t1"), subject.frame)
     try:
-        warp = find_brain(t1)[1]
+        warp = register_t1(t1, to_scan(t1), None)
     except ValueError:
         warn(
             f"The registration of {subject.t1} to the template failed, as it can with a large "

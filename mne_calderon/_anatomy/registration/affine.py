@@ -4,7 +4,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 from scipy.spatial.transform import Rotation
 
 from ..._core.geometry.mesh import unit
@@ -62,6 +62,17 @@ class _Samples(NamedTuple):
     core: np.ndarray
 
 
+def _without_peaks(values: np.ndarray) -> np.ndarray:
+    """Cut off what is narrower than three voxels, as a grey opening does."""
+    for pick, axis in product((np.minimum, np.maximum), range(3)):
+        given = np.moveaxis(values, axis, 0)
+        lines = given.copy("K")
+        pick(lines[1:], given[:-1], out=lines[1:])
+        pick(lines[:-1], given[1:], out=lines[:-1])
+        values = np.moveaxis(lines, 0, axis)
+    return values
+
+
 def _roughly_corrected(image: Scan) -> Scan:
     """Correct the bias by the mean of the tissue nearby, and bring white matter to 1."""
     values = image.values
@@ -70,7 +81,7 @@ def _roughly_corrected(image: Scan) -> Scan:
     total = image.holding(values * (values > level / 4)).halved().smoothed(25)
     nearby = (total.values + 1e-3 * level) / (tissue.smoothed(25).values + 1e-3)
     corrected = values / total.holding(nearby).at(image.places())
-    thick = ndimage.grey_opening(corrected, 3)
+    thick = _without_peaks(corrected)
     white = np.quantile(thick[corrected >= min(0.5, corrected.max())], 0.9)
     corrected /= max(white, 1e-9)
     # Fat is darkened. Over a child's thin skull, the scalp would otherwise pass for brain.
@@ -86,14 +97,19 @@ def _starts(image: Scan, atlas: Atlas) -> list[np.ndarray]:
     # A brain may reach a little beyond the image, but not around it.
     shape = [fft.next_fast_len(max(n + 6, 2 * half), True) for n in image.values.shape]
     spectra = [fft.rfftn(image.values**power, shape) for power in (1, 2)]
-    places, centroid = box.places(), atlas.centroid
+    centroid = atlas.centroid
+    reach = np.linalg.norm(region.places(region.values) - centroid, axis=1).max()
+    near = np.linalg.norm(box.places(), axis=-1) < max(_SIZES) * (reach + region.voxel)
+    places = box.places(near)
 
     def best_shift(pose: tuple[int, tuple[int, int], float]) -> AffineFit:
         pitch, (roll, yaw), size = pose
         turn = Rotation.from_euler("xyz", [pitch, roll, yaw], degrees=True).as_matrix()
         within = places @ (turn / size).astype(np.float32) + centroid
-        mask, drawn = region.at(within) > 0.5, picture.at(within)
-        drawn = mask * (drawn - drawn[mask].mean()) / drawn[mask].std()
+        mask, drawn = np.zeros((2, *near.shape), np.float32)
+        mask[near] = inside = region.at(within) > 0.5
+        levels = picture.at(within[inside])
+        drawn[mask > 0] = (levels - levels.mean()) / levels.std()
         of_drawn, of_mask = (
             fft.rfftn(part / np.float32(mask.sum()), shape).conj()
             for part in (drawn, mask)

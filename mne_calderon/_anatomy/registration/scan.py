@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..images.voxels import blurred, values_at
+from ..._core.runtime.threads import fill_in_parts
+from ..images.sampling import blurred, values_at
+from ..images.voxels import PLANES_PER_TASK, at_voxels
 
 
 def mapped(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -27,18 +29,23 @@ class Scan(NamedTuple):
         affine[:3, 3] = self.origin
         return affine
 
+    def placed(self, indices: np.ndarray) -> np.ndarray:
+        """Return the centres of the voxels with these indices."""
+        return np.float32(self.voxel) * indices + self.origin.astype(np.float32)
+
     def places(self, mask: np.ndarray | None = None) -> np.ndarray:
         """Return the centres of some voxels, or of all in the shape of the grid."""
-        if mask is None:
-            indices = np.stack([*np.indices(self.values.shape, np.float32)], axis=-1)
-        else:
-            indices = np.argwhere(mask).astype(np.float32)
-        return np.float32(self.voxel) * indices + self.origin.astype(np.float32)
+        if mask is not None:
+            columns = at_voxels(mask, lambda indices: self.placed(indices).T)
+            return np.ascontiguousarray(columns.T)
+        shape = self.values.shape
+        lines = self.placed(np.arange(max(shape), dtype=np.float32)[:, None])
+        axes = np.ix_(*(lines[:size, axis] for axis, size in enumerate(shape)))
+        return np.stack(np.broadcast_arrays(*axes), axis=-1)
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """Interpolate."""
-        origin = self.origin.astype(np.float32)
-        return values_at(self.values, (places - origin) / np.float32(self.voxel))
+        return values_at(self.values, places, self.origin, self.voxel)
 
     def holding(self, values: np.ndarray) -> "Scan":
         """Put other values on this grid."""
@@ -50,11 +57,16 @@ class Scan(NamedTuple):
 
     def halved(self) -> "Scan":
         """Average each eight voxels into one."""
-        values: np.ndarray = self.values.astype(np.float32, copy=False)
-        for axis in range(3):
-            lines = np.moveaxis(values, axis, 0)
-            values = np.moveaxis(lines[:-1:2] + lines[1::2], 0, axis)
-        values = np.ascontiguousarray(values) / 8
+
+        def mean(part: slice) -> np.ndarray:
+            values = self.values[2 * part.start : 2 * part.stop].astype(np.float32)
+            for axis in range(3):
+                lines = np.moveaxis(values, axis, 0)
+                values = np.moveaxis(lines[:-1:2] + lines[1::2], 0, axis)
+            return values / 8
+
+        shape = [size // 2 for size in self.values.shape]
+        values = fill_in_parts(np.empty(shape, np.float32), mean, PLANES_PER_TASK // 2)
         return Scan(values, self.origin + self.voxel / 2, 2 * self.voxel)
 
     def around(self, places: np.ndarray, margin: float) -> "Scan":

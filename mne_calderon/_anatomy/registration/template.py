@@ -1,12 +1,13 @@
 """The MNI's average brain and FreeSurfer's average cortex, from nilearn's package."""
 
 from functools import cache
-from typing import Any
+from pathlib import Path
 
 import nibabel
 import numpy as np
 
-from ..._adapter.base.extras import import_extra
+from ..._adapter.base.extras import locate_extra
+from ..._core.runtime.threads import run_tasks
 from .atlas import Atlas
 from .scan import Scan
 
@@ -25,34 +26,42 @@ CREDIT = (
     "Institute, McGill University (Fonov et al., 2011). The cortex is FreeSurfer's "
     "fsaverage5 (Fischl et al., 1999). Both were read from nilearn's package."
 )
-_LOADERS = dict(
-    grey="load_mni152_gm_template",
-    white="load_mni152_wm_template",
-    t1="load_mni152_template",
-)
+_FILES = {
+    name: f"mni_icbm152_{short}_tal_nlin_sym_09a_converted.nii.gz"
+    for name, short in dict(grey="gm", white="wm", t1="t1").items()
+}
 _MARGIN = 10
+#: The level in a map that stands for a probability of one, or for the brightest voxel.
+FULL = 255
 
 
-def _datasets() -> Any:
-    return import_extra("nilearn.datasets", "mri", "The template of the brain")
+def template_folder() -> Path:
+    """Find nilearn's files. Importing it would take longer than reading them."""
+    return (
+        locate_extra("nilearn", "mri", "The template of the brain")
+        / "datasets"
+        / "data"
+    )
 
 
+@cache
 def template_map(name: str) -> Scan:
-    """Return ``grey``, ``white`` or the stripped ``t1``, from 0 to 1 on voxels of 1 mm."""
-    image = getattr(_datasets(), _LOADERS[name])(resolution=1)
-    values = np.pad(np.asarray(image.dataobj, np.float32), _MARGIN)
+    """Return ``grey``, ``white`` or the stripped ``t1``, as bytes on voxels of 1 mm."""
+    image = nibabel.load(template_folder() / _FILES[name])
+    values = np.pad(np.asarray(image.dataobj, np.uint8), _MARGIN)
     return Scan(values, image.affine[:3, 3] - _MARGIN, 1.0)
 
 
+@cache
 def template_cortex(side: str, name: str) -> list[np.ndarray]:
     """Return the arrays of one of fsaverage5's files, such as ``white`` or ``curv``."""
-    # These ship with the package.
-    files = _datasets().fetch_surf_fsaverage("fsaverage5")
-    image = nibabel.load(files[f"{name}_{dict(lh='left', rh='right')[side]}"])
+    file = f"{name}_{dict(lh='left', rh='right')[side]}.gii.gz"
+    image = nibabel.load(template_folder() / "fsaverage5" / file)
     return [array.data for array in image.darrays]
 
 
 @cache
 def load_atlas() -> Atlas:
     """Return the ICBM 2009a symmetric template."""
-    return Atlas(template_map("grey").halved(), template_map("white").halved())
+    maps = run_tasks(lambda name: template_map(name).halved(), ("grey", "white"))
+    return Atlas(*(scan.holding(scan.values / FULL) for scan in maps))

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.runtime.threads import run_tasks
-from ..images.voxels import blurred, dilated
+from ..._core.runtime.threads import chunks, run_tasks
+from ..images.sampling import blurred
+from ..images.voxels import PLANES_PER_TASK, dilated
 from .atlas import Atlas
 from .scan import Scan, mapped
 
@@ -43,18 +44,31 @@ def _demons(
 ) -> list[Scan]:
     places, voxel = image.places(), image.voxel
     field = [shift.at(places) for shift in shifts]
+    drawn, weights, *forces = np.empty((5, *image.values.shape), np.float32)
+    parts = chunks(len(places), PLANES_PER_TASK)
+
+    def draw(part: slice) -> None:
+        moved = np.stack([shift[part] for shift in field], axis=-1)
+        moved += places[part]
+        drawn[part] = picture.at(moved)
+        weights[part] = region.at(moved) * healthy.values[part]
+
+    def pull(part: slice) -> None:
+        first = max(part.start - 1, 0)  # the slopes need a plane more on each side
+        own = slice(part.start - first, part.stop - first)
+        slopes = [slope[own] for slope in np.gradient(drawn[first : part.stop + 1])]
+        misfit = image.values[part] - drawn[part]
+        strength = misfit * weights[part]
+        strength *= 2 * voxel / (sum(s * s for s in slopes) + misfit**2 + _FLAT**2)
+        for force, slope in zip(forces, slopes):
+            np.multiply(strength, slope, out=force[part])
+
     for _ in range(_STEPS):
-        moved = places + np.stack(field, axis=-1)
-        drawn = picture.at(moved)
-        slopes, misfit = np.gradient(drawn), image.values - drawn
-        pull = misfit * region.at(moved) * healthy.values
-        pull *= 2 * voxel / (sum(s * s for s in slopes) + misfit**2 + _FLAT**2)
-        field = run_tasks(
-            lambda pair: blurred(
-                pair[0] + blurred(pair[1], _FLUID_VOXELS), _ELASTIC_VOXELS
-            ),
-            [(shift, pull * slope) for shift, slope in zip(field, slopes)],
-        )
+        run_tasks(draw, parts)
+        run_tasks(pull, parts)
+        for axis, force in enumerate(forces):
+            field[axis] += blurred(force, _FLUID_VOXELS)
+            field[axis] = blurred(field[axis], _ELASTIC_VOXELS)
     return [image.holding(shift) for shift in field]
 
 

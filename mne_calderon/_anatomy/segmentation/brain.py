@@ -7,7 +7,9 @@ import numpy as np
 
 from ..._core.geometry.head import AIR
 from ..._core.geometry.mesh import unit
-from ..images.voxels import blurred, dilated, enlarged, largest_piece, opened
+from ..._core.runtime.threads import fill_in_parts
+from ..images.sampling import amplified, blurred, where_below
+from ..images.voxels import PLANES_PER_TASK, at_voxels, dilated, largest_piece, opened
 from ..registration.atlas import FAT, LEVELS, Atlas
 from ..registration.scan import Scan, mapped
 from ..registration.warp import Warp, fit_warp
@@ -22,11 +24,18 @@ _MISFIT, _REACH = 1.5, 5.0
 _STRANDS = 2.0
 # A trough is under this share of grey matter's level, and this much under what follows.
 _TROUGH, _RISE = 0.9, 0.1
+_VOXELS_PER_TASK = 50_000
 
 
-def _priors(atlas: Atlas, places: np.ndarray) -> np.ndarray:
-    grey, white = atlas.grey.at(places), atlas.white.at(places)
-    inside = atlas.grey.holding(atlas.mask).smoothed(_MISFIT).at(places)
+def _inside(atlas: Atlas) -> Scan:
+    """Return the chance that a place is in the brain."""
+    return atlas.grey.holding(atlas.mask).smoothed(_MISFIT)
+
+
+def _priors(atlas: Atlas, outline: Scan, places: np.ndarray) -> np.ndarray:
+    grey, white, inside = (
+        scan.at(places) for scan in (atlas.grey, atlas.white, outline)
+    )
     grey = (1 - 3 * _LEAST_PRIOR) * grey + _LEAST_PRIOR * inside
     white = (1 - 3 * _LEAST_PRIOR) * white + _LEAST_PRIOR * inside
     other = (1 - inside) / 2 + 0.01
@@ -34,11 +43,18 @@ def _priors(atlas: Atlas, places: np.ndarray) -> np.ndarray:
     return np.array([fluid, grey, white, other])
 
 
-def _gain(mixture: Mixture, grid: Scan) -> np.ndarray:
-    shape = grid.values.shape
-    nodes = Scan(np.zeros([n // 4 + 2 for n in shape]), grid.origin, 4 * grid.voxel)
-    gain = mixture.gain_at(nodes.places().reshape(-1, 3))
-    return enlarged(gain.reshape(nodes.values.shape).astype(np.float32), 4, shape)
+def _corrected(image: Scan, mixture: Mixture) -> np.ndarray:
+    """Take the bias out."""
+    shape = [n // 4 + 2 for n in image.values.shape]
+    places = Scan(np.empty(shape), image.origin, 4 * image.voxel).places()
+    gain = fill_in_parts(
+        np.empty(shape),
+        lambda part: mixture.gain_at(places[part].reshape(-1, 3)).reshape(
+            -1, *shape[1:]
+        ),
+        PLANES_PER_TASK,
+    )
+    return amplified(image.values, gain, 4)
 
 
 def bend_atlas(image: Scan, healthy: Scan, atlas: Atlas, affine: np.ndarray) -> Warp:
@@ -49,9 +65,14 @@ def bend_atlas(image: Scan, healthy: Scan, atlas: Atlas, affine: np.ndarray) -> 
     image = image.around(within, 3 * _REACH)
     used = healthy.at(within) > 0.5
     places, within = places[used], within[used]
-    mixture = fit_mixture(image.at(within), within, _priors(atlas, places))
-    corrected = image.values * _gain(mixture, image)
-    levelled = np.interp(corrected, mixture.levels, LEVELS)
+    priors = _priors(atlas, _inside(atlas), places)
+    mixture = fit_mixture(image.at(within), within, priors)
+    corrected = _corrected(image, mixture)
+    levelled = fill_in_parts(
+        np.empty_like(corrected),
+        lambda part: np.interp(corrected[part], mixture.levels, LEVELS),
+        PLANES_PER_TASK,
+    )
     # Over a child's thin skull, the fat of the scalp would pass for white matter.
     levelled[dilated(opened(corrected > FAT, 1), 2 / image.voxel)] = LEVELS[FLUID]
     nodes = mapped(affine, grid.places())
@@ -68,18 +89,21 @@ def _beyond_a_trough(
     from the skin.
     """
     smooth = outline.smoothed(2 * _MISFIT)
-    near = within & (enlarged(smooth.values, 2, within.shape) < 0.9)
-    places = corrected.places(near)
-    slopes = [smooth.holding(slope).at(places) for slope in np.gradient(smooth.values)]
-    inwards, own = unit(np.column_stack(slopes)), corrected.values[near]
-    under = np.array([corrected.at(places + depth * inwards) for depth in (1, 2, 3)])
-    over = np.maximum(
-        corrected.at(places - inwards), corrected.at(places - 2 * inwards)
-    )
-    lowest = np.minimum(under.min(axis=0), own)
-    over_trough = (lowest < _TROUGH * grey) & (own > lowest + _RISE)
-    in_trough = (own < _TROUGH * grey) & (over > own + _RISE)
-    near[near] = over_trough | in_trough
+    near = within & where_below(smooth.values, 2, within.shape, 0.9)
+    slopes = [smooth.holding(slope) for slope in np.gradient(smooth.values)]
+
+    def is_beyond(indices: np.ndarray) -> np.ndarray:
+        places = corrected.placed(indices)
+        inwards = unit(np.column_stack([slope.at(places) for slope in slopes]))
+        *under, own, first, second = (
+            corrected.at(places + depth * inwards) for depth in (3, 2, 1, 0, -1, -2)
+        )
+        lowest = np.min([*under, own], axis=0)
+        over_trough = (lowest < _TROUGH * grey) & (own > lowest + _RISE)
+        in_trough = (own < _TROUGH * grey) & (np.maximum(first, second) > own + _RISE)
+        return over_trough | in_trough
+
+    near[near] = at_voxels(near, is_beyond)
     return near
 
 
@@ -88,29 +112,39 @@ def _classified(
 ) -> Scan:
     """Label a region, given a rough outline of the brain on every second voxel."""
     mixture = fit_mixture(image.values[region], image.places(region), priors)
-    corrected = image.values * _gain(mixture, image)
-    classes = np.full(corrected.shape, OTHER, np.int8)
-    classes[region] = mixture.weigh(corrected[region], priors).argmax(axis=0)
+    corrected = _corrected(image, mixture)
+    classes, values = np.full(corrected.shape, OTHER, np.int8), corrected[region]
+    classes[region] = fill_in_parts(
+        np.empty(len(values), np.int8),
+        lambda part: mixture.weigh(values[part], priors[:, part]).argmax(axis=0),
+        _VOXELS_PER_TASK,
+    )
     tissue = (classes == GREY) | (classes == WHITE)
     smooth = image.holding(corrected).smoothed(0.5)
     doubtful = _beyond_a_trough(smooth, tissue, outline, mixture.levels[GREY])
     core = largest_piece(opened(tissue & ~doubtful, _STRANDS / image.voxel))
     brain = tissue & dilated(core, 1.5 / image.voxel)
-    labels = np.where(classes == WHITE, IN_WHITE, IN_GREY).astype(np.int8)
-    labels[~brain] = AIR
-    return image.holding(labels)
+    labels = np.where(classes == WHITE, np.int8(IN_WHITE), np.int8(IN_GREY))
+    return image.holding(np.where(brain, labels, np.int8(AIR)))
 
 
 def label_by_atlas(image: Scan, atlas: Atlas, warp: Warp) -> Scan:
     """Label grey and white matter, and all else as -1."""
     image = image.around(mapped(warp.affine, atlas.grey.places(atlas.mask)), 3 * _REACH)
     nodes = Scan(image.values[::2, ::2, ::2], image.origin, 2 * image.voxel)
+    mask, places = atlas.grey.holding(atlas.mask), nodes.places()
     outline = nodes.holding(
-        atlas.grey.holding(atlas.mask).at(warp.to_atlas(nodes.places()))
+        fill_in_parts(
+            np.empty(nodes.values.shape, np.float32),
+            lambda part: mask.at(warp.to_atlas(places[part])),
+            PLANES_PER_TASK,
+        )
     )
-    inside = enlarged(outline.values, 2, image.values.shape) > 0.5
-    region = dilated(inside, _REACH / image.voxel)
-    priors = _priors(atlas, warp.to_atlas(image.places(region)))
+    inside = where_below(-outline.values, 2, image.values.shape, -0.5)
+    region, chance = dilated(inside, _REACH / image.voxel), _inside(atlas)
+    priors = at_voxels(
+        region, lambda at: _priors(atlas, chance, warp.to_atlas(image.placed(at)))
+    )
     return _classified(image, region, priors, outline)
 
 

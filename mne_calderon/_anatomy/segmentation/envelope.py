@@ -7,21 +7,16 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from ..._core.geometry.mesh import unit
-from ..._core.runtime.threads import thread_count
-from ..images.voxels import (
-    closed,
-    dilated,
-    enlarged,
-    eroded,
-    filled,
-    largest_piece,
-    values_at,
-)
+from ..._core.runtime.threads import chunks, fill_in_parts, run_tasks
+from ..images.sampling import blurred, values_at, where_below
+from ..images.voxels import closed, dilated, eroded, filled, largest_piece
 
 #: The heights over the envelope at which its rays are sampled. They begin so deep because
 #: what was taken for brain may hold the whole skull.
 STEP = 0.5
 HEIGHTS = np.arange(-12, 36, STEP)
+#: So many rays make a task whose temporaries stay in the cache.
+RAYS_PER_TASK = 1000
 #: The vault is where the upward part of the normal is over this.
 VAULT = -0.1
 # This ball bridges every sulcus, but not the ridges of the skull's base (a guess).
@@ -66,25 +61,25 @@ class Envelope:
     def __init__(self, mask: np.ndarray, voxel: float) -> None:
         self.mask, self.voxel = mask, voxel
         self._step = max(round(_SPACING / voxel), 1)
-        rim = np.argwhere(self.mask & ~eroded(self.mask, 1))
+        on_rim = np.flatnonzero(mask & ~eroded(mask, 1))
+        rim = np.column_stack(np.unravel_index(on_rim, mask.shape))
         cells = np.ravel_multi_index((rim // self._step).T, mask.shape)
         owners, counts = np.unique(cells, return_inverse=True, return_counts=True)[1:]
         sums = np.column_stack([np.bincount(owners, axis) for axis in rim.T])
         places = (sums / counts[:, None])[counts >= self._step]
-        coarse = self.mask[::2, ::2, ::2].astype(np.float32)
-        slopes = np.gradient(ndimage.gaussian_filter(coarse, _BLUR / voxel / 2))
+        slopes = np.gradient(blurred(mask[::2, ::2, ::2], _BLUR / voxel / 2, reach=4))
         self.normals = -unit(
             np.column_stack([values_at(s, places / 2) for s in slopes])
         )
         # The outermost voxels' centres are about 0.4 of a voxel under the outline.
         self.points = voxel * (places + 0.4 * self.normals)
-        self._tree = KDTree(self.points)
+        self._tree = KDTree(self.points, leafsize=24, balanced_tree=False)
         pairs = self._tree.sparse_distance_matrix(
             self._tree, 2.5 * _BLUR, output_type="ndarray"
         )
         rows, columns = pairs["i"], pairs["j"]
-        alike = (self.normals[rows] * self.normals[columns]).sum(axis=1).clip(0)
-        weights = np.exp(-0.5 * (pairs["v"] / _BLUR) ** 2) * alike + 1e-9
+        alike = sum(axis[rows] * axis[columns] for axis in self.normals.T.copy())
+        weights = np.exp(-0.5 * (pairs["v"] / _BLUR) ** 2) * np.maximum(alike, 0) + 1e-9
         weights /= np.bincount(rows, weights)[rows]
         self._mean = sparse.csr_array((weights.astype(np.float32), (rows, columns)))
         #: The way that each part of the head faces, to its own right, front and top.
@@ -93,6 +88,10 @@ class Envelope:
         )
         #: The part that lies under the electrodes, and not over the base or the orbits.
         self.vault = self.facing[:, 2] > VAULT
+        # For each node of a coarser grid: its nearest rays, and its height once it is needed.
+        self._inside = mask[:: self._step, :: self._step, :: self._step].copy()
+        self._nearest = np.zeros((self._inside.size, _NEIGHBOURS), np.int32)
+        self._above = np.full(self._inside.size, np.nan)
 
     def ends(self, heights: np.ndarray) -> np.ndarray:
         """Return the place at some height on each ray."""
@@ -128,30 +127,53 @@ class Envelope:
 
     def profiles(self, data: np.ndarray) -> np.ndarray:
         """Sample a volume by point and height."""
-        rays = self.points[:, None] + HEIGHTS[:, None] * self.normals[:, None]
-        return values_at(data, rays / self.voxel)
 
-    def under(self, *heights: np.ndarray) -> list[np.ndarray]:
-        """Mark the voxels below each of some surfaces, given by a height at each point."""
-        inside = self.mask[:: self._step, :: self._step, :: self._step]
-        spacing = self._step * self.voxel
-        depth, reach = max(-np.min(heights), 0), min(np.max(heights), HEIGHTS[-1])
-        band = dilated(inside, max(reach, 0) / spacing + 3)
-        band &= ~eroded(inside, depth / spacing + 3)
-        nodes = spacing * np.argwhere(band)
-        near = self._tree.query(nodes, _NEIGHBOURS, workers=thread_count())[1]
+        def sample(part: slice) -> np.ndarray:
+            rays = [
+                start[:, None] + way[:, None] * HEIGHTS
+                for start, way in zip(self.points[part].T, self.normals[part].T)
+            ]
+            places = np.stack(rays, axis=-1, dtype=np.float32)
+            return values_at(data, places, voxel=self.voxel)
+
+        data, shape = np.ascontiguousarray(data), (len(self.points), len(HEIGHTS))
+        return fill_in_parts(np.empty(shape, np.float32), sample, RAYS_PER_TASK)
+
+    def _measure(self, nodes: np.ndarray) -> None:
+        indices = np.column_stack(np.unravel_index(nodes, self._inside.shape))
+        places = self._step * self.voxel * indices
+        self._nearest[nodes] = near = self._tree.query(places, _NEIGHBOURS)[1]
         # On a convex surface the tangent planes nearby lie too high, and the plane through
         # their points too low by as much.
         offsets = (self.points * self.normals).sum(axis=1)[near].mean(axis=1)
-        normals = self.normals[near].mean(axis=1)
-        over_tangents = (normals * nodes).sum(axis=1) - offsets
-        over_chord = (unit(normals) * (nodes - self.points[near].mean(axis=1))).sum(
-            axis=1
+        normals, middles = (
+            values.take(near.T, axis=0).mean(axis=0)
+            for values in (self.normals, self.points)
         )
-        above = (over_tangents + over_chord) / 2
-        masks = []
+        over_tangents = (normals * places).sum(axis=1) - offsets
+        over_chord = (unit(normals) * (places - middles)).sum(axis=1)
+        self._above[nodes] = (over_tangents + over_chord) / 2
+
+    def under(
+        self, *heights: np.ndarray, within: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """Mark the voxels below each of some surfaces, given by a height at each point.
+
+        With a mask ``within``, the result holds only there.
+        """
+        inside, spacing = self._inside, self._step * self.voxel
+        depth, reach = max(-np.min(heights), 0), min(np.max(heights), HEIGHTS[-1])
+        band = dilated(inside, max(reach, 0) / spacing + 3)
+        band &= ~eroded(inside, depth / spacing + 3)
+        if within is not None:
+            step = self._step
+            band &= dilated(within, np.sqrt(3) * step)[::step, ::step, ::step]
+        nodes = np.flatnonzero(band)
+        new = nodes[np.isnan(self._above[nodes])]
+        run_tasks(lambda part: self._measure(new[part]), chunks(len(new), 8000))
+        near, masks = self._nearest[nodes], []
         for height in heights:
             field = np.where(inside, np.float32(-HEIGHTS[-1]), np.float32(HEIGHTS[-1]))
-            field[band] = above - height[near].mean(axis=1)
-            masks.append(enlarged(field, self._step, self.mask.shape) < 0)
+            field[band] = self._above[nodes] - height[near].mean(axis=1)
+            masks.append(where_below(field, self._step, self.mask.shape, 0))
         return masks

@@ -10,7 +10,7 @@ from ..images.voxels import dilated
 from .cuts import AT_THE_SKIN, missing_skin
 from .envelope import HEIGHTS, Envelope
 from .scalp import Skin, find_skin
-from .skull import THINNEST_BONE, THINNEST_SCALP, Skull, find_sinuses, trace_skull
+from .skull import THINNEST_BONE, THINNEST_SCALP, Skull, trace_skull
 
 # An image with no room for bone and scalp over this share of the vault is skull-stripped.
 _STRIPPED = 0.7
@@ -23,7 +23,8 @@ class Tracing(NamedTuple):
     """The layers on the rays of an envelope.
 
     The skin is continued over the rays that are ``cut``, on which ``lost`` is missing of it.
-    Zeros begin ``margins`` beyond the skin, if at all. ``sinuses`` is a mask of voxels.
+    Zeros begin ``margins`` beyond the skin, if at all. ``shown`` marks the voxels of the head
+    before it was continued.
     """
 
     envelope: Envelope
@@ -32,7 +33,7 @@ class Tracing(NamedTuple):
     cut: np.ndarray
     lost: np.ndarray
     margins: np.ndarray
-    sinuses: np.ndarray
+    shown: np.ndarray
 
 
 def _end_of_data(image: np.ndarray, envelope: Envelope, skin: np.ndarray) -> np.ndarray:
@@ -67,8 +68,7 @@ def trace_head(
     margins = np.where(data_end < HEIGHTS[-1], data_end - found, np.inf)
     at_edge = is_beyond_view(envelope.ends(found))
     cut, expected = missing_skin(envelope, found, at_edge, margins)
-    # Before the head is continued, since what was cut off is as dark as a sinus.
-    sinuses = find_sinuses(image, envelope, skin.head, contrast.csf)
+    shown = skin.head
     if cut.any():
         near = envelope.smoothed(1.0 * cut) > 0.1
         # Elsewhere the surface stays just under the skin that was found, and adds nothing.
@@ -77,4 +77,4 @@ def trace_head(
         heights = np.where(cut, expected, found)
         skin = skin._replace(head=skin.head | added, heights=heights)
     skull = trace_skull(image, envelope, skin.heights, contrast, cut)
-    return Tracing(envelope, skin, skull, cut, skin.heights - found, margins, sinuses)
+    return Tracing(envelope, skin, skull, cut, skin.heights - found, margins, shown)

@@ -7,7 +7,9 @@ from scipy import ndimage, optimize
 from scipy.spatial import ConvexHull
 
 from ..._core.geometry.mesh import unit
-from ..images.voxels import dilated, enlarged, opened
+from ..._core.runtime.threads import fill_in_parts, run_tasks
+from ..images.sampling import where_below
+from ..images.voxels import dilated, opened
 from ..registration.scan import Scan
 from .envelope import HEIGHTS, VAULT
 
@@ -45,22 +47,22 @@ def _mirror_image(signed: Scan, rim: np.ndarray) -> np.ndarray:
 def _expected_depths(inside: Scan) -> np.ndarray:
     """Be negative in the brain's mirror image, and in what the convex vault spans."""
     mask = inside.values
-    distances = np.where(
-        mask,
-        0.5 - ndimage.distance_transform_edt(mask),
-        ndimage.distance_transform_edt(~mask) - 0.5,
-    )
+    inwards, outwards = run_tasks(ndimage.distance_transform_edt, [mask, ~mask])
+    distances = np.where(mask, 0.5 - inwards, outwards - 0.5)
     signed = inside.holding((inside.voxel * distances).astype(np.float32))
     rim = signed.places(distances == -0.5)
     depths, near = _mirror_image(signed, rim), abs(signed.values) < HEIGHTS[-1]
     faces = np.unique(ConvexHull(rim).equations.astype(np.float32), axis=0)
-    spanned = []
-    for places in np.array_split(signed.places(near), 100):
-        heights = places @ faces[:, :3].T + faces[:, 3]
+    places = signed.places(near)
+
+    def spanned(part: slice) -> np.ndarray:
+        heights = places[part] @ faces[:, :3].T + faces[:, 3]
         nearest = heights.argmax(axis=1)
-        height = heights[np.arange(len(places)), nearest]
-        spanned.append(np.where(faces[nearest, 2] > VAULT, height, np.inf))
-    depths[near] = np.minimum(depths[near], np.concatenate(spanned))
+        height = heights[np.arange(len(heights)), nearest]
+        return np.where(faces[nearest, 2] > VAULT, height, np.inf)
+
+    heights = fill_in_parts(np.empty(len(places), np.float32), spanned, 500)
+    depths[near] = np.minimum(depths[near], heights)
     return depths
 
 
@@ -70,7 +72,7 @@ def find_hollows(
     """Mark the dents in a brain's outline that are thick, and darker than brain."""
     step = max(round(_SPACING / voxel), 1)
     inside = Scan(outline[::step, ::step, ::step], np.zeros(3), step * voxel)
-    dents = (enlarged(_expected_depths(inside), step, outline.shape) < 0) & ~outline
+    dents = where_below(_expected_depths(inside), step, outline.shape, 0) & ~outline
     cores = opened(dents, _ASYMMETRY / voxel)
     if not cores.any():
         return cores

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.runtime.threads import chunks, run_batched
 from ..images.contrast import powers
 
 #: The classes. The last is whatever lies around a brain, and has any brightness.
 FLUID, GREY, WHITE, OTHER = range(4)
 _SAMPLES, _STEPS, _DEGREE = 60_000, 20, 3
+_ROWS_IN_CACHE = 2000
 # As shares of white matter's level: where vessels and fat begin, and where fat ends.
 # Both are guesses.
 _BRIGHTEST_WHITE, _BRIGHTEST = 1.1, 2.0
@@ -45,6 +47,14 @@ class Mixture(NamedTuple):
         return weights
 
 
+def _weighted_squares(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    parts = chunks(len(terms), _ROWS_IN_CACHE)
+    sums = run_batched(
+        lambda part: (terms[part].T * weights[part]) @ terms[part], parts
+    )
+    return np.sum(sums, axis=0)
+
+
 def fit_mixture(values: np.ndarray, places: np.ndarray, priors: np.ndarray) -> Mixture:
     """Alternate between the classes and their levels. ``priors`` has a row for each class.
 
@@ -67,6 +77,6 @@ def fit_mixture(values: np.ndarray, places: np.ndarray, priors: np.ndarray) -> M
         shares = (weights / (weights.sum(axis=0) + 1e-30))[:OTHER]
         tissue = shares[GREY:].sum(axis=0)
         misfit = levels[GREY:] @ shares[GREY:] - tissue * corrected
-        normal = (terms.T * (tissue * corrected**2)) @ terms
+        normal = _weighted_squares(terms, tissue * corrected**2)
         gain += np.linalg.lstsq(normal, terms.T @ (corrected * misfit), rcond=None)[0]
     return mixture

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..._core.runtime.threads import run_batched
+from ..images.sampling import filtered
 from ..images.voxels import closed, filled, largest_piece, opened
 from .envelope import HEIGHTS, STEP, Envelope
 
@@ -59,9 +61,17 @@ def _outline(bright: np.ndarray, envelope: Envelope) -> np.ndarray:
     voxel = envelope.voxel
     head = closed(bright | envelope.mask, _CANAL / voxel)
     lowest = np.flatnonzero(head.any(axis=(0, 1)))[0]
-    for level in range(lowest, head.shape[2]):  # the airways are open below
-        pieces = ndimage.label(~head[..., level])[0]
-        head[..., level] = ~np.isin(pieces, [*pieces[0], *pieces[-1]]) | (pieces == 0)
+    # The airways are open below, so each level is filled by itself.
+    levels = np.ascontiguousarray(np.moveaxis(head[..., lowest:], 2, 0))
+
+    def fill(level: np.ndarray) -> None:
+        pieces, count = ndimage.label(~level)
+        is_inside = np.ones(count + 1, bool)
+        is_inside[pieces[[0, -1]]] = False
+        level |= is_inside[pieces]
+
+    run_batched(fill, list(levels))
+    head[..., lowest:] = np.moveaxis(levels, 0, 2)
     return largest_piece(opened(filled(head), _NECK_OF_BLOB / voxel))
 
 
@@ -91,7 +101,7 @@ def _trimmed(head: np.ndarray, envelope: Envelope, scalp: np.ndarray) -> np.ndar
     far = np.full(len(skin), HEIGHTS[-1] - 1)
     limit = np.where(has_ghost | has_pad, highest, np.where(sideways, skin + 2, far))
     limit = np.where(has_ghost, np.minimum(limit, trimmed), limit).clip(max=far)
-    kept, reached = envelope.under(limit, far)
+    kept, reached = envelope.under(limit, far, within=head)
     # What lies beyond the rays is kept only below the brain's centroid, as face or neck.
     reached[..., round(envelope.points[:, 2].mean() / envelope.voxel) :] = True
     return largest_piece(head & (kept | ~reached))
@@ -99,7 +109,7 @@ def _trimmed(head: np.ndarray, envelope: Envelope, scalp: np.ndarray) -> np.ndar
 
 def find_skin(image: np.ndarray, envelope: Envelope) -> Skin:
     """Mark the head in a bias-corrected image."""
-    smooth = ndimage.uniform_filter(image, 3) if envelope.voxel < 1.5 else image
+    smooth = filtered(image, np.ones(3)) if envelope.voxel < 1.5 else image
     profiles = envelope.profiles(smooth)
     scalp = _bright_scalp(profiles, envelope)
     background = _background(profiles, envelope, scalp)

@@ -15,9 +15,11 @@ from scipy import ndimage
 from scipy.spatial import ConvexHull
 
 from ..._adapter.model.growth import ADULTS_COVER, Cover
+from ..._core.runtime.threads import fill_in_parts, in_background
 from ..images.contrast import Contrast
+from ..images.sampling import blurred
 from ..images.voxels import dilated, eroded, opened
-from .envelope import HEIGHTS, STEP, Envelope
+from .envelope import HEIGHTS, RAYS_PER_TASK, STEP, Envelope
 from .surfaces import Sheets, coupled_surfaces
 
 # The brain lies close against the sides of the skull. Towards the vertex the subarachnoid
@@ -108,11 +110,14 @@ def usual_skull(
 def smooth_skull(envelope: Envelope, skin: np.ndarray, cover: Cover) -> Skull:
     """Place a skull that no image shows. A vault is convex, and follows no gyrus or fissure."""
     planes = ConvexHull(envelope.points).equations.astype(np.float32)
-    depths = -np.c_[envelope.points, np.ones(len(skin))].astype(np.float32) @ planes.T
-    # The base does follow the brain, over the orbits and the petrous bones.
-    hull = _ramp(envelope.facing[:, 2], -0.6, -0.2) * depths.min(axis=1).clip(
-        0, _WIDEST_HOLLOW
+    points = np.c_[envelope.points, np.ones(len(skin))].astype(np.float32)
+    depths = fill_in_parts(
+        np.empty(len(skin), np.float32),
+        lambda part: -(points[part] @ planes.T).max(axis=1),
+        RAYS_PER_TASK // 4,
     )
+    # The base does follow the brain, over the orbits and the petrous bones.
+    hull = _ramp(envelope.facing[:, 2], -0.6, -0.2) * depths.clip(0, _WIDEST_HOLLOW)
     inner, outer, seen = usual_skull(envelope, skin - hull, cover)
     return Skull(inner + hull, outer + hull, seen)
 
@@ -275,18 +280,21 @@ def trace_skull(
     fat, muscle = _find_fat(profiles, envelope, skin), _over_muscle(envelope)
     fat.trust[cut | ~envelope.vault] = 0
 
-    edges = _outer_edges(profiles, fat) * ~cut[:, None]
-    edges = _centred(edges, envelope.voxel, fat.trust * (1 - muscle))
-    edges = sheets.smoothed_profiles(edges)
-    outer_costs = sheets.smoothed_profiles(_galea_costs(fat, muscle)) - edges
-    outer_costs += _WRONG_TISSUE * (HEIGHTS - (skin - THINNEST_SCALP)[:, None]).clip(0)
-    outer_costs += _UNUSUAL / 2 * np.hypot(HEIGHTS - usual.outer[:, None], 1)
+    def cost_outer() -> tuple[np.ndarray, np.ndarray]:
+        edges = _outer_edges(profiles, fat) * ~cut[:, None]
+        edges = _centred(edges, envelope.voxel, fat.trust * (1 - muscle))
+        edges = sheets.smoothed_profiles(edges)
+        costs = sheets.smoothed_profiles(_galea_costs(fat, muscle)) - edges
+        costs += _WRONG_TISSUE * (HEIGHTS - (skin - THINNEST_SCALP)[:, None]).clip(0)
+        return costs + _UNUSUAL / 2 * np.hypot(HEIGHTS - usual.outer[:, None], 1), edges
 
-    cover = float(np.median(skin[envelope.vault]))
-    cavity = _cavity_costs(profiles, envelope, fat, cover, contrast)
-    cavity[cut] = -_WRONG_TISSUE * (HEIGHTS < 0)
-    inner_costs = STEP * (np.cumsum(cavity, axis=1) - cavity / 2)
-    inner_costs += _UNUSUAL * np.hypot(HEIGHTS - usual.inner[:, None], 1)
+    with in_background(cost_outer) as result:
+        cover = float(np.median(skin[envelope.vault]))
+        cavity = _cavity_costs(profiles, envelope, fat, cover, contrast)
+        cavity[cut] = -_WRONG_TISSUE * (HEIGHTS < 0)
+        inner_costs = STEP * (np.cumsum(cavity, axis=1) - cavity / 2)
+        inner_costs += _UNUSUAL * np.hypot(HEIGHTS - usual.inner[:, None], 1)
+        outer_costs, edges = result()
 
     thicknesses = np.arange(THINNEST_BONE, _THICKEST_BONE + STEP, STEP)
     inner, outer = coupled_surfaces(
@@ -311,7 +319,7 @@ def find_sinuses(
     """
     voxel, found = envelope.voxel, np.zeros_like(head)
     low = np.s_[:, :, : round(np.median(envelope.points[:, 2]) / voxel)]
-    dark = ndimage.gaussian_filter(image[low], 1.5 / voxel, truncate=2) < _DARK * csf
+    dark = blurred(image[low], 1.5 / voxel, reach=2) < _DARK * csf
     dark &= eroded(head[low], (THINNEST_SCALP + 2) / voxel)
     dark &= dilated(envelope.mask[low], _DEEPEST / voxel)
     found[low] = opened(dark, THINNEST_BONE / voxel)

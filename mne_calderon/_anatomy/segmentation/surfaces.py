@@ -4,9 +4,12 @@ On each ray the best pair of heights is found exactly. Rays are coupled by avera
 evidence, and then by drawing each height towards those of its neighbours.
 """
 
+from functools import partial
+
 import numpy as np
 
-from .envelope import HEIGHTS, STEP, Envelope
+from ..._core.runtime.threads import fill_in_parts
+from .envelope import HEIGHTS, RAYS_PER_TASK, STEP, Envelope
 
 # Over about 12 mm (so many steps of smoothing) the skin is smooth, and what its height varies
 # by is the relief of the brain. More than this is an ear or a fold of skin.
@@ -40,6 +43,11 @@ class Sheets:
         return shifted(self.envelope.smoothed(shifted(profiles, steps)), -steps)
 
 
+def _roughness(around: np.ndarray) -> np.ndarray:
+    """Return the cost of each height. Within a voxel of the neighbours' it is nearly free."""
+    return _ROUGHNESS * np.sqrt((HEIGHTS - around[:, None]) ** 2 + 1)
+
+
 def coupled_surfaces(
     sheets: Sheets,
     inner_costs: np.ndarray,
@@ -52,27 +60,29 @@ def coupled_surfaces(
     The costs have a row for each ray, and a column for each height or thickness.
     """
     steps = np.round(thicknesses / STEP).astype(int)
-    rays = np.arange(len(inner_costs))
 
-    def cheapest(inner: np.ndarray, outer: np.ndarray) -> list[np.ndarray]:
+    def cheapest(around: list[np.ndarray], part: slice) -> np.ndarray:
+        inner, outer = inner_costs[part], outer_costs[part]
+        if around:
+            inner, outer = (
+                inner + _roughness(around[0][part]),
+                outer + _roughness(around[1][part]),
+            )
         inner, under = inner.astype(np.float32), np.full(inner.shape, np.inf, "f4")
-        for step, cost in zip(steps, thickness_costs.T.astype(np.float32)):
+        for step, cost in zip(steps, thickness_costs[part].T.astype(np.float32)):
             above = under[:, step:]
             np.minimum(above, inner[:, :-step] + cost[:, None], out=above)
         top = (under + outer).argmin(axis=1)
-        bottoms = top[:, None] - steps
-        totals = np.where(bottoms >= 0, inner[rays[:, None], bottoms], np.inf)
-        bottom = top - steps[(totals + thickness_costs).argmin(axis=1)]
-        return [HEIGHTS[bottom], HEIGHTS[top]]
+        bottoms, rays = top[:, None] - steps, np.arange(len(inner))[:, None]
+        totals = np.where(bottoms >= 0, inner[rays, bottoms], np.inf)
+        bottom = top - steps[(totals + thickness_costs[part]).argmin(axis=1)]
+        return HEIGHTS[np.column_stack([bottom, top])]
 
-    def roughness(heights: np.ndarray) -> np.ndarray:
-        around = sheets.smoothed_heights(heights, _NEIGHBOURHOOD)
-        # Rounded off, so that a height within a voxel of its neighbours' is nearly free.
-        return _ROUGHNESS * np.hypot(HEIGHTS - around[:, None], 1)
-
-    inner, outer = cheapest(inner_costs, outer_costs)
+    heights = np.empty((len(inner_costs), 2))
+    inner, outer = fill_in_parts(heights, partial(cheapest, []), RAYS_PER_TASK).T
     for _ in range(_ROUNDS):
-        inner, outer = cheapest(
-            inner_costs + roughness(inner), outer_costs + roughness(outer)
-        )
+        around = [sheets.smoothed_heights(h, _NEIGHBOURHOOD) for h in (inner, outer)]
+        inner, outer = fill_in_parts(
+            heights, partial(cheapest, around), RAYS_PER_TASK
+        ).T
     return sheets.smoothed_heights(inner), sheets.smoothed_heights(outer)

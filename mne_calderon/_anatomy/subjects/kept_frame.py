@@ -9,7 +9,7 @@ from ..._core.geometry.mesh import unit
 from ..folders.subject import Subject
 from ..images.frames import SCANNER_FRAME, conformed_frame
 from ..images.reading import Header, Image, open_image, read_image
-from ..images.voxels import values_at
+from ..images.sampling import values_at
 
 # Every fourth voxel along each axis gives some 50,000 samples of a head.
 _STRIDE = 4

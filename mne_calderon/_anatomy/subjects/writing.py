@@ -16,11 +16,12 @@ from ..._adapter.base.running import caught_warnings
 from ..._core.geometry.head import AIR, Role
 from ..._core.geometry.mesh import Mesh, unit
 from ..._core.geometry.queries import nearest
+from ..._core.geometry.subdivision import split_in_four
+from ..._core.runtime.threads import in_background
 from ..folders.bem_surfaces import surface_files, surface_geometry
 from ..folders.fiducials import template_fiducials
 from ..folders.folder import ico_sphere, subjects_folder
 from ..folders.inputs import SubjectFiles
-from ..folders.sized_template import TemplateSize
 from ..folders.subject import read_subject, write_subject_record
 from ..folders.talairach import write_talairach
 from ..images.frames import subject_frame
@@ -29,22 +30,24 @@ from ..images.volume import Volume
 from ..images.voxels import dilated, filled, largest_piece, opened
 from ..labels.findings import warn_of_missing_age
 from ..labels.from_t1 import MM
-from ..labels.head_file import read_labels, write_labels
+from ..labels.head_file import as_read, write_labels
 from ..labels.whole_head import Labelled, label_subject
 from ..mesher.mesher import Budget, mesh_volume
 from ..mesher.patches import split_patches
 from ..mesher.shells import nested_shells
 from ..regions.adding import write_regions
+from ..regions.atlases import RegionGrid
 from ..regions.licences import LICENCES
 from ..registration.scan import mapped
 from ..registration.template import CREDIT, template_cortex
-from .brains import SIDES, Brain
+from .brains import SIDES, TO_SURFACE, Brain
 
 # FreeSurfer's name for each of fsaverage5's surfaces, and nilearn's.
 _WARPED = "white", "pial"
 _AS_THEY_ARE = {"inflated": "infl", "sphere": "sphere", "sphere.reg": "sphere"}
-# The triangles of the scalp for coregistration, as many as in MNE's "medium" head surface.
-_DENSE = Budget(30_000, 60_000)
+# The scalp for coregistration is drawn from every second voxel. That gives a head about
+# 90,000 triangles, so few that no time need go into simplifying them.
+_STRIDE, _DENSE = 2, Budget(200_000, 200_000)
 # A fiducial that is farther from the skin lies where the face was removed. It is a guess.
 _NEAR_SKIN_METRES = 0.012
 
@@ -58,8 +61,7 @@ def new_folder(
     folder = subjects_folder(subjects_dir) / subject
     is_empty = folder.is_dir() and not any(folder.iterdir())
     if folder.exists() and not is_empty:
-        # recon-all leaves its logs in scripts, also if it was run on a folder of ours.
-        if not read_subject(folder).made_by or (folder / "scripts").exists():
+        if not read_subject(folder).is_ours_alone:
             raise FileExistsError(
                 f"{folder} exists, and was not made by make_subject, so it is never "
                 "replaced. Use it as it is, or choose another name."
@@ -80,12 +82,15 @@ def new_folder(
     return folder
 
 
-def _write_images(mri: Path, brain: Brain) -> None:
-    stripped = brain.t1 * filled(dilated(brain.aseg > 0, 1.5))
-    for name, data in dict(T1=brain.t1, aseg=brain.aseg, brain=stripped).items():
-        nibabel.MGHImage(data, brain.affine).to_filename(mri / f"{name}.mgz")
+def _write_t1(mri: Path, brain: Brain) -> None:
+    nibabel.MGHImage(brain.t1, brain.affine).to_filename(mri / "T1.mgz")
     in_metres = np.linalg.inv(MM) @ brain.talairach @ MM
     write_talairach(mri / "transforms" / "talairach.xfm", in_metres)
+
+
+def _write_stripped(mri: Path, brain: Brain) -> None:
+    stripped = brain.t1 * filled(dilated(brain.aseg > 0, 1.5))
+    nibabel.MGHImage(stripped, brain.affine).to_filename(mri / "brain.mgz")
 
 
 def _write_cortex(surf: Path, brain: Brain, geometry: dict[str, object]) -> None:
@@ -104,12 +109,15 @@ def _write_cortex(surf: Path, brain: Brain, geometry: dict[str, object]) -> None
             )
 
 
-def _dense_scalp(volume: Volume) -> Mesh:
+def _dense_scalp(volume: Volume, given: Mesh | None) -> Mesh:
     """Mesh the skin with its nose and ears, which the rays of the shells do not follow."""
-    head = filled(largest_piece(opened(volume.labels != AIR, 1)))
-    whole = volume._replace(labels=np.where(head, 0, AIR).astype(np.int8))
+    if given is not None:  # the labels were drawn from it
+        return split_in_four(given, given.vertices[given.edges].mean(axis=1))
+    head = opened(volume.labels != AIR, 1)[::_STRIDE, ::_STRIDE, ::_STRIDE]
+    labels = np.where(filled(largest_piece(head)), np.int8(0), np.int8(AIR))
+    whole = Volume(labels, volume.affine * [_STRIDE, _STRIDE, _STRIDE, 1])
     meshed = mesh_volume(whole, [Role.SCALP], np.ones(1), _DENSE)
-    return split_patches(meshed.mesh, meshed.sides, volume.voxel)[0].mesh
+    return split_patches(meshed.mesh, meshed.sides, whole.voxel)[0].mesh
 
 
 def _write_head(path: Path, mesh: Mesh) -> None:
@@ -147,33 +155,33 @@ def _write_fiducials(path: Path, in_metres: np.ndarray) -> None:
     mne.io.write_fiducials(path, dig, frame, verbose="warning")
 
 
+def _as_stored(data: np.ndarray, affine: np.ndarray, name: str) -> Header:
+    """Describe an image as its file will, whose affine is in single precision."""
+    header = nibabel.MGHImage(data, affine).header
+    return open_image(nibabel.MGHImage(data, header.get_affine(), header), name)
+
+
 def _label_head(
-    mri: Path,
-    t1: str | None,
-    aseg: str,
-    lesion: Image | None,
-    size: TemplateSize | None,
+    made: Brain, t1: str | None, aseg: Header | None, lesion: Image | None
 ) -> tuple[Labelled, list[str]]:
-    """Write ``head.mgz`` from the stored images. Return it and its warnings."""
-    image, brain = (open_image(mri / f"{name}.mgz", name) for name in ("T1", "aseg"))
+    """Label the head as from the stored images. Return it and its warnings."""
+    image = _as_stored(made.t1, made.affine, t1 or "T1")
+    brain = _as_stored(made.aseg, made.affine, aseg.name if aseg else "The brain")
     frame = subject_frame(image.image)
     if t1 is None:
-        files = SubjectFiles(None, brain, frame, template=size)
+        files = SubjectFiles(None, brain, frame, template=made.template)
     else:
-        files = SubjectFiles(image._replace(name=t1), brain._replace(name=aseg), frame)
+        files = SubjectFiles(image, brain, frame)
     if lesion is not None:
         assert frame.to_scanner is not None
         in_frame = np.linalg.inv(frame.to_scanner) @ lesion.affine
         files = files._replace(lesion=lesion._replace(affine=in_frame))
     with caught_warnings() as messages:
-        labelled = label_subject(files, white=True)
+        labelled = label_subject(files, white=True, is_rough=made.is_rough)
     for message in messages:
         warn(message)
-    with mne.use_log_level("warning"):  # the draft's name means nothing to the user
-        write_labels(mri / "head.mgz", labelled.tissues)
     # On the grid on which subject_head reads it, so that both give the same shells.
-    tissues = read_labels(mri / "head.mgz", frame, white=True)
-    return labelled._replace(tissues=tissues), messages
+    return labelled._replace(tissues=as_read(labelled.tissues)), messages
 
 
 def write_subject(
@@ -188,21 +196,29 @@ def write_subject(
     for name in ("mri/transforms", "surf", "bem", "label"):
         (folder / name).mkdir(parents=True)
     mri, bem = folder / "mri", folder / "bem"
-    _write_images(mri, brain)
-    of_brain = aseg.name if aseg else "The brain"
-    labelled, messages = _label_head(mri, t1, of_brain, lesion, size := brain.template)
+    with in_background(lambda: _write_t1(mri, brain)):
+        labelled, messages = _label_head(brain, t1, aseg, lesion)
+    volume, size = labelled.tissues.volume, brain.template
+    if brain.is_rough:
+        brain = brain.trimmed_to(volume)
     if age is None:
         warn_of_missing_age(labelled.childlike)
-    volume = labelled.tissues.volume
-    geometry = surface_geometry(mri / "T1.mgz")
-    _write_cortex(folder / "surf", brain, geometry)
-    write_regions(folder, brain.warp, aseg)
-    shells = nested_shells(volume, ico_sphere(4))
+    sphere, given_scalp = ico_sphere(4), size.scalp().mesh if size else None
+
+    def finish_head() -> tuple[list[Mesh], Mesh]:
+        write_labels(mri / "head.mgz", labelled.tissues)
+        _write_stripped(mri, brain)
+        return nested_shells(volume, sphere), _dense_scalp(volume, given_scalp)
+
+    with in_background(finish_head) as surfaces:
+        geometry = surface_geometry(mri / "T1.mgz")
+        _write_cortex(folder / "surf", brain, geometry)
+        write_regions(folder, brain.warp, RegionGrid(brain.aseg, TO_SURFACE), aseg)
+    shells, dense = surfaces()
     for path, mesh in zip(surface_files(folder).values(), shells):
         mne.write_surface(
             path, 1e3 * mesh.vertices, mesh.triangles, volume_info=geometry
         )
-    dense = _dense_scalp(volume)
     _write_head(bem / f"{folder.name}-head.fif", shells[0])
     _write_head(bem / f"{folder.name}-head-dense.fif", dense)
     _write_fiducials(bem / f"{folder.name}-fiducials.fif", _fiducials(brain, dense))
