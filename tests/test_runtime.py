@@ -9,7 +9,9 @@ import sys
 import threading
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
+import mne
 import numba
 import numpy as np
 import pytest
@@ -30,7 +32,7 @@ from mne_calderon._api.bem import as_bem
 from mne_calderon._core.formulation import costs
 from mne_calderon._core.operators import head_operators
 from mne_calderon._core.runtime import limits, simd, threads
-from mne_calderon._core.sensors import sensor_solver
+from mne_calderon._core.sensors import rehearsal, sensor_solver
 
 linux = pytest.mark.skipif(
     sys.platform != "linux", reason="needs Linux's limits and signals"
@@ -339,6 +341,7 @@ def test_threads_with_blocks_of_their_own_solve_every_sensor(monkeypatch):
 
 def test_progress_and_the_choice_of_solver_are_reported(cap, monkeypatch, capsys):
     labels, bar = [], jobs.ProgressBar
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr(
         jobs, "ProgressBar", lambda n, **kw: labels.append(kw["mesg"]) or bar(n, **kw)
     )
@@ -347,6 +350,79 @@ def test_progress_and_the_choice_of_solver_are_reported(cap, monkeypatch, capsys
     lead_field(small_head(), cap, at_depths([30], 300), verbose=True)
     assert {"Assembling", "Factorising", "Solving", "Lead field"} <= set(labels)
     assert "solver='direct': expected to be fastest" in capsys.readouterr().out
+
+
+def test_a_log_gets_a_line_now_and_then_and_no_bar(monkeypatch, capsys):
+    seconds = iter(range(0, 10**6, 2))
+    monkeypatch.setattr(jobs, "time", SimpleNamespace(monotonic=lambda: next(seconds)))
+    monkeypatch.setattr(jobs, "ProgressBar", None)
+    with mne.use_log_level("info"), jobs.running(1):
+        assert threads.run_tasks(abs, range(50), "Counting") == list(range(50))
+    out, err = capsys.readouterr()
+    assert (
+        out.splitlines() == [f"    Counting: {n} %" for n in (30, 60, 90)] and not err
+    )
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_background_work_gives_its_result_or_its_error(n_threads):
+    with threads.thread_budget(n_threads):
+        with threads.in_background(threading.get_ident) as ident:
+            assert threads.run_tasks(abs, [-1, -2]) == [1, 2]
+        assert (ident() == threading.get_ident()) == (n_threads == 1)
+        with pytest.raises(ZeroDivisionError), threads.in_background(lambda: 1 / 0):
+            pass
+
+
+def test_background_work_ends_with_an_error_beside_it():
+    steps, started = [], threading.Event()
+
+    def step(index):
+        steps.append(index)
+        started.set()
+        threading.Event().wait(0.02)
+
+    with (
+        threads.thread_budget(2),
+        pytest.raises(KeyError),
+        threads.in_background(lambda: threads.run_tasks(step, range(100))),
+    ):
+        raise KeyError(started.wait())
+    assert len(steps) < 100
+
+
+def test_the_solver_is_compiled_ahead_only_if_it_is_needed_and_allowed(monkeypatch):
+    monkeypatch.setattr(rehearsal, "_start", start := Mock())
+    monkeypatch.setattr(rehearsal, "near_panel", SimpleNamespace(_cache=Mock()))
+    for is_empty, n_threads, count in ((False, 2, 0), (True, 1, 0), (True, 2, 1)):
+        rehearsal.near_panel._cache.is_empty = is_empty
+        with threads.thread_budget(n_threads):
+            rehearsal.compile_ahead()
+        assert start.call_count == count
+
+
+@pytest.mark.slow
+def test_the_rehearsal_compiles_what_a_meshed_head_needs(made_template):
+    code = f"""
+import sys, mne, mne_calderon as mc
+from mne_calderon._core.sensors import rehearsal
+from helpers import at_depths, electrodes, lead_field, spiral
+
+def overloads():
+    modules = [m for name, m in sys.modules.items() if name.startswith("mne_calderon")]
+    kernels = [k for m in modules for k in vars(m).values() if hasattr(k, "overloads")]
+    return {{(k.__name__, types) for k in kernels for types in k.overloads}}
+
+mne.set_log_level("error")
+print(rehearsal._start().wait())
+model = mc.subject_head("template", {str(made_template.parent)!r}, ico=3, cache=False)
+rehearsal.rehearse()
+before, bem = overloads(), mc.make_bem_solution(model, solver="gmres")
+lead_field(bem, electrodes(model[0]["rr"][::20]), at_depths([75], 400))
+print(*sorted(name for name, _ in overloads() - before))
+"""
+    found = run_python(code, PYTHONPATH=str(Path(__file__).parent))
+    assert found.split() == ["0"]
 
 
 @pytest.mark.slow
@@ -449,3 +525,18 @@ def test_the_cache_follows_imports_and_survives_a_full_disk_and_damage(toy):
         (file,) = package.glob(f"__pycache__/*{suffix}")
         file.write_bytes(damage(file.read_bytes()))
         assert [run(2), run(2)] == [(2, 0), (2, 1)]
+
+
+@linux
+@pytest.mark.slow
+def test_code_for_other_types_is_not_loaded(toy):
+    """Two processes that store a kernel at once may write to the same numbered file."""
+    package, run = toy
+    (package / "twice.py").write_text(
+        "from ._core.runtime.jit import kernel\n@kernel\ndef twice(x): return 2 * x"
+    )
+    first = "from toy.twice import twice; print(int(twice(1.5)), twice(1))"
+    assert run(1, first=first)[:2] == (3, 2)
+    for_floats, for_integers = sorted(package.glob("__pycache__/twice*.nbc"))
+    shutil.copy(for_integers, for_floats)
+    assert run(1, first=first)[:2] == (3, 2)

@@ -14,6 +14,7 @@ from .._anatomy.labels.checks import check_labels
 from .._anatomy.labels.tissues import HEAD_ROLES, choose_conductivity, read_tissues
 from .._anatomy.meshing.csf import with_csf
 from .._anatomy.meshing.tissues import choose_budget, mesh_tissues
+from .._core.sensors.rehearsal import compile_ahead
 
 
 @verbose
@@ -94,6 +95,7 @@ def mesh_segmentation(
     """
     validate_type(n_triangles, ("int-like", None), "n_triangles")
     with running(n_jobs):
+        compile_ahead()
         found = read_tissues(image, tissues, t1)
         preset = HEAD_ROLES if tissues == "head" else {}
         decided = decide_roles(
@@ -166,5 +168,6 @@ def add_csf(
     """
     validate_type(n_triangles, ("int-like", None), "n_triangles")
     with running(n_jobs):
+        compile_ahead()
         given = sound_conductor(model)
         return with_csf(given, brain, white, t1, conductivity, n_triangles)

@@ -21,15 +21,17 @@ from .._anatomy.images.lesion_mask import read_lesion
 from .._anatomy.images.reading import open_image
 from .._anatomy.labels.findings import warn_of_missing_age
 from .._anatomy.labels.head_file import head_labels, label_endings, write_labels
+from .._anatomy.meshing.cache import cached_head
 from .._anatomy.meshing.subject import (
     mesh_shells,
     mesh_smooth,
     mesh_subject,
     subject_conductivity,
 )
-from .._anatomy.registration.template import load_atlas
+from .._anatomy.registration.template import template_folder
 from .._anatomy.subjects.brains import persons_brain, template_brain
 from .._anatomy.subjects.writing import new_folder, write_subject
+from .._core.sensors.rehearsal import compile_ahead
 from .._placement.placing.head_size import fit_template_size
 
 
@@ -50,6 +52,7 @@ def subject_head(
     ico: int = 4,
     save_labels: PathLike | None = None,
     overwrite: bool = False,
+    cache: bool | None = None,
     n_jobs: int | None = None,
     verbose: Any = None,
 ) -> HeadModel:
@@ -105,6 +108,11 @@ def subject_head(
         ``tissues="head"``. It is an ``.mgz`` for a model in surface RAS, else NIfTI.
     overwrite : bool
         Whether to replace that file.
+    cache : bool | None
+        Whether to keep the model in the subject's ``bem/mne-calderon-cache``, and read it
+        from there for as long as the images, the arguments and this package stay the same.
+        ``None`` writes only into a subject of :func:`make_subject`, and reads from any. A
+        model is never kept if you give ``t1``, ``aseg`` or ``save_labels``.
     n_jobs : int | None
         The number of threads, as for :func:`make_bem_solution`.
     verbose : bool | str | int | None
@@ -149,6 +157,7 @@ def subject_head(
             "lesion. Leave shells or lesion out."
         )
     validate_type(smooth, (bool, None), "smooth")
+    validate_type(cache, (bool, None), "cache")
     wants_folds = white or n_triangles is not None or lesion is not None
     if smooth and (shells or wants_folds):
         raise ValueError(
@@ -163,9 +172,12 @@ def subject_head(
     has_labels = files.subject is not None and files.subject.has_labels
     may_have_lesion = has_labels or lesion is not None
     sigmas = subject_conductivity(conductivity, white, shells, may_have_lesion, age)
-    with running(n_jobs):
+    is_plain = files.is_plain_template and not wants_folds
+
+    def build() -> HeadModel:
         labelled = head_labels(files, white)
-        if LESION in (conductivity or {}) and LESION not in labelled.tissues.names:
+        has_lesion = LESION in labelled.tissues.names
+        if LESION in (conductivity or {}) and not has_lesion:
             raise ValueError(
                 f"conductivity has {LESION!r}, but this head has none. Give its mask as "
                 "lesion (--lesion)."
@@ -174,16 +186,19 @@ def subject_head(
             warn_of_missing_age(labelled.childlike)
         if path:
             write_labels(path, labelled.tissues)
+            logger.info(f"Wrote {path}")
         if shells:
             return mesh_shells(labelled, sigmas, ico)
-        if smooth is None:
-            is_average = (
-                files.is_plain_template and LESION not in labelled.tissues.names
-            )
-            smooth = is_average and not wants_folds
-        if smooth:
+        if smooth or (smooth is None and is_plain and not has_lesion):
             return mesh_smooth(labelled, sigmas, ico)
         return mesh_subject(labelled, sigmas, n_triangles)
+
+    options: dict[str, Any] = dict(sigmas=sigmas, given=sorted(conductivity or {}))
+    options |= dict(white=white, smooth=smooth, shells=shells)
+    options |= dict(n_triangles=n_triangles, ico=ico)
+    with running(n_jobs):
+        compile_ahead()
+        return cached_head(files, options, False if path else cache, build)
 
 
 @verbose
@@ -297,9 +312,10 @@ def make_subject(
     image = None if t1 is None else open_image(t1, "t1")
     labels = None if aseg is None else open_image(aseg, "aseg")
     mask = None if lesion is None else read_lesion(lesion, SCANNER_FRAME)
-    load_atlas()  # without the extra, fail before a folder is made
+    template_folder()  # without the extra, fail before a folder is made
     folder = new_folder(subject, subjects_dir, overwrite, (t1, aseg, lesion, headshape))
     with running(n_jobs):
+        compile_ahead()
         if image is not None:
             brain = persons_brain(image, labels, mask, read_subject(folder))
         elif shape is not None:

@@ -46,8 +46,10 @@ def _unpack_sensors(shapes: list[tuple[str, int]], rows: np.ndarray) -> list[Sen
     return sensors
 
 
-def write_solution(path: Path, solver: SensorSolver) -> None:
-    """Store the geometry, the settings and the solved sensors."""
+def write_solution(
+    path: Path, solver: SensorSolver, notes: dict[str, Any] | None = None
+) -> None:
+    """Store the geometry, the settings and the solved sensors, and any notes on them."""
     conductor, head, last = solver.conductor, solver.conductor.head, solver.last_solve
     shapes, points = _pack_sensors(solver)
     header: dict[str, Any] = dict(
@@ -67,6 +69,7 @@ def write_solution(path: Path, solver: SensorSolver) -> None:
         sensors=list(solver.solutions),
         sensor_shapes=shapes,
         last_solve=None,
+        **(dict(notes=notes) if notes else {}),
     )
     if last is not None:
         header["last_solve"] = dict(
@@ -160,6 +163,11 @@ def _restore(header: dict[str, Any], arrays: Any) -> SensorSolver:
 
 def read_solution(path: Path) -> SensorSolver:
     """Load a file of this or any earlier version."""
+    return read_annotated(path)[0]
+
+
+def read_annotated(path: Path) -> tuple[SensorSolver, dict[str, Any]]:
+    """Load a file, and the notes that it was written with."""
     problem = (
         "is not a file written by SymmetricBEM.save. For MNE's BEM files, use "
         "mne_calderon.make_bem_solution(fname)."
@@ -172,7 +180,7 @@ def read_solution(path: Path) -> SensorSolver:
             header = json.loads(bytes(arrays["header"])) if "header" in arrays else None
             if isinstance(header, dict) and header.get("format") == _FORMAT:
                 if header["version"] <= _VERSION:
-                    return _restore(header, arrays)
+                    return _restore(header, arrays), header.get("notes", {})
                 problem = (
                     f"has format version {header['version']}, newer than the {_VERSION} "
                     "that this mne-calderon reads. Upgrade mne-calderon."
@@ -183,6 +191,7 @@ def read_solution(path: Path) -> SensorSolver:
             EOFError,
             KeyError,
             OSError,
+            RuntimeError,  # zipfile's, for a flag of encryption or an unknown method
             TypeError,
             ValueError,
         ) as error:
