@@ -31,7 +31,7 @@ docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
 
 benchmarks: $(VENV)/.test
-	for name in speed scaling accuracy anatomy whole_heads subject skull regions localisation template caps bids injection sweeps dipoles paper; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in waiting speed scaling accuracy anatomy whole_heads subject skull regions localisation template caps bids injection sweeps dipoles paper; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -119,7 +119,7 @@ def gemm_rate(dtype):
     return 2 * 2000**3 / min(timed(np.matmul, a, b)[0] for _ in range(5))
 
 
-def machine():
+def machine(rate=None):
     cpu, listing = platform.processor(), Path("/proc/cpuinfo")
     if listing.exists():
         names = [
@@ -131,7 +131,7 @@ def machine():
     )
     return (
         f"Measured on {usable_cores()} cores of {cpu} "
-        f"({gemm_rate(np.float32) / 1e9:.0f} GFLOP/s in float32), with {packages}."
+        f"({(rate or gemm_rate(np.float32)) / 1e9:.0f} GFLOP/s in float32), with {packages}."
     )
 
 

@@ -93,7 +93,9 @@ def against_fmm(bem):
             nd=width,
         )
         rows.append([width, f"{ours:.2f}", f"{theirs:.0f}"])
-    write_table("fmm", ["Vectors", "Our product, s", "One fmm3dpy call, s"], rows)
+    write_table(
+        "fmm", ["Vectors", "Our product, s", "One fmm3dpy call, s"], rows, machine()
+    )
 
 
 if __name__ == "__main__":

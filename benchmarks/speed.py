@@ -168,7 +168,7 @@ def against_openmeeg(ico):
         "openmeeg",
         header("OpenMEEG"),
         rows,
-        f"OpenMEEG {version('openmeeg')}, through MNE.",
+        f"OpenMEEG {version('openmeeg')}, through MNE. {machine()}",
     )
 
 

@@ -8,16 +8,19 @@ from unittest.mock import patch
 import numpy as np
 
 from mne_calderon._adapter.model import verdict
+from mne_calderon._anatomy.labels import from_t1, whole_head
 from mne_calderon._anatomy.mesher import mesher
-from mne_calderon._anatomy.meshing import csf, tissues
+from mne_calderon._anatomy.meshing import tissues
+from mne_calderon._anatomy.subjects import brains, writing
 from mne_calderon._api import problem, subject
 from mne_calderon._core.formulation import equations, iteration, local_solves, system
+from mne_calderon._core.geometry.mesh import Mesh
 from mne_calderon._core.operators import assembly, gradients, head_operators, quadrature
-from mne_calderon._core.runtime.threads import tasks_side_by_side
+from mne_calderon._core.runtime import threads
 from mne_calderon._core.sensors import lead_field, loads, sensor_solver
 from mne_calderon._core.solvers import coarse, gmres, sparse_factor, tall
 
-from .common import gemm_rate, timed
+from .common import gemm_rate, machine, timed
 
 # Each of the following takes a call's result and arguments, and counts its least work. That is
 # bytes moved, or operations in single precision, of which one in double precision makes two.
@@ -86,22 +89,41 @@ def solve_bytes(result, *_):
     return 6 * result[0].nbytes
 
 
+def array_bytes(*items):
+    """Read each image and mesh that a stage takes, and write those that it returns."""
+    total = 0
+    for item in items:
+        if isinstance(item, Mesh):
+            item = item.vertices, item.triangles
+        is_nested = isinstance(item, tuple | list)
+        total += array_bytes(*item) if is_nested else getattr(item, "nbytes", 0)
+    return total
+
+
 HALF_POWER_SET_UP, HALF_POWER = "Setting up the half power", "Half power"
 COARSE_SET_UP, FILLING = "Setting up the coarse space", "Filling and cropping blocks"
 RESIDUALS, LEAD_FIELD = "Residuals and updates", "Lead field"
 CHECKS, PLACING = "Checking the surfaces", "Placing sources and sensors"
-OTHER_MESHING = "Meshing: cleaning and extracting faces"
-IN_BYTES = HALF_POWER_SET_UP, HALF_POWER, RESIDUALS
+OF_IMAGES = [
+    (brains, "read_t1", "Reading the T1"),
+    (from_t1, "fit_affine", "Affine registration"),
+    (from_t1, "bend_atlas", "Warping the atlas"),
+    (from_t1, "label_by_atlas", "Grey and white matter"),
+    (subject, "persons_brain", "Resampling, and the aseg"),
+    (whole_head, "trace_t1", "Tracing the scalp and the skull"),
+    (writing, "label_subject", "The rest of the head's labels"),
+    (writing, "_dense_scalp", "The scalp for coregistration"),
+    (writing, "write_regions", "Regions"),
+    (subject, "write_subject", "The subject's other files"),
+    (mesher, "fair", "Meshing: fairing"),
+    (mesher, "thin", "Meshing: thinning"),
+    (mesher, "simplify", "Meshing: simplifying"),
+    (tissues, "mesh_volume", "Meshing: cleaning and extracting faces"),
+]
+IN_BYTES = HALF_POWER_SET_UP, HALF_POWER, RESIDUALS, *(row[2] for row in OF_IMAGES)
 WATCHED = [
-    (subject, "label_subject", "Labels from the T1", None),
-    (csf, "read_brain", "Labels from the aseg", None),
-    (csf, "confine", "Labels from the aseg", None),
-    (mesher, "fair", "Meshing: fairing", None),
-    (mesher, "simplify", "Meshing: simplifying", None),
-    (csf, "mesh_volume", OTHER_MESHING, None),
-    (tissues, "mesh_volume", OTHER_MESHING, None),
+    *((*row, array_bytes) for row in OF_IMAGES),
     (tissues, "finished", CHECKS, None),
-    (csf, "finished", CHECKS, None),
     (verdict, "inspect_head", CHECKS, None),
     (head_operators.Operators, "missing", "Clusters", None),
     (head_operators, "integrate_close_pairs", "Close pairs", close_flops),
@@ -132,7 +154,7 @@ COUNTED = [
     (sparse_factor.SparseFactor, "add_solution", HALF_POWER, substitution_bytes),
     (gradients.LayerGradients, "of", LEAD_FIELD, gain_flops),
 ]
-REST = "The rest: reading, copies and the Forward"
+REST = "The rest: reading, copies and MNE's functions"
 
 
 def copy_rate():
@@ -146,33 +168,49 @@ def clocks():
 
 
 class Stages:
-    """Time each stage less those that it calls, averaged over the threads."""
+    """Time each stage less those that it calls. Stages side by side share the time."""
 
     def __enter__(self):
-        self.spent = defaultdict(lambda: np.zeros(3))
-        self._stacks, self._lock = defaultdict(lambda: [REST]), threading.Lock()
+        self.spent, self._lock = defaultdict(lambda: np.zeros(3)), threading.Lock()
+        self._main = [(REST, True)]
+        self._stacks = defaultdict(list, {threading.get_ident(): self._main})
         for entry in WATCHED:
             self._watch(*entry)
         for entry in COUNTED:
             self._count(*entry)
-        self._start = clocks()
+        self._last = clocks()
         return self
 
     def __exit__(self, *_):
-        self.spent[REST] = self.spent.pop(REST) + clocks() - self._start
+        self._charge()
         patch.stopall()
+
+    def _charge(self):
+        """Share out the time since a stage last began or ended."""
+        stacks = list(self._stacks.values())
+        running = [s[-1] for s in stacks if s and s is not self._main]
+        if not any(is_awaited for _, is_awaited in running):
+            running.append(self._main[-1])
+        before, self._last = self._last, clocks()
+        for stage, _ in running:
+            self.spent[stage] += (self._last - before) / len(running)
 
     def _watch(self, owner, name, stage, count):
         original = getattr(owner, name)
 
         def wrapper(*args, **options):
-            (stack := self._stacks[threading.get_ident()]).append(stage)
-            start, result = clocks(), original(*args, **options)
-            taken = (clocks() - start) / tasks_side_by_side()
+            stack = self._stacks[threading.get_ident()]
+            is_background = threads._budget.get().abandoned is not None
+            if is_background and stack:  # it counts as one stage
+                return original(*args, **options)
+            with self._lock:
+                self._charge()
+                stack.append((stage, not is_background))
+            result = original(*args, **options)
             work = count(result, *args) if count else 0
             with self._lock:
-                self.spent[stack.pop()] += taken + [0, 0, work]
-                self.spent[stack[-1]] -= taken
+                self._charge()
+                self.spent[stack.pop()[0]][2] += work
             return result
 
         patch.object(owner, name, wrapper).start()
@@ -197,11 +235,8 @@ class Stages:
             limit = work / (speed if stage in IN_BYTES else flops)
             if seconds > 0.005:
                 share, cores = f"{100 * seconds / total:.0f}", f"{cpu / seconds:.1f}"
-                limit = f"{limit:.2f}" if work else ""
+                limit = f"{limit:.{2 + (limit < 0.01)}f}" if work else ""
                 rows.append([stage, f"{seconds:.2f}", share, cores, limit])
-        note = (
-            f"The limits are {flops / 1e9:.0f} GFLOP/s in float32, half of that in "
-            f"float64, and {speed / 1e9:.0f} GB/s."
-        )
+        note = f"A plain copy moved {speed / 1e9:.0f} GB/s. {machine(flops)}"
         header = ["Stage", "Time, s", "Share, %", "Cores busy", "At the limit, s"]
         return header, rows, note

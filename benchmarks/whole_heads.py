@@ -30,7 +30,6 @@ from .common import (
     write_table,
 )
 from .speed import peer
-from .stages import Stages
 
 CASES = [
     ("Sample, `add_csf`, EEG", "add_csf", "eeg"),
@@ -80,10 +79,9 @@ def job(label, head, kind):
         return strategy
 
     sensor_solver.choose_strategy = noting  # this process ends with the job
-    with Stages() as stages:
-        meshing, model = timed(build, head)
-        first, bem = timed(mc.make_bem_solution, model)
-        second, fwd = timed(mc.make_forward_solution, *inputs, bem, meg=kind == "meg")
+    meshing, model = timed(build, head)
+    first, bem = timed(mc.make_bem_solution, model)
+    second, fwd = timed(mc.make_forward_solution, *inputs, bem, meg=kind == "meg")
     figures = bem.n_unknowns, meshing, first + second, bem.last_solve.n_iter
     figures += peak_gb(), 1e-9 * max(estimates)
     errors = None
@@ -93,7 +91,7 @@ def job(label, head, kind):
         result = gain_of(fwd), fwd["src"][0]["vertno"]
         errors = compare(label, model, result, np.load(VOXELS)[head])
     print(label, figures, errors, flush=True)
-    return figures, stages.table(), errors
+    return figures, errors
 
 
 def compile_kernels():
@@ -141,8 +139,7 @@ def cost():
     write_table(
         "whole_cost", [*header, "Peak, GB", "Estimate, GB"], rows, note + machine()
     )
-    write_table("whole_stages", *runs[1][1])
-    write_table("anatomy_colin", HEADER, [run[2] for run in runs if run[2]])
+    write_table("anatomy_colin", HEADER, [run[1] for run in runs if run[1]])
 
 
 def loads():
@@ -179,7 +176,12 @@ def loads():
     first = fit(1)
     further = (fit(21) - first) / 20
     note = f"`fit_dipole` takes {first:.1f} s for one dipole, then {further:.2f} s for each."
-    write_table("whole_loads", ["Work", "Electrodes", "Sources", "Time, s"], rows, note)
+    write_table(
+        "whole_loads",
+        ["Work", "Electrodes", "Sources", "Time, s"],
+        rows,
+        f"{note} {machine()}",
+    )
 
 
 def cortex_inputs():
