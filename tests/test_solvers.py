@@ -245,15 +245,15 @@ def test_loads_share_their_slow_modes():
 
 
 def test_a_packed_basis_costs_no_iteration(monkeypatch):
-    """The preconditioner magnifies a few unknowns, as nearly singular local solves do."""
+    """The preconditioner magnifies a few modes, as nearly singular local solves do."""
     rng = np.random.default_rng(0)
-    gains = np.r_[np.geomspace(30, 300, 40), rng.uniform(0.3, 1.7, 2960)][:, None]
+    gains, modes = rng.uniform(0.1, 1.9, (3000, 1)), rng.normal(size=(3000, 20))
 
     def operator(x, precision=None):
         return x.copy()
 
     def local(x):
-        return (gains * x).astype(x.dtype)
+        return (gains * x + 0.3 * modes @ (modes.T @ x)).astype(x.dtype)
 
     functions = sparse.eye_array(3000, 1, k=-2999, format="csc")
     coarse = CoarseSolver(functions, images_of(operator, functions))
@@ -266,7 +266,7 @@ def test_a_packed_basis_costs_no_iteration(monkeypatch):
     monkeypatch.setattr(tall.Packed, "of", packing := Mock(wraps=tall.Packed.of))
     packed = solve(operator, solver, b.copy(), 1e-3)[1]
     assert packing.call_count > 3
-    np.testing.assert_allclose(packed, plain, rtol=0.05)
+    np.testing.assert_allclose(packed, plain, atol=1e-4)
 
 
 @pytest.mark.parametrize("widths", [(1, 1), (23, 16), (64, 37)])

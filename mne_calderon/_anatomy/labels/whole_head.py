@@ -7,7 +7,6 @@ from mne.utils import logger, warn
 
 from ..._adapter.model.growth import cover_at
 from ..._core.geometry.head import AIR
-from ..._core.runtime.threads import in_background
 from ..folders.folder import Scalp, subject_scalp
 from ..folders.inputs import SubjectFiles
 from ..folders.subject import BRAIN_FROM_T1
@@ -135,14 +134,12 @@ def _from_image(
         )
     envelope, skull = tracing.envelope, tracing.skull
     # Not in the continued head, since what was cut off is as dark as a sinus.
-    with in_background(
-        lambda: find_sinuses(image, envelope, tracing.shown, contrast.csf)
-    ) as sinuses:
-        childlike = describe_childlike(tracing)
-        origin = "The scalp and the skull were segmented in the T1-weighted image."
-        origin += report_findings(tracing, image, outside, brain, childlike)
-        within, head = np.where(outside, np.int8(AIR), brain.labels), tracing.skin.head
-        return _Layers(within, envelope, skull, head, sinuses(), origin, childlike)
+    sinuses = find_sinuses(image, envelope, tracing.shown, contrast.csf)
+    childlike = describe_childlike(tracing)
+    origin = "The scalp and the skull were segmented in the T1-weighted image."
+    origin += report_findings(tracing, image, outside, brain, childlike)
+    within, head = np.where(outside, np.int8(AIR), brain.labels), tracing.skin.head
+    return _Layers(within, envelope, skull, head, sinuses, origin, childlike)
 
 
 def _from_scalp(files: SubjectFiles, brain: Volume, outline: np.ndarray) -> _Layers:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.geometry.topology import label_groups, renumbered
+from ..._core.runtime.threads import fill_in_parts, run_tasks
 
 #: The eight voxels around a corner, from the one with the lowest indices.
 OCTANTS = np.array(list(product((0, 1), repeat=3)))
@@ -69,20 +70,26 @@ def _group_faces(cells: np.ndarray) -> np.ndarray:
 def extract_net(labels: np.ndarray) -> Net:
     """Return the net of a C-ordered volume of bytes whose border is all one label."""
     flat, strides = labels.ravel(), np.array(labels.strides)
-    cells, faces, sides = [], [], []
-    for axis in range(3):
+
+    def faces_across(axis: int) -> tuple[np.ndarray, np.ndarray]:
         step, u, v = np.roll(strides, -axis)
         below = np.flatnonzero(flat[:-step] != flat[step:])
         # A corner is named by its first octant.
-        cells.append(below[:, None] + (np.array(_RING) - 1) @ [u, v])
-        faces.append(np.tile(4 * axis + np.array([2, 3, 0, 1]), (len(below), 1)))
-        sides.append(np.column_stack([flat[below], flat[below + step]]))
+        cells = below[:, None] + (np.array(_RING) - 1) @ [u, v]
+        return cells, np.column_stack([flat[below], flat[below + step]])
+
+    def octants(part: slice) -> np.ndarray:
+        return flat[used[part, None] + OCTANTS @ strides]
+
+    cells, sides = zip(*run_tasks(faces_across, range(3)))
     used, cell = renumbered(np.vstack(cells))
-    around = np.ascontiguousarray(flat[used[:, None] + OCTANTS @ strides])
+    around = fill_in_parts(np.empty((len(used), 8), np.uint8), octants, 20_000)
     kinds, kind = np.unique(around.view(np.uint64).ravel(), return_inverse=True)
-    sheet = _group_faces(kinds.view(np.uint8).reshape(-1, 8))[
-        kind[cell], np.vstack(faces)
-    ]
+    of_axes = 4 * np.arange(3)[:, None] + [2, 3, 0, 1]
+    faces = np.repeat(of_axes, [len(some) for some in cells], axis=0)
+    sheet = _group_faces(kinds.view(np.uint8).reshape(-1, 8)).take(
+        12 * kind[cell] + faces
+    )
     copies, quads = renumbered(12 * cell + sheet)
     owner, pairs = copies // 12, np.vstack(sides)
     corners = np.column_stack(np.unravel_index(used[owner], labels.shape)) + 0.5
