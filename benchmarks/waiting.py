@@ -116,12 +116,12 @@ def main():
     checkouts = [ROOT, *([args.against.resolve()] if args.against else [])]
     found = measure(cases, checkouts, args.rounds, not args.compiled)
     header = ["Way, with times in s", *HEADER, "Peak, GB"]
-    rounds = f"{args.rounds} round{'s' * (args.rounds > 1)}"
+    rounds = f"medians of {args.rounds} rounds" if args.rounds > 1 else "single runs"
     (print_table if args.names else write_table)(
         "waiting",
         header,
         [row(case, found[ROOT, case]) for case in cases],
-        f"These are the medians of {rounds}. {machine()}",
+        f"These are {rounds}. {machine()}",
     )
     for other in checkouts[1:]:
         shares = [found[ROOT, c]["all"] / found[other, c]["all"] for c in cases]
