@@ -38,8 +38,9 @@ def cut_slabs(
     points: np.ndarray, n_triangles: int, axis: int, gap: float
 ) -> list[Slab]:
     """Return slabs with about equal numbers of points, and twice ``gap`` between them."""
-    count = 2 ** int(np.log2(np.clip(n_triangles / _FEWEST_TRIANGLES, 2, _MOST_SLABS)))
-    count = count if n_triangles > _FEWEST_TRIANGLES else 1
+    room = n_triangles / _FEWEST_TRIANGLES
+    least = 2 if room > 1 else 1  # so that a default head's last passes use two threads
+    count = 2 ** int(np.log2(np.clip(room, least, _MOST_SLABS)))
     cuts = np.quantile(points[::16, axis], np.arange(1, count) / count).tolist()
     return [
         Slab(axis, low + gap, high - gap)

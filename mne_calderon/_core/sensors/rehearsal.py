@@ -30,8 +30,8 @@ def rehearse() -> None:
     The first ball is too small to be compressed. So the kernels for that come last, and
     are left to the other process if it needs them sooner.
     """
-    for grade in (1, 3):
-        vertices, triangles = icosphere(grade).vertices, icosphere(grade).triangles
+    for sphere in map(icosphere, (1, 3)):
+        vertices, triangles = sphere.vertices, sphere.triangles
         patches = tuple(
             Patch(Mesh(radius * vertices, triangles), *sides, default_size=True)
             for radius, sides in ((0.1, (0, AIR)), (0.08, (1, 0)))
